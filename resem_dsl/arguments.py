@@ -1,0 +1,48 @@
+"""Checks on the scalar arguments of public functions."""
+
+import math
+import numbers
+from collections.abc import Sequence
+from typing import Any
+
+from resem_dsl.errors import ResemError, listed, shown, suggestion
+
+
+def is_number(value: object) -> bool:
+    """Whether `value` is a real number that a float can hold. True and False are not."""
+    if isinstance(value, bool) or not isinstance(value, numbers.Real):
+        return False
+    try:
+        return not math.isnan(value)
+    except OverflowError:
+        return False
+
+
+def whole(name: str, value: Any, least: int = 1, most: int = 2**62) -> int:
+    if not is_number(value) or math.isinf(value) or value != int(value) or value < least:
+        raise ResemError(f"{name} must be a whole number, {least} or more, not {shown(value)}.")
+    if value > most:
+        raise ResemError(f"{name} must be at most {most:,}, not {shown(value)}.")
+    return int(value)
+
+
+def finite(name: str, value: Any, least: float = -math.inf, most: float = math.inf) -> float:
+    if not is_number(value) or math.isinf(value):
+        raise ResemError(f"{name} must be a finite number, not {shown(value)}.")
+    if not least <= value <= most:
+        span = f"{least:g} or more" if math.isinf(most) else f"between {least:g} and {most:g}"
+        raise ResemError(f"{name} must be {span}, not {shown(value)}.")
+    return float(value)
+
+
+def probability(name: str, value: Any) -> float:
+    if not is_number(value) or not 0 < value < 1:
+        raise ResemError(f"{name} must be above 0 and below 1, not {shown(value)}.")
+    return float(value)
+
+
+def one_of(name: str, value: Any, options: Sequence[str]) -> str:
+    if not isinstance(value, str) or value not in options:
+        hint = suggestion(value, options) if isinstance(value, str) else ""
+        raise ResemError(f"{name} must be one of {listed(options)}, not {shown(value)}.{hint}")
+    return value

@@ -1,0 +1,1 @@
+"""Checks, lowering, and binding a lowered design to a population."""

@@ -1,0 +1,76 @@
+"""Identifiers: the order that they give the rows, and joins by them."""
+
+from collections.abc import Sequence
+
+import attrs
+import numpy as np
+
+from resem_dsl.arrays import Array, Ints
+from resem_dsl.data.column import Column, Places
+from resem_dsl.data.table import Table
+from resem_dsl.errors import DataError, listed, shown
+
+_CURE = "Every row needs an id of its own."
+
+
+def identified(table: Table, id: str | None) -> tuple[Table, Ints]:
+    """`table` with its rows called by their ids in messages, and its rows in the order of ids."""
+    if id is None:
+        return table, np.arange(len(table))
+    if not isinstance(id, str):
+        raise DataError(f"id must be the name of a column, not a {type(id).__name__}.")
+    column = table[id]
+    values = column.values
+    if values.dtype.kind in "iu" and values.min() >= 0:
+        ranks = values  # Counting numbers sort the same as their text, and need no conversion.
+    else:
+        _refuse_rounded(column)
+        ranks = column.labels(exact_case=True).codes
+        column.require_complete(ranks < 0, _CURE)
+    order = np.argsort(ranks, kind="stable")
+    in_order = ranks[order]
+    repeats = np.flatnonzero(in_order[1:] == in_order[:-1])
+    if len(repeats):
+        first, second = (int(row) for row in order[repeats[0] : repeats[0] + 2])
+        raise DataError(
+            f"The ids in column {shown(id)} are not unique: {Places(id, values)(first)} is "
+            f"repeated, in {table.places(first)} and {table.places(second)} ({len(repeats):,} "
+            f"repeats in all). {_CURE} Remove the duplicates, or name another column."
+        )
+    return attrs.evolve(table, places=Places(id, values)), order
+
+
+def id_texts(table: Table, id: str | None) -> Array:
+    """Each row's id as text. Without an id column, rows are numbered from 1."""
+    if id is None:
+        return np.arange(1, len(table) + 1).astype(str).astype(object)
+    return table[id].labels(exact_case=True).texts()
+
+
+def rows_of(ids: Sequence[str], table: Table, id: str, *, allow_absent: bool = False) -> Ints:
+    """The row of `table` for each of `ids`, or -1 where `allow_absent` lets it have none."""
+    identified(table, id)
+    row_of = {text: row for row, text in enumerate(id_texts(table, id))}
+    rows = np.array([row_of.get(text, -1) for text in ids], dtype=np.int64)
+    absent = [text for text, row in zip(ids, rows, strict=True) if row < 0]
+    strangers = sorted(row_of.keys() - set(ids))
+    unpadded = {text.lstrip("0") for text in strangers}
+    lost_zeros = any(text.lstrip("0") in unpadded for text in absent)
+    if absent and (lost_zeros or not allow_absent):
+        message = f"The data has no row for {len(absent):,} of the {len(ids):,} sampled ids: "
+        message += f"{listed(absent)}."
+        if strangers:
+            message += f" It has {len(strangers):,} ids that were not sampled: {listed(strangers)}."
+        if lost_zeros:
+            message += " Some differ only in leading zeros: store the id column as text."
+        raise DataError(f"{message} Mend the ids in column {shown(id)}, or add the rows.")
+    return rows
+
+
+def _refuse_rounded(column: Column) -> None:
+    values = column.values
+    if values.dtype.kind == "f" and (np.abs(values) >= 2 ** (np.finfo(values.dtype).nmant + 1)).any():
+        raise DataError(
+            f"The ids in column {shown(column.name)} are stored as floating-point numbers too long "
+            "to be exact. Store them as text."
+        )

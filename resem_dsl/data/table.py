@@ -1,0 +1,153 @@
+"""A table: named columns of one length, converted from their source on first use."""
+
+from collections.abc import Callable, Sequence
+from typing import Any
+
+import attrs
+import numpy as np
+
+from resem_dsl.arrays import Array, Ints
+from resem_dsl.data.cells import label_of, tidy
+from resem_dsl.data.column import Column, Places
+from resem_dsl.errors import DataError, listed, shown, suggestion
+
+
+@attrs.frozen(eq=False, repr=False)
+class Table:
+    """What `read_table` returns. Pass it wherever a function takes `data`."""
+
+    names: tuple[str, ...]
+    n_rows: int
+    load: Callable[[int], Column]
+    places: Places = attrs.field(factory=Places)
+
+    @classmethod
+    def of(cls, columns: Sequence[Column], n_rows: int, places: Places | None = None) -> "Table":
+        names = tuple(column.name for column in columns)
+        return cls(names, n_rows, list(columns).__getitem__, places or Places())
+
+    def __len__(self) -> int:
+        return self.n_rows
+
+    def __repr__(self) -> str:
+        return f"<Table of {self.n_rows:,} rows: {listed(self.names, 20)}>"
+
+    def __contains__(self, name: str) -> bool:
+        return bool(self._matches(name))
+
+    def __getitem__(self, name: str) -> Column:
+        matches = self._matches(name)
+        if not matches:
+            raise DataError(
+                f"The data has no column {shown(name)}.{suggestion(name, self.names)} "
+                f"Its columns are {listed(self.names, 20) or 'none'}."
+            )
+        if len(matches) > 1:
+            raise DataError(
+                f"The data has {len(matches)} columns called {shown(name)}. Rename all but one."
+            )
+        return attrs.evolve(self.load(matches[0]), name=name, places=self.places)
+
+    def column(self, argument: str, value: object) -> Column:
+        """The column that an argument gives, by name or as an array with a value for each row."""
+        if isinstance(value, str):
+            return self[value]
+        if value is None:
+            raise DataError(f"Give {argument}=, as a column name or an array.")
+        column = column_of(argument, value)
+        if len(column.values) != self.n_rows:
+            raise DataError(
+                f"{argument} has {len(column.values):,} values, but the data has {self.n_rows:,} "
+                "rows. Give one value for each row, in the same order."
+            )
+        return attrs.evolve(column, places=self.places)
+
+    def take(self, rows: Ints) -> "Table":
+        chosen = _Rows(self.load, rows)
+        return Table(self.names, len(rows), chosen, self.places.take(rows))
+
+    def with_columns(self, columns: Sequence[Column]) -> "Table":
+        names = (*self.names, *(column.name for column in columns))
+        load = _Extended(self.load, len(self.names), tuple(columns))
+        return attrs.evolve(self, names=names, load=load)
+
+    def _matches(self, name: str) -> list[int]:
+        """The positions of `name`; failing that, of names that differ only in case or spaces."""
+        exact = [at for at, header in enumerate(self.names) if header == name]
+        key = tidy(name).casefold()
+        return exact or [at for at, other in enumerate(self.names) if tidy(other).casefold() == key]
+
+
+@attrs.frozen(eq=False)
+class _Rows:
+    load: Callable[[int], Column]
+    rows: Ints
+
+    def __call__(self, at: int) -> Column:
+        return self.load(at).take(self.rows)
+
+
+@attrs.frozen(eq=False)
+class _Extended:
+    load: Callable[[int], Column]
+    width: int
+    more: tuple[Column, ...]
+
+    def __call__(self, at: int) -> Column:
+        return self.load(at) if at < self.width else self.more[at - self.width]
+
+
+def column_of(name: object, source: Any) -> Column:
+    """A column from a list, a NumPy array, or a pandas, Polars or Arrow series."""
+    library = type(source).__module__.partition(".")[0]
+    if library == "pandas" and hasattr(source, "dtype"):
+        values, is_categorical = _from_pandas(source)
+    elif library in ("polars", "pyarrow"):
+        values, is_categorical = _from_arrow(source)
+    else:
+        values, is_categorical = _from_sequence(source), False
+    if values.ndim != 1:
+        raise DataError(
+            f"{shown(name)} must have one value for each row, as a list, array or series."
+        )
+    if values.dtype.kind not in "biuf":
+        values = (values.astype(str) if values.dtype.kind in "Mmc" else values).astype(object)
+    return Column(label_of(name), values, is_categorical=is_categorical)
+
+
+def _from_sequence(source: Any) -> Array:
+    if np.ma.isMaskedArray(source):
+        return np.where(np.ma.getmaskarray(source), None, source.data.astype(object))
+    if isinstance(source, np.ndarray):
+        return source
+    try:
+        values = np.asarray(source)
+    except ValueError:
+        return np.empty(())
+    # NumPy would turn the NaN of ["a", nan] into the label "nan".
+    return values if values.dtype.kind in "biuf" else np.asarray(source, dtype=object)
+
+
+def _from_pandas(series: Any) -> tuple[Array, bool]:
+    if isinstance(series.dtype, np.dtype) and series.dtype.kind in "biuf":
+        return series.to_numpy(), False
+    if series.dtype.kind == "f":
+        return series.to_numpy(dtype=series.dtype.numpy_dtype, na_value=np.nan), False
+    return np.asarray(series.astype(object)), str(series.dtype).startswith(("categ", "dictionary"))
+
+
+def _from_arrow(source: Any) -> tuple[Array, bool]:
+    import narwhals as nw
+
+    if type(source).__module__.startswith("pyarrow") and not hasattr(source, "chunks"):
+        import pyarrow as pa
+
+        source = pa.chunked_array([source])
+    try:
+        series = nw.from_native(source, series_only=True)
+    except TypeError:
+        return np.empty(()), False
+    if series.dtype.is_float() or (series.dtype.is_integer() and not series.null_count()):
+        return series.to_numpy(), False
+    values = np.fromiter(series.to_list(), dtype=object, count=len(series))
+    return values, series.dtype in (nw.Categorical, nw.Enum)

@@ -1,0 +1,1 @@
+"""Text and notebook forms that results share."""

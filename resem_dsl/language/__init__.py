@@ -1,0 +1,1 @@
+"""Design nodes, their operators, and the text form."""

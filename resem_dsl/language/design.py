@@ -1,0 +1,210 @@
+"""Stages, and the designs that `>>` makes of them."""
+
+import html
+import math
+from collections.abc import Mapping
+from typing import Any, TypeAlias
+
+import attrs
+
+from resem_dsl.arguments import is_number
+from resem_dsl.errors import DesignError, shown
+from resem_dsl.language.covariates import Terms, terms_of, terms_text
+from resem_dsl.language.criteria import Balanced, Criterion, Mahalanobis
+from resem_dsl.language.mechanisms import CRE, SRS, GreedyPairSwitch
+from resem_dsl.language.node import Node, call_text, quoted
+
+# In the order of the encoded columns, or by their names.
+Coefficients: TypeAlias = tuple[float, ...] | tuple[tuple[str, float], ...]
+
+
+class Design(Node):
+    """A stage, or several joined by `>>`. Designs are immutable, hashable and picklable."""
+
+    __slots__ = ()
+
+    @property
+    def stages(self) -> tuple["Design", ...]:
+        return (self,)
+
+    @property
+    def is_single_stage(self) -> bool:
+        return False
+
+    def __rshift__(self, other: object) -> "Design":
+        if not isinstance(other, Design):
+            raise DesignError(_not_a_stage(other))
+        stages = (*self.stages, *other.stages)
+        ranks = [(Survey, Assign, Adjust).index(type(stage)) for stage in stages]
+        if ranks != sorted(set(ranks)):
+            written = " >> ".join(type(stage).__name__ for stage in stages)
+            raise DesignError(
+                f"The stages are out of order or repeated: {written}. "
+                "Write Survey >> Assign >> Adjust, each at most once."
+            )
+        return Chain(stages, self.is_single_stage or other.is_single_stage)
+
+    def __rrshift__(self, other: object) -> "Design":
+        raise DesignError(_not_a_stage(other))
+
+    def __or__(self, other: object) -> "Design":
+        raise DesignError(
+            "A criterion goes inside its stage: Survey(SRS(n) | mahalanobis(...) <= a). "
+            "Stages are joined with >>."
+        )
+
+    def _repr_html_(self) -> str:
+        return f"<pre>{html.escape(str(self))}</pre>"
+
+
+@attrs.frozen(repr=False)
+class Chain(Design):
+    links: tuple[Design, ...]
+    is_joint: bool = False
+
+    @property
+    def stages(self) -> tuple[Design, ...]:
+        return self.links
+
+    @property
+    def is_single_stage(self) -> bool:
+        return self.is_joint
+
+    def __str__(self) -> str:
+        text = "\n>> ".join(map(str, self.links))
+        return "single_stage(\n  {}\n)".format(text.replace("\n", "\n  ")) if self.is_joint else text
+
+
+@attrs.frozen(repr=False, init=False)
+class Survey(Design):
+    """The stage that samples units from the population.
+
+    >>> from resem_dsl import SRS, accept, mahalanobis
+    >>> Survey(SRS(400) | mahalanobis("meals", "ell") <= accept(0.01))
+    Survey(SRS(400) | mahalanobis(meals, ell) <= accept(0.01))
+    """
+
+    mechanism: SRS
+    criterion: Criterion | None
+
+    def __init__(self, mechanism: Any) -> None:
+        self.__attrs_init__(*_parts("Survey", mechanism, (SRS,)))
+
+    def __str__(self) -> str:
+        return _stage_text(self)
+
+
+@attrs.frozen(repr=False, init=False)
+class Assign(Design):
+    """The stage that assigns the sampled units, or all units, to treatment and control.
+
+    >>> from resem_dsl import CRE, mahalanobis
+    >>> Assign(CRE(160) | mahalanobis("meals") <= 0.1)
+    Assign(CRE(160) | mahalanobis(meals) <= 0.1)
+    """
+
+    mechanism: CRE | GreedyPairSwitch
+    criterion: Criterion | None
+
+    def __init__(self, mechanism: Any) -> None:
+        self.__attrs_init__(*_parts("Assign", mechanism, (CRE, GreedyPairSwitch)))
+
+    def __str__(self) -> str:
+        return _stage_text(self)
+
+
+@attrs.frozen(repr=False, init=False)
+class Adjust(Design):
+    """Regression adjustment.
+
+    `sample` (the paper's C) is known for the sampled units, and defaults to the covariates of both
+    criteria. `population` (E) has known population means, and defaults to those of the sampling
+    criterion. C always takes in E. `beta` and `gamma` fix their coefficients, in order or by name.
+    Left out, they are the estimated optimal ones.
+
+    >>> Adjust(sample=["meals", "api99"], population=["meals"])
+    Adjust(sample=[meals, api99], population=[meals])
+    """
+
+    sample: Terms | None
+    population: Terms | None
+    beta: Coefficients | None
+    gamma: Coefficients | None
+
+    def __init__(
+        self, sample: Any = None, population: Any = None, *, beta: Any = None, gamma: Any = None
+    ) -> None:
+        self.__attrs_init__(
+            None if sample is None else terms_of(sample),
+            None if population is None else terms_of(population),
+            _coefficients("beta", beta),
+            _coefficients("gamma", gamma),
+        )
+
+    def __str__(self) -> str:
+        return call_text(
+            "Adjust",
+            sample=None if self.sample is None else terms_text(self.sample),
+            population=None if self.population is None else terms_text(self.population),
+            beta=_coefficients_text(self.beta),
+            gamma=_coefficients_text(self.gamma),
+        )
+
+
+def single_stage(design: Design) -> Design:
+    """Accept or reject the sample and the assignment together.
+
+    The limit law is that of the two-stage design, but the tries multiply instead of adding.
+
+    >>> single_stage(Survey(SRS(40)) >> Assign(CRE(20))).is_single_stage
+    True
+    """
+    kinds = [type(stage) for stage in design.stages] if isinstance(design, Design) else []
+    if kinds[:2] != [Survey, Assign]:
+        raise DesignError("single_stage joins two stages: single_stage(Survey(...) >> Assign(...)).")
+    return Chain(design.stages, is_joint=True)
+
+
+def _not_a_stage(value: object) -> str:
+    return f">> joins Survey(...), Assign(...) and Adjust(...), and {shown(value)} is none of them."
+
+
+def _parts(stage: str, value: Any, allowed: tuple[type, ...]) -> tuple[Any, Criterion | None]:
+    if isinstance(value, Mahalanobis):
+        raise DesignError(
+            f"The criterion in {stage}({value}) has no threshold. "
+            "Write `mechanism | mahalanobis(...) <= accept(0.01)`, or give a number."
+        )
+    mechanism, criterion = value, None
+    if isinstance(value, Balanced):
+        mechanism, criterion = value.mechanism, value.criterion
+    if not isinstance(mechanism, allowed):
+        options = " or ".join(f"{kind.__name__}(...)" for kind in allowed)
+        raise DesignError(f"{stage} takes {options}, not {shown(mechanism)}.")
+    return mechanism, criterion
+
+
+def _stage_text(stage: Survey | Assign) -> str:
+    constraint = "" if stage.criterion is None else f" | {stage.criterion}"
+    return f"{type(stage).__name__}({stage.mechanism}{constraint})"
+
+
+def _coefficients(name: str, value: Any) -> Coefficients | None:
+    if value is None:
+        return None
+    is_named = isinstance(value, Mapping)
+    value = value.tolist() if hasattr(value, "tolist") else value
+    numbers = value.values() if is_named else value if isinstance(value, list | tuple) else [value]
+    if not all(is_number(number) and math.isfinite(number) for number in numbers):
+        raise DesignError(
+            f"{name} must be finite numbers, in a list or by column name, not {shown(value)}."
+        )
+    if is_named:
+        return tuple(sorted((str(column), float(number)) for column, number in value.items()))
+    return tuple(map(float, numbers))
+
+
+def _coefficients_text(values: Any) -> str | None:
+    if values and isinstance(values[0], tuple):
+        return f"{{{', '.join(f'{quoted(name)}: {number}' for name, number in values)}}}"
+    return None if values is None else str(list(values))

@@ -1,0 +1,74 @@
+"""What the nodes of a design share: their text form, and the numbers and symbols in them."""
+
+import json
+import re
+import sys
+from typing import Any
+
+import attrs
+
+from resem_dsl.arguments import is_number
+from resem_dsl.errors import DesignError, shown
+
+_NAME = re.compile(r"[^\W\d]\w*")
+RESERVED = ("inf",)
+
+
+class Node:
+    """A node shows as its text form, which each subclass writes in `__str__`."""
+
+    __slots__ = ()
+    # NumPy scalars would otherwise handle `np.float64(1) | node` themselves.
+    __array_ufunc__ = None
+
+    def __repr__(self) -> str:
+        return str(self)
+
+
+@attrs.frozen(repr=False)
+class Unknown(Node):
+    """A size or threshold left as a symbol. Only its name counts towards equality."""
+
+    name: str
+    symbol: Any = attrs.field(default=None, eq=False)
+
+    def __str__(self) -> str:
+        return self.name if _is_bare(self.name) else call_text("Symbol", quoted(self.name))
+
+
+def is_symbol(value: object) -> bool:
+    return "sympy" in sys.modules and isinstance(value, sys.modules["sympy"].Symbol)
+
+
+def scalar_of(value: Any, what: str) -> int | float | Unknown:
+    """A Python, NumPy or SymPy number as a plain one, and a SymPy symbol as an `Unknown`."""
+    if isinstance(value, Unknown):
+        return value
+    if is_symbol(value):
+        return Unknown(value.name, value)
+    if getattr(value, "is_number", False) and getattr(value, "is_extended_real", False):
+        value = float(value)
+    if not is_number(value):
+        raise DesignError(f"{what} must be a number or a single SymPy symbol, not {shown(value)}.")
+    return int(value) if abs(value) < 2**53 and value == int(value) else float(value)
+
+
+def _is_bare(name: str) -> bool:
+    return bool(_NAME.fullmatch(name)) and name not in RESERVED
+
+
+def quoted(text: str) -> str:
+    """A string literal of the text form. Whatever is not printable is escaped."""
+    escaped = (json.dumps(char, ensure_ascii=not char.isprintable())[1:-1] for char in text)
+    return f'"{"".join(escaped)}"'
+
+
+def name_text(name: str) -> str:
+    return name if _is_bare(name) else quoted(name)
+
+
+def call_text(function: str, *positional: object, **keywords: object) -> str:
+    """`function(...)`, leaving out the arguments that are None."""
+    words = [str(value) for value in positional if value is not None]
+    words += [f"{name}={value}" for name, value in keywords.items() if value is not None]
+    return f"{function}({', '.join(words)})"

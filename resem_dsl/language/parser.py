@@ -1,0 +1,276 @@
+"""The text form. A parse tree is walked into calls of the same constructors that Python uses."""
+
+import inspect
+import json
+import math
+import os
+import re
+from collections.abc import Callable
+from functools import cache
+from pathlib import Path
+from typing import Any
+
+import attrs
+import lark
+
+from resem_dsl.data.delimited import decode
+from resem_dsl.data.reading import read_bytes
+from resem_dsl.errors import DesignError, ParseError, ResemError, listed, shown, suggestion
+from resem_dsl.language.covariates import Covariates, categorical, filled
+from resem_dsl.language.criteria import ONE_CRITERION, Mahalanobis, accept, mahalanobis
+from resem_dsl.language.design import Adjust, Assign, Design, Survey, single_stage
+from resem_dsl.language.mechanisms import CRE, SRS, GreedyPairSwitch, Mechanism
+from resem_dsl.language.node import RESERVED, Unknown
+
+MAX_CHARACTERS = 100_000
+MAX_NESTING = 20
+MAX_ITEMS = 100_000  # In all lists together, once named sets are written out.
+
+
+def _symbol(name: str) -> Unknown:
+    if not isinstance(name, str):
+        raise DesignError(f"Symbol takes a name in quotes, not {shown(name)}.")
+    return Unknown(name)
+
+
+_FUNCTIONS: dict[str, Callable[..., Any]] = {
+    "Survey": Survey,
+    "Assign": Assign,
+    "Adjust": Adjust,
+    "single_stage": single_stage,
+    "SRS": SRS,
+    "CRE": CRE,
+    "GreedyPairSwitch": GreedyPairSwitch,
+    "mahalanobis": mahalanobis,
+    "accept": accept,
+    "categorical": categorical,
+    "filled": filled,
+    "Covariates": Covariates,
+    "Symbol": _symbol,
+}
+# In these arguments a bare name is a symbol. Everywhere else it is a column.
+_NUMERIC = ("n", "n1", "share")
+_TOKEN_WORDS = {"NAME": "a name", "NUMBER": "a number", "STRING": "a quoted name", "$END": "the end"}
+
+
+class _Bare(str):
+    """A name without quotes that no definition gave a meaning."""
+
+
+def parse(text: str) -> Design:
+    """The design that `text` describes. The text is never run as code.
+
+    >>> parse('''
+    ...     W = [meals, ell]  # known for every school
+    ...     Survey(SRS(400) | mahalanobis(W) <= accept(0.01)) >> Assign(CRE(160))
+    ... ''')
+    Survey(SRS(400) | mahalanobis(meals, ell) <= accept(0.01))
+    >> Assign(CRE(160))
+    """
+    if not isinstance(text, str):
+        raise DesignError(f"parse takes a design's text, not {shown(text)}. See load_design.")
+    if len(text) > MAX_CHARACTERS:
+        raise ParseError(f"A design's text may have at most {MAX_CHARACTERS:,} characters.")
+    reader = _Reader(text.lstrip("\ufeff").replace("\r\n", "\n").replace("\r", "\n"))
+    return reader.design()
+
+
+def load_design(path: str | os.PathLike[str]) -> Design:
+    """The design in a `.resem` file."""
+    content = read_bytes(Path(path), 4 * MAX_CHARACTERS + 8)
+    if len(content) > 4 * MAX_CHARACTERS + 4:
+        raise ParseError(f"A design's text may have at most {MAX_CHARACTERS:,} characters.")
+    return parse(decode(content, shown(os.fspath(path))))
+
+
+@cache
+def _grammar() -> lark.Lark:
+    here = Path(__file__)
+    path = here.with_name("resem.lark")  # A wheel has it here, and a checkout in grammar/.
+    path = path if path.exists() else here.parents[2] / "grammar" / "resem.lark"
+    return lark.Lark(path.read_text("utf-8"), parser="lalr", propagate_positions=True)
+
+
+@attrs.define
+class _Reader:
+    text: str
+    definitions: dict[str, Any] = attrs.Factory(dict)
+    unused: set[str] = attrs.Factory(set)
+    bare: list[lark.Token] = attrs.Factory(list)
+    items: int = 0
+
+    def design(self) -> Design:
+        *definitions, chain = self._tree().children
+        for name, value in (definition.children for definition in definitions):
+            if name in self.definitions or name in RESERVED:
+                raise self._error(f"{shown(name)} has a meaning already. Rename this one.", name)
+            self.definitions[str(name)] = self._value(value)
+            self.unused.add(str(name))
+        design = self._value(chain)
+        if not isinstance(design, Design):
+            raise self._error("A design starts with Survey(...) or Assign(...).", chain)
+        for token in self.bare:
+            if hint := suggestion(token, sorted(self.unused - {str(token)})[:20]):
+                raise self._error(
+                    f"{shown(token)} is not defined.{hint} If it is a column, put it in quotes.",
+                    token,
+                )
+        return design
+
+    def _tree(self) -> Any:
+        parser = _grammar().parse_interactive(self.text)
+        depth, token = 0, None
+        try:
+            for token in parser.iter_parse():
+                depth += (token in ("(", "[", "{")) - (token in (")", "]", "}"))
+                if depth > MAX_NESTING:
+                    raise self._error(f"Brackets may nest at most {MAX_NESTING} deep.", token)
+            return parser.feed_eof(token)
+        except lark.UnexpectedCharacters as error:
+            problem = f"Unexpected character {shown(error.char)}."
+            problem += " Is a closing quote missing?" if error.char in "\"'" else ""
+            problem += " A criterion is written with <=." if error.char in "<>" else ""
+            raise self._error_at(problem, error.line, error.column) from None
+        except lark.UnexpectedToken as error:
+            accepted = parser.accepts()
+            wanted = " or ".join(sorted(map(self._token_words, accepted)))
+            wanted += ". A criterion needs a threshold" if wanted == "'<='" else ""
+            if error.token.type != "$END":
+                found = shown(error.token.value)
+                raise self._error(f"Found {found}, but expected {wanted}.", error.token) from None
+            place = (1, 1) if token is None else (token.end_line or 1, token.end_column or 1)
+            raise self._error_at(f"The text ends too soon: expected {wanted}.", *place) from None
+
+    @staticmethod
+    def _token_words(kind: str) -> str:
+        return _TOKEN_WORDS.get(kind) or repr(_grammar().get_terminal(kind).pattern.value)
+
+    def _value(self, node: Any) -> Any:
+        try:
+            return getattr(self, f"_{node.data}")(*node.children)
+        except ParseError:
+            raise
+        except ResemError as error:
+            raise self._error(str(error), node) from None
+
+    def _chain(self, *nodes: Any) -> Design:
+        design = None
+        for node in nodes:
+            stage = self._value(node)
+            if not isinstance(stage, Design):
+                raise self._error(">> joins Survey(...), Assign(...) and Adjust(...).", node)
+            try:
+                design = stage if design is None else design >> stage
+            except DesignError as error:
+                raise self._error(str(error), node) from None
+        assert design is not None
+        return design
+
+    def _balanced(self, left: Any, criterion: Any) -> Any:
+        if left.data == "balanced":
+            raise self._error(ONE_CRITERION, criterion)
+        mechanism = self._value(left)
+        if not isinstance(mechanism, Mechanism):
+            raise DesignError("A criterion follows SRS(...) or CRE(...), inside its stage.")
+        return mechanism | self._value(criterion)
+
+    def _criterion(self, call: Any, threshold: Any) -> Any:
+        distance = self._value(call)
+        if not isinstance(distance, Mahalanobis):
+            raise DesignError("A criterion starts with mahalanobis(...).")
+        return distance <= _numeric(self._value(threshold))
+
+    def _call(self, name: lark.Token, *nodes: Any) -> Any:
+        if name not in _FUNCTIONS:
+            hint = suggestion(name, _FUNCTIONS) or f" The names are {listed(_FUNCTIONS, 20)}."
+            raise self._error(f"Unknown name {shown(name)}.{hint}", name)
+        signature = inspect.signature(_FUNCTIONS[name])
+        positional, keywords = [], {}
+        for node in nodes:
+            if node.data != "keyword":
+                positional.append(self._value(node))
+                continue
+            key, value = node.children
+            if key not in signature.parameters:
+                hint = suggestion(key, signature.parameters)
+                hint = hint or f" It takes {listed(signature.parameters)}."
+                raise self._error(f"{name} has no argument {shown(key)}.{hint}", key)
+            if key in keywords:
+                raise self._error(f"{shown(key)} is given twice. Keep one.", key)
+            keywords[str(key)] = self._value(value)
+        try:
+            bound = signature.bind(*positional, **keywords)
+        except TypeError as error:
+            raise DesignError(f"{name}: {error}. It takes {listed(signature.parameters)}.") from None
+        for key, value in bound.arguments.items():
+            bound.arguments[key] = _numeric(value) if key in _NUMERIC else _plain(value)
+        return _FUNCTIONS[name](*bound.args, **bound.kwargs)
+
+    def _name(self, token: lark.Token) -> Any:
+        if token in self.definitions:
+            self.unused.discard(token)
+            value = self.definitions[token]
+            self._count(len(value) if isinstance(value, tuple | dict) else 1)
+            return value
+        self.bare.append(token)
+        return math.inf if token == "inf" else _Bare(token)
+
+    def _string(self, token: lark.Token) -> str:
+        as_json = {"\\'": "'", '"': '\\"'}
+        body = re.sub(r'\\.|"', lambda match: as_json.get(match[0], match[0]), token[1:-1])
+        try:
+            return json.loads(f'"{body}"', strict=False)
+        except ValueError:
+            raise DesignError("Unknown escape. For a backslash, write two.") from None
+
+    def _number(self, token: lark.Token) -> float:
+        return int(token) if re.fullmatch(r"[-+]?[0-9]{1,30}", token) else float(token)
+
+    def _list(self, *nodes: Any) -> tuple:
+        items: list[Any] = []
+        for value in map(self._value, nodes):
+            items.extend(value if isinstance(value, tuple) else [value])
+        self._count(len(nodes))
+        return tuple(items)
+
+    def _mapping(self, *entries: Any) -> dict:
+        mapping = {}
+        for key_node, value_node in (entry.children for entry in entries):
+            key, value = self._value(key_node), self._value(value_node)
+            labels = key if isinstance(key, tuple) else (key,)
+            if not all(isinstance(label, str | int | float) for label in labels):
+                raise self._error("A key is a label, or labels in brackets.", key_node)
+            if key in mapping:
+                raise self._error(f"{shown(key)} is given twice. Keep one.", key_node)
+            if isinstance(value, tuple | dict):
+                raise self._error("Expected a number here.", value_node)
+            mapping[key] = value
+        return mapping
+
+    def _count(self, items: int) -> None:
+        self.items += items
+        if self.items > MAX_ITEMS:
+            raise DesignError(f"The lists in a design may hold at most {MAX_ITEMS:,} items in all.")
+
+    def _error(self, problem: str, node: Any) -> ParseError:
+        place = node if isinstance(node, lark.Token) else node.meta
+        return self._error_at(problem, place.line or 1, place.column or 1)
+
+    def _error_at(self, problem: str, line: int, column: int) -> ParseError:
+        start = max(0, column - 70)
+        excerpt = self.text.split("\n")[line - 1][start : column + 60]
+        excerpt = "".join(char if char.isprintable() else " " for char in excerpt)
+        caret = " " * (column - 1 - start) + "^"
+        return ParseError(
+            f"line {line}, column {column}: {problem}\n{excerpt}\n{caret}", line, column
+        )
+
+
+def _numeric(value: Any) -> Any:
+    if isinstance(value, dict):
+        return {key: _numeric(count) for key, count in value.items()}
+    return Unknown(str(value)) if isinstance(value, _Bare) else value
+
+
+def _plain(value: Any) -> Any:
+    return str(value) if isinstance(value, _Bare) else value

@@ -1,0 +1,1 @@
+"""The constrained Gaussian and the limit law."""

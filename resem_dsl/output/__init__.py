@@ -1,0 +1,1 @@
+"""Records, plots and reports."""

@@ -1,0 +1,1 @@
+"""Plans, simulation, power and the choice of thresholds."""

@@ -1,0 +1,1 @@
+"""Random streams, compiled kernels, and the search for acceptable draws."""

@@ -1,0 +1,1 @@
+"""The derivation: notation, rules, rendering and evaluation."""
