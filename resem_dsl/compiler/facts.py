@@ -1,0 +1,102 @@
+"""What the analysis of a sample needs to know about its population."""
+
+from collections.abc import Mapping
+from functools import cached_property
+from typing import Any
+
+import attrs
+import numpy as np
+
+from resem_dsl.arrays import Array, Floats, Ints
+from resem_dsl.compiler.allocation import Quotas, feasible_quotas
+from resem_dsl.compiler.encoding import GAP, Means, key_of
+from resem_dsl.compiler.program import Program
+from resem_dsl.compiler.units import Groups, Label, Units, label_text
+from resem_dsl.errors import DataError
+from resem_dsl.language.covariates import ClusterSize, Term, Terms
+
+
+@attrs.frozen(eq=False)
+class Facts:
+    """`strata` counts the units in each stratum, and `rank` is J, where it is known."""
+
+    program: Program
+    individuals: int
+    strata: Mapping[Label, int]
+    means: Means
+    rank: int | None = None
+
+    @classmethod
+    def of(cls, program: Program, units: Units, terms: Terms = ()) -> "Facts":
+        """Measured on the whole population, with the means of `terms`."""
+        assert program.sampling is not None
+        strata = units.groups(program.sampling.groups)
+        means: dict[str, Any] = {}
+        for term in terms:
+            means |= _means_of(term, units)
+        sizes = dict(zip(strata.labels, strata.sizes.tolist(), strict=True))
+        return cls(program, len(units.rows), sizes, means)
+
+    @property
+    def size(self) -> int:
+        return sum(self.strata.values())
+
+    @cached_property
+    def quotas(self) -> Quotas:
+        assert self.program.sampling is not None
+        sizes = np.array(list(self.strata.values()), dtype=np.int64)
+        word = self.program.unit_word
+        return feasible_quotas(self.program.sampling, tuple(self.strata), sizes, word)
+
+    def codes(self, strata: Groups) -> Ints:
+        """Each sampled unit's index among the population's strata."""
+        code_of = {label: code for code, label in enumerate(self.strata)}
+        for label in [label for label in strata.labels if label not in code_of][:1]:
+            raise DataError(
+                f"The population size of stratum {label_text(label)} is not given. Give each one."
+            )
+        return np.array([code_of[label] for label in strata.labels])[strata.codes]
+
+    def weigh(self, codes: Ints) -> tuple[Ints, Floats, Floats]:
+        """For samples whose strata are the rows of `codes`, three arrays of that shape.
+
+        They are each unit's stratum in the analysis, its weight (summing to 1), and its stratum's
+        sampling fraction.
+        """
+        merged = self.quotas.merged()
+        codes, sizes = merged[codes], np.bincount(merged, self.quotas.sizes)
+        n = codes.shape[-1]
+        if not self.program.is_weighted:
+            return codes, np.full(codes.shape, 1 / n), np.full(codes.shape, n / self.size)
+        counts = np.array([np.bincount(row, minlength=len(sizes))[row] for row in codes])
+        return codes, sizes[codes] / (self.size * counts), counts / sizes[codes]
+
+
+def _means_of(term: Term, units: Units) -> dict[str, Any]:
+    if isinstance(term, ClusterSize):
+        return {}
+    encoded, key = units.encoded(term), key_of(term)
+
+    def mean(column: Array) -> float:
+        return float(column[units.rows].mean())
+
+    if encoded.left_out is None:
+        return dict(zip((key, f"{key}[{GAP}]"), map(mean, encoded.columns), strict=False))
+    levels = [encoded.left_out[0], *(name[len(term.name) + 1 : -1] for name in encoded.names)]
+    shares = map(mean, [encoded.left_out[1], *encoded.columns])
+    return {key: dict(zip(levels, shares, strict=True))}
+
+
+def mean_vector(terms: Terms, units: Units) -> Floats:
+    """The population means of the encoded columns of `terms`, from `units.means`."""
+    vector: list[float] = []
+    for term in terms:
+        encoded, key = units.encoded(term), key_of(term)
+        if isinstance(term, ClusterSize):
+            vector.append(1.0)
+        elif encoded.left_out is None:
+            vector += [units.means.get(k, 0.0) for k in (key, f"{key}[{GAP}]")][: len(encoded.names)]
+        else:
+            shares = units.means[key]
+            vector += [shares.get(name[len(term.name) + 1 : -1], 0.0) for name in encoded.names]
+    return np.array(vector, dtype=float)

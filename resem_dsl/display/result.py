@@ -1,0 +1,94 @@
+"""The text, notebook, table and JSON forms that results share."""
+
+import html
+import math
+import textwrap
+from collections.abc import Sequence
+from typing import TYPE_CHECKING, Any, ClassVar
+
+import numpy as np
+
+if TYPE_CHECKING:
+    import pandas as pd
+
+
+def number(value: float | None, digits: int = 4) -> str:
+    """A figure for people: `digits` significant ones, and no exponent at everyday sizes."""
+    if value is None or math.isnan(value):
+        return "-"
+    if isinstance(value, int | np.integer) or 10**digits <= abs(value) + 0.5 < 1e15:
+        return f"{value:,.0f}"
+    return f"{value + 0.0:.{digits}g}"
+
+
+def printable(text: str) -> str:
+    """`text` with its control characters spelt out, so that a terminal cannot act on them."""
+    return "".join(
+        char if char.isprintable() or char == "\n" else repr(char)[1:-1] for char in text
+    )
+
+
+def paragraph(text: str, indent: str = "") -> str:
+    return textwrap.fill(
+        printable(text), 88, initial_indent=indent, subsequent_indent=indent, break_on_hyphens=False
+    )
+
+
+def jsonable(value: Any) -> Any:
+    """`value` in JSON's own types. What is not finite becomes null."""
+    if isinstance(value, dict):
+        return {key: jsonable(item) for key, item in value.items()}
+    if isinstance(value, np.ndarray | np.generic):
+        return jsonable(value.tolist())
+    if isinstance(value, list | tuple):
+        return [jsonable(item) for item in value]
+    return None if isinstance(value, float) and not math.isfinite(value) else value
+
+
+class Result:
+    """A result gives its title, its rows for people, and the attributes that hold its numbers."""
+
+    __slots__ = ()
+    _KEYS: ClassVar[tuple[str, ...]] = ()
+
+    def _title(self) -> str:
+        raise NotImplementedError
+
+    def _rows(self) -> Sequence[Sequence[str]]:
+        raise NotImplementedError
+
+    def to_dict(self) -> dict[str, Any]:
+        """The attributes as plain numbers, text and lists. This is what `--json` prints."""
+        return {key: jsonable(getattr(self, key)) for key in self._KEYS}
+
+    def to_frame(self) -> "pd.DataFrame":
+        """The single-valued attributes, as one row."""
+        import pandas as pd
+
+        values = {key: getattr(self, key) for key in self._KEYS}
+        if "conf_int" in values:
+            values["conf_low"], values["conf_high"] = values["conf_int"]
+        single = {key: value for key, value in values.items() if value is None or np.isscalar(value)}
+        return pd.DataFrame([single])
+
+    def __repr__(self) -> str:
+        rows = [[printable(cell) for cell in row] for row in self._rows()]
+        widths = [
+            max(len(row[at]) for row in rows if at < len(row) - 1) if at < longest - 1 else 0
+            for longest in [max(map(len, rows))]
+            for at in range(longest)
+        ]
+        lines = ["  " + "  ".join(map(str.ljust, row, widths)).rstrip() for row in rows]
+        notes = [paragraph(f"Note: {note}", "  ") for note in getattr(self, "notes", ())]
+        return "\n".join([printable(self._title()), *lines, *notes])
+
+    def _repr_html_(self) -> str:
+        def cells(row: Sequence[str]) -> str:
+            return "".join(f'<td style="text-align:left">{html.escape(cell)}</td>' for cell in row)
+
+        rows = "".join(f"<tr>{cells(row)}</tr>" for row in self._rows())
+        notes = "".join(f"<p>{html.escape(note)}</p>" for note in getattr(self, "notes", ()))
+        return (
+            '<div class="tex2jax_ignore mathjax_ignore">'
+            f"<p><b>{html.escape(self._title())}</b></p><table>{rows}</table>{notes}</div>"
+        )

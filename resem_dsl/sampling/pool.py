@@ -1,0 +1,111 @@
+"""The units that a stage chooses among, before the lot has fixed each group's count."""
+
+from collections.abc import Sequence
+from functools import cached_property
+
+import attrs
+import numpy as np
+
+from resem_dsl.arrays import Array, Flags, Floats, Ints
+from resem_dsl.compiler.allocation import Quotas, feasible_quotas
+from resem_dsl.compiler.program import Stage
+from resem_dsl.compiler.units import Groups, Matrix
+from resem_dsl.sampling import streams
+from resem_dsl.sampling.problem import Problem
+
+
+@attrs.frozen(eq=False)
+class Choice:
+    """One stage of one draw: the `chosen` units, and the state of its criterion."""
+
+    chosen: Array | None  # None if the search failed.
+    distance: float
+    threshold: float
+    rank: int
+    tries: int
+
+
+@attrs.frozen(eq=False)
+class Pool:
+    """`units` picks from `matrix` (all, if None). `weights` are equal unless given."""
+
+    stage: Stage
+    groups: Groups
+    matrix: Matrix
+    unit_word: str
+    units: Ints | None = None
+    weights: Floats | None = None
+    _latest: list[Problem] = attrs.field(factory=list, init=False)
+
+    @cached_property
+    def quotas(self) -> Quotas:
+        return feasible_quotas(self.stage, self.groups.labels, self.groups.sizes, self.unit_word)
+
+    @cached_property
+    def order(self) -> Ints | None:
+        """The pool's units sorted by group, or None if there is only one group."""
+        return np.argsort(self.groups.codes, kind="stable") if len(self.groups.labels) > 1 else None
+
+    def problem(self, counts: Ints) -> Problem:
+        for problem in self._latest[:1]:
+            if np.array_equal(problem.counts, counts):
+                return problem
+        self._latest.clear()  # Frees the old covariates before the new are made.
+        sizes, units = self.groups.sizes, self.units
+        if self.order is not None:
+            units = self.order if units is None else units[self.order]
+        shares = sizes / sizes.sum()
+        if self.weights is not None:
+            shares = np.bincount(self.groups.codes, self.weights)
+        problem = Problem.of(self.stage, sizes, counts, shares, self.matrix.take(units))
+        self._latest[:] = [problem]
+        return problem
+
+    @property
+    def typical(self) -> Problem:
+        """The problem under one outcome of the lot, for its rank and threshold."""
+        return self.problem(self.quotas.by_lot(0))
+
+    def observed(self, is_chosen: Flags) -> tuple[Problem, float]:
+        """The problem with the counts that a choice really has, and the choice's distance."""
+        counts = np.bincount(self.groups.codes[is_chosen], minlength=len(self.groups.labels))
+        problem = self.problem(counts)
+        positions = np.flatnonzero(is_chosen if self.order is None else is_chosen[self.order])
+        return problem, float(problem.distance(positions))
+
+    def units_at(self, positions: Array) -> Array:
+        return positions if self.order is None else self.order[positions]
+
+    def choose(
+        self,
+        seed: int,
+        indices: Sequence[int],
+        max_tries: int | None,
+        *,
+        must_succeed: bool,
+        attempt: str = "",
+    ) -> list[Choice]:
+        """The draws with these `indices`. Those with the same counts are searched for together."""
+        purpose, quotas = f"{self.stage.role}{attempt}", self.quotas
+        by_counts = {quotas.floor.tobytes(): list(indices)}
+        if quotas.needs_lot:
+            by_counts = {}
+            for index in indices:
+                counts = quotas.by_lot(streams.lot(seed, purpose, index, quotas.denominator))
+                by_counts.setdefault(counts.tobytes(), []).append(index)
+        choices = {}
+        for key, batch in by_counts.items():
+            problem = self.problem(np.frombuffer(key, np.int64))
+            limit = max_tries or problem.default_max_tries()
+            states = streams.states(seed, purpose, batch)
+            found = problem.search(states, limit, find_best=limit == 1)
+            if must_succeed and not found.accepted.all():
+                # Keeping the best distance slows a search, so only a failure is replayed for it.
+                replay = problem.search(states[~found.accepted][:1], limit, find_best=True)
+                raise problem.failure(limit, float(replay.distances[0]))
+            results = (self.units_at(found.chosen), found.distances.tolist(), found.tries.tolist())
+            for index, ok, chosen, distance, tries in zip(batch, found.accepted, *results, strict=True):
+                choices[index] = Choice(
+                    chosen if ok else None, distance, problem.threshold, problem.rank, tries
+                )
+        return [choices[index] for index in indices]

@@ -1,0 +1,186 @@
+"""One stage's choice with everything fixed: the units, their groups, and each group's count."""
+
+import math
+from functools import cached_property, lru_cache
+
+import attrs
+import numpy as np
+
+from resem_dsl.arrays import Array, Floats, Ints, Words
+from resem_dsl.compiler.program import Stage
+from resem_dsl.errors import NoAcceptableDraw
+from resem_dsl.laws.constrained import chi2_probability
+from resem_dsl.laws.limit import threshold_value
+from resem_dsl.runtime.chunks import check_stop
+from resem_dsl.sampling import greedy, kernels
+from resem_dsl.sampling.bits import LANES
+from resem_dsl.sampling.whitening import orthonormalize
+
+# Work is counted in units touched, of which a core does roughly 1e10 in a second.
+_WORK_PER_CALL = 3e8
+_HOPELESS_WORK = 1e11
+_PATIENT_WORK = 2e9
+
+
+@attrs.frozen(eq=False)
+class Found:
+    """The outcome of several searches. `chosen` is meaningless where one is not `accepted`."""
+
+    chosen: Array
+    distances: Floats
+    tries: Ints
+    accepted: Array
+
+
+@attrs.frozen(eq=False)
+class Problem:
+    """Choose `counts[g]` of the `sizes[g]` units in each group. Units are sorted by group."""
+
+    stage: Stage
+    sizes: Ints
+    counts: Ints
+    values: Floats  # Whitened: a choice's distance is the squared norm of its columns' sum.
+
+    @classmethod
+    def of(cls, stage: Stage, sizes: Ints, counts: Ints, shares: Floats, raw: Floats) -> "Problem":
+        """Whiten `raw` in place. `shares` weighs the groups' mean differences against each other."""
+        spare = sizes - counts
+        # The imbalance is a sum of centred rows times `gain`. A sum of k of m centred rows has
+        # covariance k (m - k) / (m (m - 1)) times their cross-products.
+        gain = shares / np.maximum(counts, 1)
+        if stage.role == "assignment":
+            gain = gain * sizes / spare
+        spread = np.sqrt(counts / sizes * spare / np.maximum(sizes - 1, 1))
+        after = np.divide(1, spread, out=np.zeros(len(sizes)), where=spread > 0)
+        rank = orthonormalize(raw, np.append(0, np.cumsum(sizes)), gain * spread, after)
+        return cls(stage, sizes, counts, raw[:rank])
+
+    @property
+    def rank(self) -> int:
+        return len(self.values)
+
+    @cached_property
+    def threshold(self) -> float:
+        return threshold_value(self.stage.threshold, self.rank)
+
+    @property
+    def cutoff(self) -> float:
+        """The threshold, with room for the rounding of a distance that equals it exactly."""
+        return min(self.threshold * (1 + 1e-11) + 1e-22, 1e300)
+
+    @cached_property
+    def chance(self) -> float:
+        """The share of candidates that large-sample theory expects to be accepted."""
+        return chi2_probability(self.threshold, self.rank)
+
+    @cached_property
+    def log_candidates(self) -> float:
+        return sum(
+            math.lgamma(size + 1) - math.lgamma(count + 1) - math.lgamma(size - count + 1)
+            for size, count in zip(self.sizes.tolist(), self.counts.tolist(), strict=True)
+        )
+
+    @cached_property
+    def work(self) -> int:
+        """Roughly what one candidate costs."""
+        units, count = self.values.shape[1], int(self.counts.sum())
+        proposal = units if self._odds else 20 * count + units // 64
+        return (300 + 100 * len(self.sizes) + proposal) * (1 + self.rank // 10)
+
+    @cached_property
+    def expected_tries(self) -> float:
+        return min(1 / max(self.chance, 1e-300), math.exp(min(self.log_candidates, 600)))
+
+    def distance(self, chosen: Array) -> Floats:
+        """The distance of each row of positions in `chosen`."""
+        return (self.values[:, chosen].sum(-1) ** 2).sum(0)
+
+    def default_max_tries(self, times: float = 1.0) -> int:
+        """A bound that a sound search all but never meets. Refuses a hopeless threshold.
+
+        `times` is how many such searches one draw needs.
+        """
+        if self.expected_tries * times * self.work > _HOPELESS_WORK:
+            raise NoAcceptableDraw(
+                f"The {self.stage.role} threshold is hopeless: about {self.chance / times:.2g} of "
+                f"candidates meet it with {self.rank} covariates, so the search was not started. "
+                f"{self._advice()} To search all the same, pass max_tries=."
+            )
+        # Small samples can accept far fewer than the nominal share, so cheap searches go on longer.
+        patient = min(2e5, _PATIENT_WORK / self.work, 30 * math.exp(min(self.log_candidates, 20)))
+        return math.ceil(max(30 * self.expected_tries, patient))
+
+    def search(self, states: Words, max_tries: int, *, find_best: bool = False) -> Found:
+        """One search for each row of `states`."""
+        size, states = len(states), states.copy()
+        chosen = np.zeros((size, int(self.counts.sum())), np.uint32)
+        distances, tries = np.full(size, np.inf), np.zeros(size, np.int64)
+        is_long = size * min(self.expected_tries, max_tries) > 20
+        screen = self._screen if is_long and self._odds and self.chance < 0.5 else self._planes(0, 0)
+        budget, draw = max(1, int(_WORK_PER_CALL / self.work)), 0
+        while draw < size:
+            check_stop()
+            draw = kernels.search(
+                *(self._groups, self._odds, self.values, *screen, self.cutoff, max_tries),
+                *(find_best, states, tries, distances, chosen, draw, budget),
+            )
+        if self.stage.is_greedy:
+            distances = np.array([greedy.improve(self.values, row) for row in chosen])
+        return Found(chosen, distances, tries, distances <= self.cutoff)
+
+    def failure(self, tries: int, best: float) -> NoAcceptableDraw:
+        what = "sample" if self.stage.role == "sampling" else "assignment"
+        return NoAcceptableDraw(
+            f"No acceptable {what} in {tries:,} tries. The best distance was {best:.4g}, and the "
+            f"threshold is {self.threshold:.4g}. A category with an odd or small count can make "
+            f"close balance impossible. {self._advice()} Or search longer, with max_tries=.",
+            tries,
+            best,
+        )
+
+    def _advice(self) -> str:
+        return (
+            "Relax the threshold with a larger accept(p), balance fewer covariates, or move "
+            f"categories from mahalanobis(...) to {self.stage.letters.groups}=."
+        )
+
+    @cached_property
+    def _groups(self) -> Ints:
+        stops = np.cumsum(self.sizes)
+        return np.array([stops - self.sizes, stops, self.counts, 2**32 % self.sizes]).T.copy()
+
+    @cached_property
+    def _odds(self) -> int:
+        return _starting_odds(self.values.shape[1], int(self.counts.sum()))
+
+    @cached_property
+    def _screen(self) -> tuple[Words, Floats]:
+        # This depth keeps the worst rounding of a coordinate near a sixteenth of its spread.
+        span = float(self.values.max() - self.values.min())
+        depth = min(int(2 * self.values.shape[1] * span).bit_length() + 1, 24)
+        planes, scales = self._planes(self.rank, depth)
+        kernels.slice_into_planes(self.values, int(self.counts.sum()), planes, scales)
+        return planes, scales
+
+    def _planes(self, rows: int, depth: int) -> tuple[Words, Floats]:
+        words = -(-self.values.shape[1] // (64 * LANES)) * LANES
+        return np.zeros((rows, depth, words), np.uint64), np.zeros((rows, 3))
+
+
+@lru_cache(maxsize=256)
+def _starting_odds(units: int, count: int) -> int:
+    """The chance in 64ths with which a candidate's bits start out set, or 0 to start empty.
+
+    Finer odds take more random words, and coarser ones more flips. Seeded draws rest on this
+    choice, so it is made in whole numbers.
+    """
+    if 16 * count < units:
+        return 0
+
+    def cost(odds: int) -> int:
+        words = (7 - (odds & -odds).bit_length()) * -(-units // 64)
+        surplus, noise = odds * units // 64 - count, math.isqrt(units * odds * (64 - odds)) // 160
+        removals, additions = max(surplus, 0) + noise, max(-surplus, 0) + noise
+        return words + 2 * (removals * 64 // odds + additions * 64 // (64 - odds))
+
+    return min(range(1, 64), key=cost)

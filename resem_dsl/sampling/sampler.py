@@ -1,0 +1,151 @@
+"""A program bound to its population: both stages, one after the other or together."""
+
+import math
+from collections.abc import Sequence
+from functools import cached_property
+
+import attrs
+import numpy as np
+
+from resem_dsl.arrays import Ints
+from resem_dsl.compiler.facts import Facts
+from resem_dsl.compiler.program import Program
+from resem_dsl.compiler.units import Groups, Matrix, Units
+from resem_dsl.errors import EmptyArm, NoAcceptableDraw
+from resem_dsl.sampling.pool import Choice, Pool
+
+# A draw's sample, in the order of the population's units, and its treated among that sample.
+Pair = tuple[Choice | None, Choice | None]
+
+_NO_CHOICE = Choice(None, math.inf, math.inf, 0, 0)
+
+
+def assignment_pool(program: Program, units: Units, facts: Facts | None) -> Pool:
+    """The pool for assigning all of `units`, which are a sample if there are `facts`."""
+    stage, weights = program.assignment, None
+    assert stage is not None
+    if facts is not None and program.sampling is not None and program.is_weighted:
+        weights = facts.weigh(facts.codes(units.groups(program.sampling.groups))[None])[1][0]
+    matrix = units.matrix(stage.balanced, for_distance=True)
+    return Pool(stage, units.groups(stage.groups), matrix, program.unit_word, weights=weights)
+
+
+@attrs.frozen(eq=False)
+class Sampler:
+    program: Program
+    units: Units
+
+    @cached_property
+    def first_pool(self) -> Pool:
+        """The pool of the first stage, which is the whole population."""
+        stage = self.program.stages[0]
+        matrix = self.units.matrix(stage.balanced)
+        return Pool(stage, self.units.groups(stage.groups), matrix, self.program.unit_word)
+
+    @cached_property
+    def facts(self) -> Facts:
+        return Facts.of(self.program, self.units)
+
+    @cached_property
+    def second_stage(self) -> tuple[Groups, Matrix]:
+        """The whole population's blocks and assignment covariates."""
+        stage = self.program.stages[-1]
+        return self.units.groups(stage.groups), self.units.matrix(stage.balanced, for_distance=True)
+
+    def run(
+        self, seed: int, indices: Sequence[int], max_tries: int | None, *, must_succeed: bool
+    ) -> list[Pair]:
+        """The draws with these `indices`. Unless they `must_succeed`, some may choose nothing."""
+        if self.program.sampling is None:
+            found = self.first_pool.choose(seed, indices, max_tries, must_succeed=must_succeed)
+            return [(None, choice) for choice in found]
+        if self.program.assignment is None:
+            return [(sample, None) for sample in self.sample(seed, indices, max_tries, must_succeed)]
+        if self.program.is_joint:
+            return [self._together(seed, index, max_tries, must_succeed) for index in indices]
+        samples = self.sample(seed, indices, max_tries, must_succeed)
+        return [
+            (sample, self._assign(sample, seed, index, max_tries, must_succeed))
+            for index, sample in zip(indices, samples, strict=True)
+        ]
+
+    def sample(
+        self,
+        seed: int,
+        indices: Sequence[int],
+        max_tries: int | None,
+        must_succeed: bool,
+        attempt: str = "",
+    ) -> list[Choice]:
+        pool = self.first_pool
+        samples = pool.choose(seed, indices, max_tries, must_succeed=must_succeed, attempt=attempt)
+        for sample in samples:
+            if sample.chosen is not None:
+                sample.chosen.sort()
+        return samples
+
+    def chunk_size(self, size: int) -> int:
+        """Draws for one task: few enough to share out and to keep small, many enough to be cheap."""
+        pool = self.first_pool
+        held = len(self.units) if self.program.sampling is None else pool.quotas.ceiling.sum()
+        return int(np.clip(min(size // 32, 2**19 // held), 1, 128))
+
+    def _pool_of(self, sample: Ints) -> Pool:
+        blocks, matrix = self.second_stage
+        weights = None
+        if self.program.is_weighted:
+            weights = self.facts.weigh(self.first_pool.groups.codes[sample][None])[1][0]
+        stage, word = self.program.stages[-1], self.program.unit_word
+        return Pool(stage, blocks.take(sample), matrix, word, sample, weights)
+
+    def _assign(
+        self, sample: Choice, seed: int, index: int, max_tries: int | None, must_succeed: bool
+    ) -> Choice:
+        if sample.chosen is None:
+            return _NO_CHOICE
+        try:
+            pool = self._pool_of(sample.chosen)
+            return pool.choose(seed, [index], max_tries, must_succeed=must_succeed)[0]
+        except EmptyArm:
+            if must_succeed:
+                raise
+            return _NO_CHOICE
+
+    def _together(self, seed: int, index: int, max_tries: int | None, must_succeed: bool) -> Pair:
+        """Give each acceptable sample one assignment, and start again if that is not acceptable.
+
+        This is rejection sampling of the pair: a bad sample's assignment need never be drawn.
+        """
+        attempts, most, sample_tries, best = 0, max_tries or 1, 0, math.inf
+        while attempts < most:
+            attempt, attempts = f" {attempts}", attempts + 1
+            sample = self.sample(seed, [index], max_tries, must_succeed, attempt)[0]
+            if sample.chosen is None:
+                return sample, _NO_CHOICE
+            sample_tries += sample.tries
+            pool = self._pool_of(sample.chosen)
+            try:
+                choice = pool.choose(seed, [index], 1, must_succeed=False, attempt=attempt)[0]
+            except EmptyArm:
+                if must_succeed:
+                    raise
+                return sample, _NO_CHOICE
+            if choice.chosen is not None:
+                return attrs.evolve(sample, tries=sample_tries), attrs.evolve(choice, tries=attempts)
+            if attempts == 1 and max_tries is None:
+                most = self._joint_limit(pool)
+            best = min(best, choice.distance)
+        if must_succeed:
+            raise pool.typical.failure(attempts, best)
+        return sample, attrs.evolve(_NO_CHOICE, tries=attempts)
+
+    def _joint_limit(self, pool: Pool) -> int:
+        samples_needed = 1 / max(pool.typical.chance, 1e-300)
+        if samples_needed > 1e5:
+            raise NoAcceptableDraw(
+                f"The thresholds are hopeless for single_stage: a draw needs about "
+                f"{samples_needed:.2g} acceptable samples. Use two stages, which have the same "
+                "limit law, or relax the assignment threshold."
+            )
+        self.first_pool.typical.default_max_tries(times=samples_needed)
+        return math.ceil(max(30 * samples_needed, 2000))
