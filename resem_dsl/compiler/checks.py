@@ -1,9 +1,10 @@
 """What can be refused before there is any data."""
 
+from resem_dsl.compiler.program import Program
 from resem_dsl.errors import DesignError, listed
 from resem_dsl.language.design import Adjust, Assign, Survey
-from resem_dsl.language.mechanisms import CRE, SRS, Allocation, GreedyPairSwitch, Size
-from resem_dsl.language.node import name_text
+from resem_dsl.language.mechanisms import CRE, SRS, Allocation, GreedyPairSwitch, Share, Size
+from resem_dsl.language.node import Unknown, name_text
 
 
 def check(survey: Survey | None, assign: Assign | None, adjust: Adjust | None) -> None:
@@ -15,6 +16,21 @@ def check(survey: Survey | None, assign: Assign | None, adjust: Adjust | None) -
         _check_sizes(survey.mechanism, assign.mechanism)
     if adjust is not None:
         _check_adjustment(survey, assign, adjust)
+
+
+def require_numbers(program: Program, *, sizes: bool = True) -> None:
+    """Refuse symbols, for work that needs the thresholds, and perhaps the `sizes`, as numbers."""
+    for stage in program.stages:
+        size, values = stage.size, list[object]([stage.threshold])
+        if sizes and isinstance(size, Allocation):
+            values += [count for _, count in size.counts]
+        elif sizes:
+            values.append(size.value if isinstance(size, Share) else size)
+        for value in [value for value in values if isinstance(value, Unknown)][:1]:
+            raise DesignError(
+                f"The {stage.role} stage has the symbol {value}, which only derive can work with. "
+                "Put a number in its place."
+            )
 
 
 def total(size: Size) -> int | None:

@@ -1,5 +1,7 @@
 """Warnings for clustered designs whose sizes are unequal."""
 
+from collections.abc import Mapping
+
 import numpy as np
 
 from resem_dsl.arrays import Floats
@@ -18,9 +20,12 @@ def effective_clusters(sizes: Floats, in_smaller_arm: float) -> float:
     return in_smaller_arm * float(np.mean(sizes**2) ** 2 / np.mean(sizes**4))
 
 
-def cluster_warnings(program: Program, sizes: Floats, in_smaller_arm: float) -> list[str]:
-    if sizes.min() == sizes.max():
+def cluster_warnings(
+    program: Program, by_size: Mapping[int, int], in_smaller_arm: float
+) -> list[str]:
+    if len(by_size) < 2:
         return []
+    sizes = np.repeat(np.array(list(by_size), dtype=float), list(by_size.values()))
     warnings = []
     span = f"The clusters hold from {sizes.min():,.0f} to {sizes.max():,.0f} individuals"
     if not program.stages[0].is_adjusted:

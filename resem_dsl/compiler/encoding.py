@@ -21,11 +21,12 @@ Means: TypeAlias = Mapping[str, Any]
 
 @attrs.frozen(eq=False)
 class Encoded:
-    """One term's columns, over all rows of the table. `left_out` is a category's first level."""
+    """One term's columns, over all rows of the table. `left_out` is the dummy of `levels[0]`."""
 
     names: list[str]
     columns: list[Array]
-    left_out: tuple[str, Array] | None = None
+    levels: tuple[str, ...] = ()
+    left_out: Array | None = None
 
 
 def key_of(term: Term) -> str:
@@ -70,7 +71,7 @@ def _dummies(term: Named | Given, values: Labels, shares: Mapping[str, float]) -
         )
     names = [f"{term.name}[{level}]" for level in levels]
     columns = [values.codes == code_of.get(level, -2) for level in levels]
-    return Encoded(names[1:], columns[1:], (levels[0], columns[0]))
+    return Encoded(names[1:], columns[1:], tuple(levels), columns[0])
 
 
 def _refuse_identifier(name: str, values: Labels) -> None:

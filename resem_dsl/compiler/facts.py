@@ -25,6 +25,7 @@ class Facts:
     strata: Mapping[Label, int]
     means: Means
     rank: int | None = None
+    cluster_sizes: Mapping[int, int] = attrs.Factory(dict)
 
     @classmethod
     def of(cls, program: Program, units: Units, terms: Terms = ()) -> "Facts":
@@ -35,7 +36,7 @@ class Facts:
         for term in terms:
             means |= _means_of(term, units)
         sizes = dict(zip(strata.labels, strata.sizes.tolist(), strict=True))
-        return cls(program, len(units.rows), sizes, means)
+        return cls(program, len(units.rows), sizes, means, None, units.cluster_sizes)
 
     @property
     def size(self) -> int:
@@ -82,9 +83,8 @@ def _means_of(term: Term, units: Units) -> dict[str, Any]:
 
     if encoded.left_out is None:
         return dict(zip((key, f"{key}[{GAP}]"), map(mean, encoded.columns), strict=False))
-    levels = [encoded.left_out[0], *(name[len(term.name) + 1 : -1] for name in encoded.names)]
-    shares = map(mean, [encoded.left_out[1], *encoded.columns])
-    return {key: dict(zip(levels, shares, strict=True))}
+    shares = map(mean, [encoded.left_out, *encoded.columns])
+    return {key: dict(zip(encoded.levels, shares, strict=True))}
 
 
 def mean_vector(terms: Terms, units: Units) -> Floats:
@@ -95,8 +95,10 @@ def mean_vector(terms: Terms, units: Units) -> Floats:
         if isinstance(term, ClusterSize):
             vector.append(1.0)
         elif encoded.left_out is None:
-            vector += [units.means.get(k, 0.0) for k in (key, f"{key}[{GAP}]")][: len(encoded.names)]
+            vector += [units.means.get(k, 0.0) for k in (key, f"{key}[{GAP}]")][
+                : len(encoded.names)
+            ]
         else:
             shares = units.means[key]
-            vector += [shares.get(name[len(term.name) + 1 : -1], 0.0) for name in encoded.names]
+            vector += [shares.get(level, 0.0) for level in encoded.levels[1:]]
     return np.array(vector, dtype=float)

@@ -65,7 +65,7 @@ def _constrained(stage: Stage, written: Survey | Assign, ignore: Collection[str]
 
 
 def _adjusted(stage: Stage, terms: Terms, adjust: Adjust | None, coefficients: Any) -> Stage:
-    if coefficients and not terms:
+    if coefficients not in (None, (), (0.0,)) and not terms:
         name = stage.letters.coefficient
         option = "population" if stage.role == "sampling" else "sample"
         raise DesignError(f"{name}= has no covariates to multiply. Name them with {option}=.")

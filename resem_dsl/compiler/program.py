@@ -5,7 +5,7 @@ from typing import Literal
 
 import attrs
 
-from resem_dsl.language.covariates import Terms, union
+from resem_dsl.language.covariates import Named, Terms, union
 from resem_dsl.language.criteria import Accept, Threshold
 from resem_dsl.language.design import Coefficients, Design
 from resem_dsl.language.mechanisms import Size
@@ -86,6 +86,23 @@ class Program:
     def covariates(self) -> Terms:
         """Every covariate that a criterion or the estimator uses."""
         return union(*((*stage.balanced, *stage.adjusted) for stage in self.stages))
+
+    @property
+    def columns(self) -> tuple[str, ...]:
+        """The names of the data's columns that the design uses."""
+        names = [term.name for term in self.covariates if isinstance(term, Named)]
+        names += [name for stage in self.stages for name in stage.groups]
+        return tuple(dict.fromkeys(names if self.clusters is None else [*names, self.clusters]))
+
+    @property
+    def regressors(self) -> Terms:
+        """The covariates that the analysis uses. It takes no credit for a greedy search."""
+        sets = [(*(() if s.is_greedy else s.balanced), *s.adjusted) for s in self.stages]
+        return union(*sets)
+
+    @property
+    def has_limit_law(self) -> bool:
+        return not any(stage.is_greedy for stage in self.stages)
 
     @property
     def is_weighted(self) -> bool:

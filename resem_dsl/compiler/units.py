@@ -93,7 +93,7 @@ class Units:
                     "names."
                 )
         columns = [attrs.evolve(column, name=digest) for digest, column in arrays.items()]
-        return cls(table.with_columns(columns) if columns else table, id, order, clusters)
+        return cls(table.beside(Table.of(columns, len(table))), id, order, clusters)
 
     def __len__(self) -> int:
         return len(self.rows) if self.clusters is None else len(self.membership.labels)
@@ -108,11 +108,23 @@ class Units:
     def mean_size(self) -> float:
         return self.scale or len(self.rows) / len(self)
 
+    @property
+    def cluster_sizes(self) -> dict[int, int]:
+        """How many clusters there are of each size."""
+        if self.clusters is None:
+            return {}
+        sizes, counts = np.unique(self.membership.sizes, return_counts=True)
+        return dict(zip(sizes.tolist(), counts.tolist(), strict=True))
+
     def rows_of(self, units: Ints) -> Ints:
         """The table's rows that belong to `units`, in the order of ids."""
         if self.clusters is None:
             return self.rows[units]
         return self.rows[np.isin(self.membership.codes, units)]
+
+    def subset(self, units: Ints) -> "Units":
+        """A sample of these units, given in ascending order."""
+        return attrs.evolve(self, rows=self.rows_of(units), scale=self.mean_size)
 
     def spread(self, values: Array) -> Array:
         """From a value for each unit (on the last axis) to one for each of `rows`."""
@@ -190,8 +202,8 @@ class Units:
                     f"These covariates encode to more than {MAX_COLUMNS:,} columns, which is the "
                     "limit. Merge categories, or keep the covariates that predict best."
                 )
-            if for_distance and encoded.left_out and self.clusters is not None:
-                families.append((self.totals(encoded.left_out[1]), slice(start, len(names))))
+            if for_distance and encoded.left_out is not None and self.clusters is not None:
+                families.append((self.totals(encoded.left_out), slice(start, len(names))))
         if self.clusters is None:
             return Matrix(tuple(names), tuple(columns), self.rows)
         totals = tuple(map(self.totals, columns))

@@ -63,10 +63,14 @@ class Column:
     codes: Floats | None = None  # The numbers behind a Stata or SPSS column's value labels.
 
     def take(self, rows: Ints) -> "Column":
-        codes = None if self.codes is None else self.codes[rows]
-        return attrs.evolve(
-            self, values=self.values[rows], places=self.places.take(rows), codes=codes
-        )
+        """Some rows of the column. A row of -1 gives a gap."""
+        values = self.values[rows]
+        if len(rows) and rows.min() < 0:
+            values = np.where(
+                rows < 0, np.nan if values.dtype.kind == "f" else np.array(None), values
+            )
+        codes = None if self.codes is None else np.where(rows < 0, np.nan, self.codes[rows])
+        return attrs.evolve(self, values=values, places=self.places.take(rows), codes=codes)
 
     def variable(self) -> Floats | Labels:
         """Numbers if most cells are numbers, and labels otherwise."""

@@ -69,7 +69,10 @@ def rows_of(ids: Sequence[str], table: Table, id: str, *, allow_absent: bool = F
 
 def _refuse_rounded(column: Column) -> None:
     values = column.values
-    if values.dtype.kind == "f" and (np.abs(values) >= 2 ** (np.finfo(values.dtype).nmant + 1)).any():
+    if (
+        values.dtype.kind == "f"
+        and (np.abs(values) >= 2 ** (np.finfo(values.dtype).nmant + 1)).any()
+    ):
         raise DataError(
             f"The ids in column {shown(column.name)} are stored as floating-point numbers too long "
             "to be exact. Store them as text."

@@ -66,10 +66,12 @@ class Table:
         chosen = _Rows(self.load, rows)
         return Table(self.names, len(rows), chosen, self.places.take(rows))
 
-    def with_columns(self, columns: Sequence[Column]) -> "Table":
-        names = (*self.names, *(column.name for column in columns))
-        load = _Extended(self.load, len(self.names), tuple(columns))
-        return attrs.evolve(self, names=names, load=load)
+    def beside(self, other: "Table") -> "Table":
+        """This table, with those columns of `other` whose names it lacks."""
+        sources = [(self, at) for at in range(len(self.names))]
+        sources += [(other, at) for at, name in enumerate(other.names) if name not in self]
+        names = tuple(table.names[at] for table, at in sources)
+        return attrs.evolve(self, names=names, load=_Joined(sources))
 
     def _matches(self, name: str) -> list[int]:
         """The positions of `name`; failing that, of names that differ only in case or spaces."""
@@ -88,13 +90,12 @@ class _Rows:
 
 
 @attrs.frozen(eq=False)
-class _Extended:
-    load: Callable[[int], Column]
-    width: int
-    more: tuple[Column, ...]
+class _Joined:
+    sources: Sequence[tuple[Table, int]]
 
     def __call__(self, at: int) -> Column:
-        return self.load(at) if at < self.width else self.more[at - self.width]
+        table, position = self.sources[at]
+        return table.load(position)
 
 
 def column_of(name: object, source: Any) -> Column:

@@ -3,7 +3,7 @@
 import html
 import math
 import textwrap
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from typing import TYPE_CHECKING, Any, ClassVar
 
 import numpy as np
@@ -36,7 +36,7 @@ def paragraph(text: str, indent: str = "") -> str:
 
 def jsonable(value: Any) -> Any:
     """`value` in JSON's own types. What is not finite becomes null."""
-    if isinstance(value, dict):
+    if isinstance(value, Mapping):
         return {key: jsonable(item) for key, item in value.items()}
     if isinstance(value, np.ndarray | np.generic):
         return jsonable(value.tolist())
@@ -68,7 +68,9 @@ class Result:
         values = {key: getattr(self, key) for key in self._KEYS}
         if "conf_int" in values:
             values["conf_low"], values["conf_high"] = values["conf_int"]
-        single = {key: value for key, value in values.items() if value is None or np.isscalar(value)}
+        single = {
+            key: value for key, value in values.items() if value is None or np.isscalar(value)
+        }
         return pd.DataFrame([single])
 
     def __repr__(self) -> str:

@@ -72,7 +72,9 @@ class Chain(Design):
 
     def __str__(self) -> str:
         text = "\n>> ".join(map(str, self.links))
-        return "single_stage(\n  {}\n)".format(text.replace("\n", "\n  ")) if self.is_joint else text
+        return (
+            "single_stage(\n  {}\n)".format(text.replace("\n", "\n  ")) if self.is_joint else text
+        )
 
 
 @attrs.frozen(repr=False, init=False)
@@ -120,7 +122,7 @@ class Adjust(Design):
     `sample` (the paper's C) is known for the sampled units, and defaults to the covariates of both
     criteria. `population` (E) has known population means, and defaults to those of the sampling
     criterion. C always takes in E. `beta` and `gamma` fix their coefficients, in order or by name.
-    Left out, they are the estimated optimal ones.
+    A single 0 stands for all zeros. Left out, they are the estimated optimal ones.
 
     >>> Adjust(sample=["meals", "api99"], population=["meals"])
     Adjust(sample=[meals, api99], population=[meals])
@@ -161,7 +163,9 @@ def single_stage(design: Design) -> Design:
     """
     kinds = [type(stage) for stage in design.stages] if isinstance(design, Design) else []
     if kinds[:2] != [Survey, Assign]:
-        raise DesignError("single_stage joins two stages: single_stage(Survey(...) >> Assign(...)).")
+        raise DesignError(
+            "single_stage joins two stages: single_stage(Survey(...) >> Assign(...))."
+        )
     return Chain(design.stages, is_joint=True)
 
 

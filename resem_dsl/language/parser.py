@@ -50,7 +50,12 @@ _FUNCTIONS: dict[str, Callable[..., Any]] = {
 }
 # In these arguments a bare name is a symbol. Everywhere else it is a column.
 _NUMERIC = ("n", "n1", "share")
-_TOKEN_WORDS = {"NAME": "a name", "NUMBER": "a number", "STRING": "a quoted name", "$END": "the end"}
+_TOKEN_WORDS = {
+    "NAME": "a name",
+    "NUMBER": "a number",
+    "STRING": "a quoted name",
+    "$END": "the end",
+}
 
 
 class _Bare(str):
@@ -201,7 +206,9 @@ class _Reader:
         try:
             bound = signature.bind(*positional, **keywords)
         except TypeError as error:
-            raise DesignError(f"{name}: {error}. It takes {listed(signature.parameters)}.") from None
+            raise DesignError(
+                f"{name}: {error}. It takes {listed(signature.parameters)}."
+            ) from None
         for key, value in bound.arguments.items():
             bound.arguments[key] = _numeric(value) if key in _NUMERIC else _plain(value)
         return _FUNCTIONS[name](*bound.args, **bound.kwargs)

@@ -88,14 +88,16 @@ class Convolution:
         z, weights = (x / sd)[:, None], np.ones(1)
         for law, width, size in zip(self.laws, widths, sizes, strict=True):
             nodes, more = law.gauss_rule(int(size))
-            z = (z[:, :, None] - (width / sd)[:, None, None] * nodes).reshape(len(x), z.shape[1] * size)
+            z = (z[:, :, None] - (width / sd)[:, None, None] * nodes).reshape(
+                len(x), z.shape[1] * size
+            )
             weights = np.outer(weights, more).ravel()
         values = _normal_pdf(z) / sd[:, None] if density else special.ndtr(-z)
         return (values * weights).sum(1)
 
 
 def _normal_pdf(z: Floats) -> Floats:
-    return np.exp(-np.minimum(np.abs(z), 40) ** 2 / 2) / np.sqrt(2 * np.pi)
+    return np.exp(-(np.minimum(np.abs(z), 40) ** 2) / 2) / np.sqrt(2 * np.pi)
 
 
 def _piecewise(x: float, sd: float, terms: list[tuple[float, Constrained]], density: bool) -> float:

@@ -46,6 +46,13 @@ class Pool:
         """The pool's units sorted by group, or None if there is only one group."""
         return np.argsort(self.groups.codes, kind="stable") if len(self.groups.labels) > 1 else None
 
+    @property
+    def shares(self) -> Floats:
+        """The share of the population that each group stands for."""
+        if self.weights is None:
+            return self.groups.sizes / len(self.groups.codes)
+        return np.bincount(self.groups.codes, self.weights).astype(float)
+
     def problem(self, counts: Ints) -> Problem:
         for problem in self._latest[:1]:
             if np.array_equal(problem.counts, counts):
@@ -54,10 +61,7 @@ class Pool:
         sizes, units = self.groups.sizes, self.units
         if self.order is not None:
             units = self.order if units is None else units[self.order]
-        shares = sizes / sizes.sum()
-        if self.weights is not None:
-            shares = np.bincount(self.groups.codes, self.weights)
-        problem = Problem.of(self.stage, sizes, counts, shares, self.matrix.take(units))
+        problem = Problem.of(self.stage, sizes, counts, self.shares, self.matrix.take(units))
         self._latest[:] = [problem]
         return problem
 
@@ -98,13 +102,14 @@ class Pool:
             problem = self.problem(np.frombuffer(key, np.int64))
             limit = max_tries or problem.default_max_tries()
             states = streams.states(seed, purpose, batch)
-            found = problem.search(states, limit, find_best=limit == 1)
-            if must_succeed and not found.accepted.all():
-                # Keeping the best distance slows a search, so only a failure is replayed for it.
-                replay = problem.search(states[~found.accepted][:1], limit, find_best=True)
-                raise problem.failure(limit, float(replay.distances[0]))
+            if must_succeed:
+                found = problem.find(states, limit)
+            else:
+                found = problem.search(states, limit, find_best=limit == 1)
             results = (self.units_at(found.chosen), found.distances.tolist(), found.tries.tolist())
-            for index, ok, chosen, distance, tries in zip(batch, found.accepted, *results, strict=True):
+            for index, ok, chosen, distance, tries in zip(
+                batch, found.accepted, *results, strict=True
+            ):
                 choices[index] = Choice(
                     chosen if ok else None, distance, problem.threshold, problem.rank, tries
                 )

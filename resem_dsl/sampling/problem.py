@@ -110,13 +110,22 @@ class Problem:
         patient = min(2e5, _PATIENT_WORK / self.work, 30 * math.exp(min(self.log_candidates, 20)))
         return math.ceil(max(30 * self.expected_tries, patient))
 
-    def search(self, states: Words, max_tries: int, *, find_best: bool = False) -> Found:
+    def search(
+        self,
+        states: Words,
+        max_tries: int,
+        *,
+        find_best: bool = False,
+        stop_at_failure: bool = False,
+    ) -> Found:
         """One search for each row of `states`."""
         size, states = len(states), states.copy()
         chosen = np.zeros((size, int(self.counts.sum())), np.uint32)
         distances, tries = np.full(size, np.inf), np.zeros(size, np.int64)
         is_long = size * min(self.expected_tries, max_tries) > 20
-        screen = self._screen if is_long and self._odds and self.chance < 0.5 else self._planes(0, 0)
+        screen = (
+            self._screen if is_long and self._odds and self.chance < 0.5 else self._planes(0, 0)
+        )
         budget, draw = max(1, int(_WORK_PER_CALL / self.work)), 0
         while draw < size:
             check_stop()
@@ -124,9 +133,20 @@ class Problem:
                 *(self._groups, self._odds, self.values, *screen, self.cutoff, max_tries),
                 *(find_best, states, tries, distances, chosen, draw, budget),
             )
+            if stop_at_failure and (distances[:draw] > self.cutoff).any():
+                break
         if self.stage.is_greedy:
             distances = np.array([greedy.improve(self.values, row) for row in chosen])
         return Found(chosen, distances, tries, distances <= self.cutoff)
+
+    def find(self, states: Words, max_tries: int) -> Found:
+        """`search`, which must succeed."""
+        found = self.search(states, max_tries, stop_at_failure=True)
+        if not found.accepted.all():
+            # Keeping the best distance slows a search, so only a failure is replayed for it.
+            replay = self.search(states[~found.accepted][:1], max_tries, find_best=True)
+            raise self.failure(max_tries, float(replay.distances[0]))
+        return found
 
     def failure(self, tries: int, best: float) -> NoAcceptableDraw:
         what = "sample" if self.stage.role == "sampling" else "assignment"

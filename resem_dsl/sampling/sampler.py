@@ -60,7 +60,9 @@ class Sampler:
             found = self.first_pool.choose(seed, indices, max_tries, must_succeed=must_succeed)
             return [(None, choice) for choice in found]
         if self.program.assignment is None:
-            return [(sample, None) for sample in self.sample(seed, indices, max_tries, must_succeed)]
+            return [
+                (sample, None) for sample in self.sample(seed, indices, max_tries, must_succeed)
+            ]
         if self.program.is_joint:
             return [self._together(seed, index, max_tries, must_succeed) for index in indices]
         samples = self.sample(seed, indices, max_tries, must_succeed)
@@ -84,11 +86,17 @@ class Sampler:
                 sample.chosen.sort()
         return samples
 
+    def samples_like(self, other: "Sampler") -> bool:
+        """Whether a sample of this one's is a sample of the other's."""
+        one, two = self.program.stages[0], other.program.stages[0]
+        same_stage = (one.role, one.size, one.groups) == (two.role, two.size, two.groups)
+        return same_stage and np.array_equal(self.units.rows, other.units.rows)
+
     def chunk_size(self, size: int) -> int:
         """Draws for one task: few enough to share out and to keep small, many enough to be cheap."""
         pool = self.first_pool
         held = len(self.units) if self.program.sampling is None else pool.quotas.ceiling.sum()
-        return int(np.clip(min(size // 32, 2**19 // held), 1, 128))
+        return int(np.clip(min(size // 32, 2**16 // held), 1, 128))
 
     def _pool_of(self, sample: Ints) -> Pool:
         blocks, matrix = self.second_stage
@@ -131,7 +139,9 @@ class Sampler:
                     raise
                 return sample, _NO_CHOICE
             if choice.chosen is not None:
-                return attrs.evolve(sample, tries=sample_tries), attrs.evolve(choice, tries=attempts)
+                return attrs.evolve(sample, tries=sample_tries), attrs.evolve(
+                    choice, tries=attempts
+                )
             if attempts == 1 and max_tries is None:
                 most = self._joint_limit(pool)
             best = min(best, choice.distance)

@@ -1,0 +1,122 @@
+"""Find a study in a user's table: which rows were sampled, and what is known of the rest."""
+
+from typing import Any
+
+import attrs
+import numpy as np
+
+from resem_dsl.arrays import Flags, Floats, Ints
+from resem_dsl.compiler.checks import require_numbers, total
+from resem_dsl.compiler.encoding import key_of
+from resem_dsl.compiler.facts import Facts
+from resem_dsl.compiler.program import Program
+from resem_dsl.compiler.units import Units
+from resem_dsl.data.reading import read_table
+from resem_dsl.data.treatment import indicator
+from resem_dsl.errors import DataError
+from resem_dsl.inference.attrition import complete
+from resem_dsl.inference.conformity import checked
+from resem_dsl.inference.stated import stated_means, stated_sizes
+from resem_dsl.inference.study import Study, sample_of
+from resem_dsl.language.mechanisms import Allocation
+from resem_dsl.sampling.sampler import Sampler
+
+
+def find_study(
+    program: Program,
+    data: Any,
+    outcome: Any,
+    treatment: Any,
+    *,
+    id: str | None,
+    sampled: Any,
+    treated_label: Any,
+    missing: str,
+    N: Any,
+    M: Any,
+    means: Any = None,
+    is_conditional: bool = False,
+) -> Study:
+    """A study that `is_conditional` on its sample needs no more of the population than weights."""
+    require_numbers(program)
+    everyone = Units.of(read_table(data), id, program.clusters, program.covariates)
+    table = everyone.table
+    outcomes, arms = table.column("outcome", outcome), None
+    if program.assignment is not None:
+        arms = table.column("treatment", treatment)
+    elif treatment is not None:
+        raise DataError("This design has no Assign, so it takes no treatment=.")
+    y = outcomes.numbers()
+    treated = np.zeros(len(table)) if arms is None else indicator(arms, treated_label)
+
+    if program.sampling is None:
+        if N not in (None, len(table)):
+            raise DataError("This design has no Survey, so its data is the population. Drop N=.")
+        study = Study(program, everyone, None, y, treated)
+    else:
+        marks = None if sampled is None else indicator(table.column("sampled", sampled)) == 1
+        chosen = _sampled_units(program, everyone, y, treated, marks)
+        study = _of_sample(
+            Study(program, everyone, None, y, treated), chosen, N, M, means, is_conditional
+        )
+    if arms is not None:
+        rows = np.sort(study.units.rows)
+        arms.take(rows).require_complete(np.isnan(treated[rows]), "Give each sampled unit's arm.")
+    return complete(checked(study), outcomes, missing)
+
+
+def _sampled_units(
+    program: Program, everyone: Units, y: Floats, treated: Floats, marks: Flags | None
+) -> Ints:
+    if marks is None:
+        if len(everyone) <= (total(program.stages[0].size) or 0):
+            return np.arange(len(everyone))
+        has_gaps = np.isnan(treated).any()
+        marks = ~np.isnan(treated) if has_gaps else ~np.isnan(y) | (treated == 1)
+    return np.flatnonzero(everyone.totals(marks))
+
+
+def _of_sample(
+    study: Study, chosen: Ints, N: Any, M: Any, means: Any, is_conditional: bool
+) -> Study:
+    """`study`, which so far covers the whole table, narrowed to the `chosen` units."""
+    program, everyone, stage = study.program, study.units, study.program.stages[0]
+    is_whole, n = len(chosen) < len(everyone), total(stage.size)
+    if len(chosen) != n:
+        raise DataError(
+            f"The data has {len(chosen):,} sampled {program.unit_word}, but the design has {n:,}. "
+            "A row counts as sampled if it has a treatment, or failing that an outcome. If a "
+            "sampled unit's outcome is missing, mark the sample with sampled=. Otherwise check the "
+            "data against the draw, or correct the design."
+        )
+    sample = everyone.subset(chosen)
+    terms = () if is_conditional else stage.adjusted
+    stated = stated_means(terms, sample, means, is_required=not is_whole)
+    distances = {}
+    if is_whole:
+        facts = Facts.of(program, everyone, tuple(t for t in terms if key_of(t) not in stated))
+        if (
+            N is not None
+            and stated_sizes(program, N, M or facts.strata).individuals != facts.individuals
+        ):
+            raise DataError(
+                f"The data holds unsampled rows, so it is read as the whole population of "
+                f"{facts.individuals:,}, which N= contradicts. Drop N=, or keep only sampled rows."
+            )
+        if stage.balanced and not is_conditional:
+            flags = np.isin(np.arange(len(everyone)), chosen)
+            problem, distances["sampling"] = Sampler(program, everyone).first_pool.observed(flags)
+            facts = attrs.evolve(facts, rank=problem.rank)
+    elif N is None and is_conditional and not _needs_weights(program):
+        strata = sample.groups(stage.groups)
+        sizes = dict(zip(strata.labels, (strata.sizes * 1000).tolist(), strict=True))
+        facts = Facts(program, len(sample.rows) * 1000, sizes, {})
+    else:
+        facts = stated_sizes(program, N, M)
+    facts = attrs.evolve(facts, means={**facts.means, **stated})
+    return attrs.evolve(study, units=sample_of(sample, facts), facts=facts, distances=distances)
+
+
+def _needs_weights(program: Program) -> bool:
+    is_unequal = isinstance(program.stages[0].size, Allocation)
+    return program.is_weighted and (is_unequal or program.stages[-1].is_constrained)

@@ -1,0 +1,94 @@
+"""Each arm's regression on the covariates, with an intercept for each cell."""
+
+from functools import cached_property
+
+import attrs
+import numpy as np
+
+from resem_dsl.arrays import Flags, Floats
+from resem_dsl.inference import grouped
+from resem_dsl.inference.cells import Cells
+from resem_dsl.sampling.basis import inverse, inverse_root
+
+_FULL_LEVERAGE = 1 - 1e-7
+
+
+@attrs.frozen(eq=False)
+class Regression:
+    """Weighted least squares on `cells.rows`, on the covariates that `axes` span."""
+
+    cells: Cells
+    weights: Floats
+    axes: Floats
+
+    @cached_property
+    def _gram(self) -> Floats:
+        rows = self.cells.rows
+        return (rows * self.weights[:, None]) @ rows.mT
+
+    @cached_property
+    def _root(self) -> Floats:
+        """Its product with its transpose inverts the slots' cross-products, within `axes`."""
+        slots, axes = self.cells.n_slots, np.kron(np.eye(self.cells.n_arms), self.axes)
+        gram = axes.T @ self._gram[:, :slots, :slots] @ axes
+        return axes @ inverse_root(gram, self.weights.sum(1))
+
+    @cached_property
+    def slopes(self) -> Floats:
+        """By study, slot and outcome."""
+        slots, root = self.cells.n_slots, self._root
+        slopes = root @ (root.mT @ self._gram[:, :slots, slots:])
+        if self.cells.n_arms == 2:
+            for study in np.flatnonzero(~root.any(1).all(1)):
+                slopes[study] = self._borrowed(study, slopes[study])
+        return slopes
+
+    def _borrowed(self, study: int, slopes: Floats) -> Floats:
+        """Of the slopes that fit equally well, those that differ least between the arms.
+
+        So a category that one arm lacks gets the other arm's coefficient, in any coordinates.
+        """
+        slots, axes = self.cells.n_slots, np.kron(np.eye(2), self.axes)
+        z = self.cells.trials.z[study % len(self.cells.trials.z)]
+        z = z - z.mean(1, keepdims=True)
+        gap = np.kron([[1, -1], [-1, 1]], z @ z.T / z.shape[1])
+        root = self._root[study]
+        free = axes @ axes.T - root @ root.T @ self._gram[study, :slots, :slots] @ axes @ axes.T
+        return slopes - inverse(free @ gap @ free.T) @ gap @ slopes
+
+    @cached_property
+    def residuals(self) -> Floats:
+        rows, slots = self.cells.rows, self.cells.n_slots
+        return rows[:, slots:] - self.slopes.mT @ rows[:, :slots]
+
+    @cached_property
+    def _whitened(self) -> Floats:
+        return self._root.mT @ self.cells.rows[:, : self.cells.n_slots]
+
+    @cached_property
+    def freedom(self) -> Floats:
+        """1 - h for each row in use, and 0 for one that is fitted exactly or is not in use."""
+        whitened = self._whitened
+        leverage = self.cells.centring + self.weights * np.einsum("bkn,bkn->bn", whitened, whitened)
+        return (1 - leverage) * ((leverage < _FULL_LEVERAGE) & (self.weights > 0))
+
+    def influence(self, direction: Floats) -> Floats:
+        """Each row's coefficient in `direction @ slopes`, which is linear in the outcome."""
+        return self.weights * (direction[:, None] @ self._root @ self._whitened)[:, 0]
+
+    def multipliers(self, squares: Floats) -> tuple[Floats, Flags]:
+        """Weights on the squared residuals that estimate the sum of `squares` times row variances.
+
+        A residual has 1 - h of its row's variance. A row that is fitted exactly shows none, so it
+        is given the mean of its arm. The flags mark the studies where an arm has no such mean.
+        """
+        is_free = self.freedom > 0
+        hidden = squares * ~is_free
+        is_saturated = np.zeros(len(is_free), dtype=bool)
+        if hidden.any():
+            cells = self.cells
+            kinds = np.where(cells.parts == cells.counts[0].size, 2, cells.parts % cells.n_arms)
+            owed, free = grouped.sums(kinds, 3, hidden), grouped.sums(kinds, 3, is_free * 1.0)
+            squares = squares + grouped.at_units(owed / np.maximum(free, 1), kinds)
+            is_saturated = ((owed > 0) & (free == 0)).any(1)
+        return squares * is_free / np.where(is_free, self.freedom, 1), is_saturated

@@ -1,0 +1,201 @@
+"""`compile_design`, and the `Plan` that it returns."""
+
+from typing import TYPE_CHECKING, Any
+
+import attrs
+
+from resem_dsl import arguments
+from resem_dsl.compiler.checks import require_numbers, total
+from resem_dsl.compiler.clusters import cluster_warnings
+from resem_dsl.compiler.lowering import lower
+from resem_dsl.compiler.program import Program
+from resem_dsl.compiler.units import Units
+from resem_dsl.data.reading import read_table
+from resem_dsl.data.table import Table
+from resem_dsl.errors import DataError, DesignError, shown, suggestion, warn
+from resem_dsl.language.covariates import ClusterSize, Given, Named
+from resem_dsl.language.design import Design
+from resem_dsl.language.mechanisms import Share
+from resem_dsl.planning.later import joined
+from resem_dsl.runtime.chunks import run_chunks
+from resem_dsl.sampling.draw import Draw, Draws, Packed
+from resem_dsl.sampling.sampler import Sampler, assignment_pool
+from resem_dsl.sampling.streams import seed_or_new
+
+if TYPE_CHECKING:
+    from resem_dsl.planning.diagnosis import Diagnosis
+    from resem_dsl.symbolic.theory import Theory
+
+
+@attrs.frozen(eq=False, repr=False)
+class Plan:
+    """A design bound to its population.
+
+    Without a `seed`, a method picks one, and its result reports it. `max_tries` bounds each search.
+    `workers` is the number of threads, by default one for each core, and `executor` is any
+    `concurrent.futures.Executor`. Neither of those two changes a result.
+    """
+
+    _sampler: Sampler
+
+    @property
+    def design(self) -> Design:
+        return self._sampler.program.design
+
+    def __repr__(self) -> str:
+        units, word = self._sampler.units, self._sampler.program.unit_word
+        return f"Plan for {len(units):,} {word}:\n{self.design}"
+
+    def draw(
+        self, seed: int | None = None, *, index: int = 0, max_tries: int | None = None
+    ) -> Draw:
+        """Draw every stage. With `index`, this is that entry of `draws` under the same seed.
+
+        >>> from resem_dsl import example_data
+        >>> plan = compile_design("Survey(SRS(40)) >> Assign(CRE(10))", example_data("schools"))
+        >>> draw = plan.draw(seed=7)
+        >>> int(draw.sampled.sum()), int(draw.treated.sum())
+        (40, 10)
+        """
+        seed, index = seed_or_new(seed), arguments.whole("index", index, 0)
+        (pair,) = self._sampler.run(seed, [index], tries_limit(max_tries), must_succeed=True)
+        return Draw(self._sampler, *pair, seed, index)
+
+    def draws(
+        self,
+        size: int,
+        seed: int | None = None,
+        *,
+        workers: int | None = None,
+        executor: Any = None,
+        max_tries: int | None = None,
+    ) -> Draws:
+        """A compact sequence of `size` independent draws."""
+        size, seed = arguments.whole("size", size, most=10**8), seed_or_new(seed)
+        job = _DrawJob(self._sampler, seed, tries_limit(max_tries))
+        chunks = run_chunks(job, size, self._sampler.chunk_size(size), "Drawing", workers, executor)
+        return Draws(self._sampler, chunks, seed)
+
+    def sample(self, seed: int | None = None, *, max_tries: int | None = None) -> Draw:
+        """Draw the sample alone. It is the sample of `draw` under the same seed."""
+        self._require_apart("sampling", "Survey")
+        seed = seed_or_new(seed)
+        (sample,) = self._sampler.sample(seed, [0], tries_limit(max_tries), must_succeed=True)
+        return Draw(self._sampler, sample, None, seed)
+
+    def assign(
+        self,
+        sample: Draw,
+        data: Any = None,
+        seed: int | None = None,
+        *,
+        max_tries: int | None = None,
+    ) -> Draw:
+        """Assign a `sample`. `data` may bring covariates for the sampled units, joined by id."""
+        self._require_apart("sampling", "Survey")
+        self._require_apart("assignment", "Assign")
+        sampler, seed = self._sampler, seed_or_new(seed)
+        if not isinstance(sample, Draw) or not sample._sampler.samples_like(sampler):
+            raise DesignError("assign takes a sample of this plan's population, from plan.sample.")
+        study = joined(sampler.program, sampler.units.subset(sample._enrolled), data)
+        pool = assignment_pool(sampler.program, study, sampler.facts)
+        (choice,) = pool.choose(seed, [0], tries_limit(max_tries), must_succeed=True)
+        return Draw(sampler, sample._sampling, choice, seed, 0, sample._first or sample, study)
+
+    def theory(self, *, y1: Any = None, y0: Any = None, y: Any = None) -> "Theory":
+        """The design's formulas, evaluated on these outcomes. Without Assign, give `y`."""
+        from resem_dsl.symbolic.derivation import derive
+
+        return derive(self.design).evaluate(self, y1=y1, y0=y0, y=y)
+
+    def simulate(
+        self,
+        *,
+        y1: Any = None,
+        y0: Any = None,
+        y: Any = None,
+        reps: int = 1000,
+        seed: int | None = None,
+        method: str = "corrected",
+        level: float = 0.95,
+        workers: int | None = None,
+        executor: Any = None,
+        max_tries: int | None = None,
+    ) -> "Diagnosis":
+        """Draw and analyse `reps` studies. Repetition i uses entry i of `draws` under `seed`."""
+        from resem_dsl.planning.simulation import simulate
+
+        settings = (seed_or_new(seed), tries_limit(max_tries), method, level)
+        return simulate(self._sampler, (y1, y0, y), reps, *settings, workers, executor)
+
+    def _require_apart(self, role: str, word: str) -> None:
+        program = self._sampler.program
+        if getattr(program, role) is None:
+            raise DesignError(f"This design has no {word}, so it has one stage. Use draw.")
+        if program.is_joint:
+            raise DesignError("single_stage draws the sample and the arms together. Use draw.")
+
+
+@attrs.frozen(eq=False)
+class _DrawJob:
+    sampler: Sampler
+    seed: int
+    max_tries: int | None
+
+    def __call__(self, chunk: range) -> Packed:
+        pairs = self.sampler.run(self.seed, chunk, self.max_tries, must_succeed=True)
+        return Packed.of(pairs, len(self.sampler.units))
+
+
+def tries_limit(max_tries: int | None) -> int | None:
+    return None if max_tries is None else arguments.whole("max_tries", max_tries)
+
+
+def compile_design(design: Design | str, data: Any = None, id: str | None = None) -> Plan:
+    """Check `design` against its population, and get it ready to draw.
+
+    `data` has a row for each unit, and may be left out when the covariates are arrays. With `id`,
+    a column of identifiers, a seed gives the same draw in any order of the rows. After a Survey,
+    columns that only the later stages use may be absent for now.
+    """
+    program = lower(design)
+    require_numbers(program)
+    sampler = Sampler(program, units_of(program, data, id))
+    first = sampler.first_pool.quotas.expected.sum()
+    _check_later_columns(program, sampler.units)
+
+    n = len(sampler.units) if program.sampling is None else first
+    smaller = n
+    if program.assignment is not None:
+        size: Any = program.assignment.size
+        treated = size.value * n if isinstance(size, Share) else total(size)
+        smaller = min(treated, n - treated)
+    for warning in cluster_warnings(program, sampler.units.cluster_sizes, smaller):
+        warn(warning)
+    return Plan(sampler)
+
+
+def units_of(program: Program, data: Any, id: str | None) -> Units:
+    table = _table_of_arrays(program) if data is None else read_table(data)
+    return Units.of(table, id, program.clusters, program.covariates)
+
+
+def _table_of_arrays(program: Program) -> Table:
+    arrays = [term for term in program.covariates if isinstance(term, Given)]
+    if not arrays or program.columns:
+        raise DataError(
+            "compile_design needs data, a table with a row for each unit of the population, "
+            "unless the design's covariates are all arrays."
+        )
+    return Table.of([], len(arrays[0].column.values))
+
+
+def _check_later_columns(program: Program, units: Units) -> None:
+    """Find now what would otherwise stop the analysis, after the study has been run."""
+    for term in program.covariates:
+        if isinstance(term, Named) and term.name not in units.table:
+            hint = suggestion(term.name, set(units.table.names) - set(program.columns), 0.8)
+            if hint:
+                warn(f"The data has no column {shown(term.name)}, so it must come later.{hint}")
+        elif not isinstance(term, ClusterSize):
+            units.column(term)

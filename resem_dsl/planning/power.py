@@ -1,0 +1,128 @@
+"""Power, sample size and the minimum detectable effect, from the limit law."""
+
+from collections.abc import Sequence
+from typing import TYPE_CHECKING, Any
+
+from resem_dsl import arguments
+from resem_dsl.errors import ResemError
+from resem_dsl.language.design import Design
+from resem_dsl.planning.scenario import scenario
+
+if TYPE_CHECKING:
+    import pandas as pd
+
+
+def power(
+    design: Design | str,
+    *,
+    effect: float | None = None,
+    n: int | None = None,
+    level: float = 0.95,
+    **planning: Any,
+) -> float:
+    """The chance that the interval leaves out zero when the average effect is `effect`.
+
+    `n` is the number of units in the study, if it is not the design's own. Give planning values:
+
+    - `sd`: the outcome's standard deviation, or a pair for the treated and the controls;
+    - `R2_S`, `R2_T`: the shares of V that W and X explain, by default 0;
+    - `R2_E`, `R2_C`: those that the adjustment explains, by default `R2_S` and `R2_T`;
+    - `N`: the population's size, by default very large;
+    - `effect_sd`: the spread of the unit effects, and `R2_effect`, the share of their variance that
+      the covariates explain. The rest makes the interval conservative;
+    - `J`, `K`: the ranks of W and X, by default the number of columns named.
+
+    Or give a pilot population, as `data` with `y1` and `y0` (or `y`), and perhaps `N` and `id`.
+    Then `effect` defaults to the pilot's.
+
+    >>> round(power("Survey(SRS(128)) >> Assign(CRE(64))", effect=0.5, sd=1), 3)
+    0.807
+    """
+    level, case = arguments.probability("level", level), scenario(design, planning)
+    return case.prospect(case.size(n)).power(case.effect(effect), level)
+
+
+def sample_size(
+    design: Design | str,
+    *,
+    effect: float | None = None,
+    power: float = 0.8,
+    level: float = 0.95,
+    **planning: Any,
+) -> int:
+    """The fewest units (or clusters) in the study that reach `power`. See `power` for the rest.
+
+    The share treated is the design's, or a half if the design does not fix one.
+
+    >>> sample_size("Assign(CRE(share=0.5))", effect=0.5, sd=1)
+    126
+    """
+    level, target = arguments.probability("level", level), arguments.probability("power", power)
+    case = scenario(design, planning, is_resized=True)
+    effect = case.effect(effect)
+
+    def achieved(n: int) -> float:
+        return case.prospect(n).power(effect, level)
+
+    short, enough = case.least_size - 1, case.least_size
+    while achieved(enough) < target:
+        if enough == case.most_size:
+            raise ResemError(
+                f"Even {enough:,} units give a power of only {achieved(enough):.3f} for an effect "
+                f"of {effect:g}. Plan for a larger effect, or accept less power."
+            )
+        short, enough = enough, min(4 * enough, case.most_size)
+    while enough - short > 1:
+        middle = (short + enough) // 2
+        short, enough = (middle, enough) if achieved(middle) < target else (short, middle)
+    return enough
+
+
+def minimum_detectable_effect(
+    design: Design | str,
+    *,
+    power: float = 0.8,
+    n: int | None = None,
+    level: float = 0.95,
+    **planning: Any,
+) -> float:
+    """The smallest effect that is detected with `power`. See `power` for the rest.
+
+    >>> round(minimum_detectable_effect("Assign(CRE(50))", n=100, sd=1), 3)
+    0.56
+    """
+    from scipy.optimize import brentq
+
+    level, target = arguments.probability("level", level), arguments.probability("power", power)
+    case = scenario(design, planning)
+    prospect = case.prospect(case.size(n))
+    half = prospect.half_width(level)
+    if not prospect.law.scale or prospect.power(0.0, level) >= target:
+        return 0.0 if prospect.law.scale else half
+    top = half + 20 * prospect.law.scale / prospect.n**0.5
+    return brentq(lambda effect: prospect.power(effect, level) - target, 0, top, xtol=1e-13 * top)
+
+
+def power_curve(
+    design: Design | str,
+    *,
+    n: Sequence[int],
+    effect: float | Sequence[float] | None = None,
+    level: float = 0.95,
+    **planning: Any,
+) -> "pd.DataFrame":
+    """The power at each size in `n`, for one effect or several. `plot` draws it.
+
+    >>> power_curve("Assign(CRE(share=0.5))", n=[50, 200], effect=0.4, sd=1).round(2)
+         n  effect  power
+    0   50     0.4   0.29
+    1  200     0.4   0.81
+    """
+    import numpy as np
+    import pandas as pd
+
+    level, case = arguments.probability("level", level), scenario(design, planning, is_resized=True)
+    effects = [case.effect(one) for one in np.ravel(np.array(effect, dtype=object))]
+    prospects = [case.prospect(case.size(size)) for size in np.ravel(n).tolist()]
+    rows = [(round(p.n), one, p.power(one, level)) for one in effects for p in prospects]
+    return pd.DataFrame(rows, columns=["n", "effect", "power"])

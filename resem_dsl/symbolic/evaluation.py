@@ -1,0 +1,64 @@
+"""The numeric value of a derived expression. The formula that a user reads is the one that runs."""
+
+import functools
+import operator
+from typing import Any
+
+import attrs
+import numpy as np
+import sympy as sp
+
+from resem_dsl.arrays import Floats
+from resem_dsl.laws.constrained import variance_factor
+from resem_dsl.sampling.basis import inverse
+from resem_dsl.symbolic.notation import Expr, Notation, v
+from resem_dsl.symbolic.population import Population
+
+
+@attrs.frozen(eq=False)
+class Evaluator:
+    """SymPy's `lambdify` has neither sums over groups of matrices nor pseudo-inverses."""
+
+    notation: Notation
+    population: Population
+    _values: dict[Expr, Floats] = attrs.field(factory=dict, init=False)
+
+    def number(self, expr: Expr) -> float:
+        return float(self.value(expr).item())
+
+    def value(self, expr: Expr) -> Floats:
+        """An array of shape (groups, rows, columns), with 1 for what `expr` does not have."""
+        if expr not in self._values:
+            value = np.asarray(self._compute(expr), dtype=float)
+            self._values[expr] = value if value.ndim == 3 else value.reshape(1, 1, 1)
+        return self._values[expr]
+
+    def _compute(self, expr: Expr) -> Any:
+        if entry := self.notation.glossary.get(expr):
+            if entry.definition is not None:
+                return self.value(entry.definition)
+            return getattr(self.population, entry.recipe[0])(*entry.recipe[1:])
+        if expr.is_Number:
+            return float(expr)
+        if isinstance(expr, v):
+            role = self.notation.glossary[expr.args[0]].recipe[1]
+            return variance_factor(self.population.rank(role), self.population.threshold(role))
+        if isinstance(expr, sp.Sum):
+            return self.value(expr.function).sum(0, keepdims=True)
+        if isinstance(expr, sp.Trace):
+            return self.value(expr.arg)
+        if isinstance(expr, sp.Transpose):
+            return self.value(expr.arg).mT
+        if isinstance(expr, sp.Inverse):
+            return inverse(self.value(expr.arg))
+        if isinstance(expr, sp.MatMul):
+            weight, matrices = expr.as_coeff_matrices()
+            return self.value(weight) * functools.reduce(operator.matmul, map(self.value, matrices))
+        if expr.is_Pow:
+            # A share of nothing is nothing: with a constant outcome, every R squared is 0.
+            base = self.value(expr.base)
+            return np.power(base, float(expr.exp), out=np.zeros_like(base), where=base != 0)
+        if expr.is_Add or expr.is_Mul:
+            combine = operator.add if expr.is_Add else operator.mul
+            return functools.reduce(combine, map(self.value, expr.args))
+        raise NotImplementedError(f"no rule evaluates {type(expr).__name__}: {expr}")

@@ -1,0 +1,226 @@
+"""The symbols of a derivation, what each one means, and the assumptions that replace some."""
+
+import re
+from typing import Any, TypeAlias
+
+import attrs
+import sympy as sp
+
+from resem_dsl.compiler.program import Program, Stage
+from resem_dsl.language.node import Unknown
+from resem_dsl.laws.constrained import variance_factor
+
+Expr: TypeAlias = Any
+
+ASSUMPTIONS = {
+    "additive": "The effect is the same for every unit.",
+    "constant_control": "The control outcome is the same for every unit.",
+    "small_fraction": "The sample is a vanishing fraction of the population.",
+    "equal_arms": "Half of the units are treated.",
+    "tight_thresholds": "The thresholds tend to zero.",
+    "contained": "The adjustment covariates span those of the criteria.",
+}
+_OUTCOMES = {
+    "1": "the treated outcome",
+    "0": "the control outcome",
+    "tau": "the unit effects",
+    "y": "the outcome",
+    "rho": "the effects left unexplained by the blocks and covariates",
+}
+_GREEK = {"tau": r"\tau", "rho": r"\rho"}
+
+
+class v(sp.Function):
+    """v(k, a): the variance of L(k, a)."""
+
+    nargs = 2
+
+    @classmethod
+    def eval(cls, k: Expr, a: Expr) -> Expr:
+        return {sp.oo: sp.S.One, sp.S.Zero: sp.S.Zero}.get(a)
+
+    def _eval_evalf(self, _precision: int) -> Expr:
+        k, a = self.args
+        return sp.Float(variance_factor(int(k), float(a))) if k.is_number and a.is_number else None
+
+    def _latex(self, printer: Any, exp: str | None = None) -> str:
+        return _subscripted(self, printer, exp)
+
+
+class L(sp.Function):
+    """L(k, a): one coordinate of a k-dimensional Gaussian whose squared norm is at most a."""
+
+    nargs = 2
+
+    @classmethod
+    def eval(cls, k: Expr, a: Expr) -> Expr:
+        return sp.S.Zero if a == 0 else None
+
+    def _latex(self, printer: Any, exp: str | None = None) -> str:
+        return _subscripted(self, printer, exp)
+
+
+def _subscripted(call: Expr, printer: Any, exp: str | None) -> str:
+    text = f"{type(call).__name__}_{{{', '.join(map(printer._print, call.args))}}}"
+    return text if exp is None else f"{text}^{{{exp}}}"
+
+
+@attrs.frozen
+class Entry:
+    """A symbol's plain-text name and meaning.
+
+    `recipe` names the method of `Population` that gives its value, and that method's arguments.
+    A symbol without one has a `definition` in terms of others.
+    """
+
+    text: str
+    about: str
+    recipe: tuple = ()
+    definition: Expr = None
+
+
+@attrs.frozen
+class Grouping:
+    """The strata or the blocks, as the index of a sum."""
+
+    role: str
+    index: Expr
+    count: Expr
+    word: str
+
+
+@attrs.define
+class Notation:
+    """Makes each symbol, under `assumptions`, and keeps the glossary. A name is its own LaTeX."""
+
+    program: Program
+    assumptions: tuple[str, ...] = ()
+    glossary: dict[Expr, Entry] = attrs.Factory(dict)
+
+    def symbol(self, latex: str, text: str, about: str, *recipe: Any, **properties: bool) -> Expr:
+        return self._enter(sp.Symbol(latex, **properties), Entry(text, about, recipe))
+
+    def define(self, latex: str, text: str, about: str, value: Expr) -> Expr:
+        """A name for `value`, or `value` itself if it is zero."""
+        if value == 0 or getattr(value, "is_ZeroMatrix", False):
+            return value
+        is_matrix = getattr(value, "is_Matrix", False)
+        name = (
+            sp.MatrixSymbol(latex, *value.shape) if is_matrix else sp.Symbol(latex, positive=True)
+        )
+        return self._enter(name, Entry(text, about, definition=value))
+
+    def matrix(self, latex: str, shape: tuple[Expr, Expr], entry: Entry) -> Expr:
+        return self._enter(sp.MatrixSymbol(latex, *shape), entry)
+
+    def expanded(self, expr: Expr) -> Expr:
+        """`expr` with names replaced by their definitions. Matrices summed over groups stay."""
+        names = {
+            name: self.expanded(entry.definition)
+            for name in expr.free_symbols
+            if (entry := self.glossary.get(name)) and entry.definition is not None
+            if name.is_Matrix == entry.definition.is_Matrix
+        }
+        return expr.xreplace(names) if names else expr
+
+    def size(self) -> Expr:
+        if self.program.clusters is None:
+            return self.symbol("n", "n", "the number of units in the study", "size", positive=True)
+        return self.symbol("m", "m", "the number of clusters in the study", "size", positive=True)
+
+    def dimension(self, letter: str) -> Expr:
+        name = {"W": "J", "X": "K"}.get(letter, f"d_{letter}")
+        return sp.Symbol(name, integer=True, positive=True)
+
+    def constraint(self, stage: Stage) -> tuple[Expr, Expr]:
+        """The arguments of v and L for this stage."""
+        letters = stage.letters
+        about = f"the rank of {letters.balanced}"
+        rank = self._enter(
+            self.dimension(letters.balanced), Entry(letters.rank, about, ("rank", stage.role))
+        )
+        if not stage.is_constrained:
+            return rank, sp.oo
+        if "tight_thresholds" in self.assumptions:
+            return rank, sp.S.Zero
+        own = stage.threshold
+        threshold = sp.Symbol(f"a_{letters.stage}", positive=True)
+        # Other names could clash with ours, or would not be safe as LaTeX.
+        if isinstance(own, Unknown) and re.fullmatch(r"a(_?[A-Za-z0-9]+)?", own.name):
+            threshold = sp.Symbol(own.name) if own.symbol is None else own.symbol
+        return rank, self._enter(threshold, Entry(threshold.name, f"the {stage.role} threshold"))
+
+    def grouping(self, stage: Stage) -> Grouping | None:
+        if not stage.groups:
+            return None
+        sampling = self.program.sampling
+        if sampling is not None and set(sampling.groups) == set(stage.groups):
+            stage = sampling
+        index, count = ("j", "G") if stage.role == "sampling" else ("b", "B")
+        about = f"the number of {stage.letters.groups}"
+        total = self.symbol(count, count, about, integer=True, positive=True)
+        return Grouping(stage.role, sp.Symbol(index, integer=True), total, stage.letters.group)
+
+    def per_group(self, grouping: Grouping | None, latex: str, entry: Entry) -> Expr:
+        """A symbol, or with a `grouping`, its value in one group."""
+        if grouping is None:
+            return self._enter(sp.Symbol(latex, nonnegative=True), entry)
+        index = grouping.index.name
+        about = f"{entry.about}, in {grouping.word} {index}"
+        entry = Entry(f"{entry.text}[{index}]", about, (*entry.recipe, grouping.role))
+        return self._enter(sp.IndexedBase(latex)[grouping.index], entry)
+
+    def fraction(self, grouping: Grouping | None) -> Expr:
+        if self.program.sampling is None:
+            return sp.S.One
+        if "small_fraction" in self.assumptions:
+            return sp.S.Zero
+        about = f"the fraction of the {self.program.unit_word} that is sampled"
+        return self.per_group(grouping, "f", Entry("f", about, ("fraction",)))
+
+    def arm_shares(self, grouping: Grouping | None) -> tuple[Expr, Expr]:
+        if "equal_arms" in self.assumptions:
+            return sp.S.Half, sp.S.Half
+        r1, r0 = (
+            self.per_group(grouping, f"r_{arm}", Entry(f"r{arm}", about, ("arm_share", arm)))
+            for arm, about in ((1, "the share treated"), (0, "the share in control"))
+        )
+        return r1, r0
+
+    def moment(self, left: str, right: str, given: str | None, grouping: Grouping | None) -> Expr:
+        """The covariance of two variables, or of their projections on `given`.
+
+        A variable is an outcome in `_OUTCOMES`, or the letter of a covariate set.
+        """
+        first, second = self._assumed(left), self._assumed(right)
+        shape = [sp.S.One if name in _OUTCOMES else self.dimension(name) for name in (left, right)]
+        is_matrix = grouping is None and shape != [1, 1]
+        if first is None or second is None:
+            return sp.ZeroMatrix(*shape) if is_matrix else sp.S.Zero
+        names = [first] if first == second else [first, second]
+        power, bar = "2" * (len(names) == 1), [] if given is None else [given]
+        letter = "S" if self.program.clusters is None else r"\tilde{S}"
+        letter = letter if shape == [1, 1] else rf"\boldsymbol{{{letter}}}"
+        inner = r" \mid ".join([",".join(_GREEK.get(name, name) for name in names), *bar])
+        latex = f"{letter}{'^2' if power else ''}_{{{inner}}}"
+        subject = " and ".join(_OUTCOMES.get(name, name) for name in names)
+        kind = "variance" if shape == [1, 1] else "covariance"
+        about = f"the {kind} of {subject}" + (f" that {given} explains" if given else "")
+        text = f"S{power}({'|'.join([','.join(names), *bar])})"
+        entry = Entry(text, about, ("covariance", first, second, given))
+        if is_matrix:
+            return self.matrix(latex, (shape[0], shape[1]), entry)
+        return self.per_group(grouping, latex, entry)
+
+    def _assumed(self, name: str) -> str | None:
+        """The variable that stands for `name` under the assumptions, or None for a constant."""
+        constant = {"tau", "rho"} if "additive" in self.assumptions else set()
+        if "constant_control" in self.assumptions:
+            constant.add("0")
+        if name == "1" and constant:
+            name = "tau" if "0" in constant else "0"
+        return None if name in constant else name
+
+    def _enter(self, name: Expr, entry: Entry) -> Expr:
+        self.glossary.setdefault(name, entry)
+        return name

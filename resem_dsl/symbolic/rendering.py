@@ -1,0 +1,117 @@
+"""A derivation's page as plain text, LaTeX and HTML. Users' text is escaped in each."""
+
+import html
+import textwrap
+
+from resem_dsl.display.result import paragraph
+from resem_dsl.symbolic.page import Page
+from resem_dsl.symbolic.rules import Equation
+
+_RELATIONS = {"=": "=", "~": r"\mathrel{\dot\sim}"}
+_LATEX_ESCAPES = {
+    **{char: f"\\{char}" for char in "#$%&_{}"},
+    "\\": r"\textbackslash{}",
+    "^": r"\textasciicircum{}",
+    "~": r"\textasciitilde{}",
+    "<": r"\textless{}",
+    ">": r"\textgreater{}",
+    "|": r"\textbar{}",
+    '"': r"\texttt{\char34}",
+    "`": r"\textasciigrave{}",
+    "[": "{[}",
+    "]": "{]}",
+}
+_LATIN = set("àáâãäåæçèéêëìíîïñòóôõöøùúûüýÿßÀÁÂÃÄÅÆÇÈÉÊËÌÍÎÏÑÒÓÔÕÖØÙÚÛÜÝ")
+
+
+def as_text(page: Page) -> str:
+    show = page.printers.text
+    blocks = ["The design", *(paragraph(text, "  ") for text in page.design)]
+    blocks += ["", "Assumptions", *(f"  - {paragraph(x, '    ')[4:]}" for x in page.assumptions)]
+    for count, step in enumerate(page.steps, start=1):
+        blocks += ["", f"{count}. {step.rule}", paragraph(step.text, "  ")]
+        for equation in step.equations:
+            line = f"{show(equation.left)} {equation.relation} {show(equation.right)}"
+            # The only spaces at which a line may break are those before a sign.
+            line = line.replace(" ", "\0").replace("\0+", " +").replace("\0-", " -")
+            lines = textwrap.wrap(
+                line, 82, subsequent_indent="    ", break_long_words=False, break_on_hyphens=False
+            )
+            blocks += ["      " + text.replace("\0", " ") for text in lines]
+    width = max(len(show(name)) for name, _ in page.key) if page.key else 0
+    blocks += ["", "Symbols"]
+    for name, about in page.key:
+        blocks.append(f"  {show(name):{width}}  {paragraph(about, ' ' * (width + 4)).lstrip()}")
+    return "\n".join(blocks)
+
+
+def as_latex(page: Page, standalone: bool) -> str:
+    blocks = [r"\subsection*{The design}", *(f"{_escaped(text)}\n" for text in page.design)]
+    blocks += [r"\subsection*{Assumptions}", r"\begin{itemize}"]
+    blocks += [*(rf"\item {_escaped(text)}" for text in page.assumptions), r"\end{itemize}"]
+    blocks.append(r"\subsection*{Derivation}")
+    for count, step in enumerate(page.steps, start=1):
+        blocks.append(rf"\paragraph{{{count}. {_escaped(step.rule)}.}} {_escaped(step.text)}")
+        if step.equations:
+            rows = [row for equation in step.equations for row in _aligned(page, equation)]
+            body = " \\\\\n".join(f"{left} &{right}" for left, right in rows)
+            blocks += [r"\begin{align*}", body, r"\end{align*}"]
+    blocks.append(r"\subsection*{Symbols}")
+    for name, about in page.key:
+        blocks.append(
+            rf"\noindent\hangindent=6em\makebox[6em][l]{{${page.printers.latex(name)}$}}"
+            rf"{_escaped(about)}\par\smallskip"
+        )
+    if standalone:
+        head = [r"\documentclass{article}", r"\usepackage{amsmath}", r"\allowdisplaybreaks"]
+        margins = r"\textwidth=16cm \oddsidemargin=0cm \textheight=23cm \topmargin=-1cm"
+        blocks = [*head, margins, r"\begin{document}", *blocks, r"\end{document}"]
+    return "\n".join(blocks) + "\n"
+
+
+def as_html(page: Page) -> str:
+    """With formulas in MathML, which a browser sets without a script or a network."""
+    from latex2mathml.converter import convert
+
+    def math(latex: str) -> str:
+        return convert(rf"\displaystyle {latex}".replace(_RELATIONS["~"], r"\;\dot{\sim}\;"))
+
+    def row(left: str, right: str, align: str) -> str:
+        cell = '<td style="text-align:{};border:none;padding:.3em .2em">{}</td>'
+        return f'<tr style="background:none">{cell.format(align, left)}{cell.format("left", right)}</tr>'
+
+    def table(rows: list[str]) -> str:
+        return f'<table style="margin:.4em 0 .4em 2em;font-size:inherit">{"".join(rows)}</table>'
+
+    blocks = ["<h3>The design</h3>", *(f"<p>{html.escape(text)}</p>" for text in page.design)]
+    items = "".join(f"<li>{html.escape(text)}</li>" for text in page.assumptions)
+    blocks += [f"<h3>Assumptions</h3><ul>{items}</ul>", "<h3>Derivation</h3>"]
+    for count, step in enumerate(page.steps, start=1):
+        blocks.append(f"<p><b>{count}. {html.escape(step.rule)}.</b> {html.escape(step.text)}</p>")
+        rows = [row for equation in step.equations for row in _aligned(page, equation)]
+        blocks.append(
+            table([row(left and math(left), math(right), "right") for left, right in rows])
+        )
+    key = [row(math(page.printers.latex(x)), html.escape(about), "left") for x, about in page.key]
+    blocks += ["<h3>Symbols</h3>", table(key)]
+    return f'<div class="tex2jax_ignore mathjax_ignore">{"".join(blocks)}</div>'
+
+
+def _aligned(page: Page, equation: Equation) -> list[tuple[str, str]]:
+    """The rows of an equation, each cut at the point of alignment."""
+    first, *rest = page.printers.latex_lines(equation.right, 56)
+    left = page.printers.latex(equation.left)
+    return [
+        (left, f"{_RELATIONS[equation.relation]} {first}"),
+        *(("", rf"\quad {x}") for x in rest),
+    ]
+
+
+def _escaped(text: str) -> str:
+    """`text` for pdfLaTeX. A character that its standard fonts lack is given by its number."""
+    return "".join(
+        _LATEX_ESCAPES.get(char, char)
+        if " " <= char <= "~" or char in _LATIN
+        else f"(U+{ord(char):04X})"
+        for char in text
+    )

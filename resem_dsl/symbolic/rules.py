@@ -1,0 +1,227 @@
+"""The three rules that give every result: choose, constrain and adjust.
+
+Each takes the error term of one stage and returns it changed, with the step that shows how.
+"""
+
+import attrs
+import sympy as sp
+
+from resem_dsl.symbolic.moments import Moments, scalar
+from resem_dsl.symbolic.notation import Entry, Expr, L, v
+
+
+@attrs.frozen
+class Equation:
+    left: Expr
+    right: Expr
+    relation: str = "="  # Or "~", for having the same limit law.
+
+
+@attrs.frozen
+class Step:
+    """One step of a derivation: the `rule` applied, what it does in words, and its result."""
+
+    rule: str
+    text: str
+    equations: tuple[Equation, ...] = ()
+
+
+@attrs.frozen
+class ErrorTerm:
+    """A stage's part of the error has variance `total` without its constraint.
+
+    The constraint turns the part `balanced` of that into a multiple of L(*constraint).
+    """
+
+    moments: Moments
+    total: Expr
+    balanced: Expr = sp.S.Zero
+    constraint: tuple[Expr, Expr] = (sp.S.One, sp.oo)
+
+    @property
+    def saving(self) -> Expr:
+        """The variance that the constraint removes."""
+        return (1 - v(*self.constraint)) * self.balanced
+
+    @property
+    def bounded(self) -> Expr:
+        return sp.sqrt(self.balanced) * L(*self.constraint)
+
+
+def equations(moments: Moments, *names: Expr) -> tuple[Equation, ...]:
+    """The definitions of those `names` that have one."""
+    glossary = moments.notation.glossary
+    return tuple(Equation(name, glossary[name].definition) for name in names if name in glossary)
+
+
+def choose(moments: Moments) -> tuple[ErrorTerm, Step]:
+    stage = moments.stage
+    name = f"V_{stage.letters.stage}"
+    total = moments.notation.define(name, name, f"the variance from {stage.role}", moments.total())
+    if stage.role == "assignment":
+        text = (
+            "Random assignment acts on r0 Y(1) + r1 Y(0). It adds a Gaussian error with "
+            "1 / (r1 r0) times the variance of that."
+        )
+    else:
+        subject = "outcome" if "y" in moments.acts_on else "unit effects"
+        text = (
+            f"Random sampling acts on the {subject}. It adds a Gaussian error with 1 - f times "
+            f"the variance of the {subject}."
+        )
+    if stage.groups:
+        text += f" The {stage.letters.groups} are drawn independently, so their variances add."
+    shown = equations(moments, total) or (Equation(sp.Symbol(name), total),)
+    return ErrorTerm(moments, total), Step(f"Choose ({stage.role})", text, shown)
+
+
+def share_explained(
+    moments: Moments, letter: str, subscript: str, V: Expr
+) -> tuple[Expr, Equation]:
+    """The R squared of a covariate set at this stage, and the equation that defines it."""
+    latex, text = f"R^2_{subscript}", f"R2_{subscript}"
+    about = f"the share of V that {letter} explains at {moments.stage.role}"
+    explained = moments.explained(letter)
+    value = explained / V if V != 0 else sp.S.Zero
+    name = moments.notation.define(latex, text, about, value)
+    return name, Equation(name or moments.notation.symbol(latex, text, about), value)
+
+
+def constrain(term: ErrorTerm, V: Expr) -> tuple[ErrorTerm, Expr, Step]:
+    """Also returns the stage's R squared."""
+    moments, stage = term.moments, term.moments.stage
+    letters = stage.letters
+    R2, equation = share_explained(moments, letters.balanced, letters.stage, V)
+    text = f"{letters.balanced} explains a share of the variance from {stage.role}. "
+    if stage.is_greedy:
+        text += (
+            "Greedy pair switching removes most of that share, but it has no known limit law. "
+            "What follows treats it as complete randomization, which is conservative."
+        )
+    elif not stage.is_constrained:
+        text += "The threshold accepts every draw, so that share stays Gaussian."
+    else:
+        text += (
+            "The criterion turns that share from a Gaussian into the constrained Gaussian L, "
+            "whose variance is v, and leaves the rest alone."
+        )
+        term = attrs.evolve(term, balanced=V * R2, constraint=moments.notation.constraint(stage))
+    return term, R2, Step(f"Constrain ({stage.role})", text, (equation,))
+
+
+@attrs.frozen
+class Adjustment:
+    """A stage's term under any coefficient and under the `optimum`, and its covariates' R squared."""
+
+    for_any: ErrorTerm
+    at_optimum: ErrorTerm
+    optimum: Expr
+    R2: Expr
+
+
+def adjust(term: ErrorTerm, V: Expr) -> tuple[Adjustment, list[Step]]:
+    moments, stage, notation = term.moments, term.moments.stage, term.moments.notation
+    letters = stage.letters
+    D, Z, name = letters.adjusted, letters.balanced, letters.coefficient
+    R2, R2_equation = share_explained(moments, D, D, V)
+    gram, cross, scale = moments.between(D, D), moments.cross(D), moments.scale
+    bold = rf"\boldsymbol{{\{name}}}"
+    entry = Entry(name, f"the coefficients on {D}", ("coefficients", stage.role))
+    b = notation.matrix(bold, cross.shape, entry)
+    is_contained = stage.is_contained or "contained" in notation.assumptions
+    explained_gram = moments.projected(D, Z) if stage.is_constrained else 0 * gram
+    shown = [R2_equation]
+
+    if is_contained:
+        # What the stage acts on is its projection on D plus a residual. Z lies in the span of D,
+        # so the residual is uncorrelated with both, and only the miss b - projection matters.
+        about = f"the projection coefficients on {D}"
+        origin = notation.define(rf"\tilde{{{bold}}}", f"{name}~", about, gram.I * cross)
+        shown += equations(moments, origin)
+
+        def moved(miss: Expr) -> ErrorTerm:
+            total = term.total - V * R2 + scale * _quadratic(miss, gram)
+            balanced = scale * _quadratic(miss, explained_gram)
+            return attrs.evolve(term, total=total, balanced=balanced)
+    else:
+        origin = sp.ZeroMatrix(*b.shape)
+        explained_cross = moments.between(D, Z) * moments.between(Z, Z).I * moments.cross(Z)
+
+        def moved(miss: Expr) -> ErrorTerm:
+            def change(square: Expr, linear: Expr) -> Expr:
+                return scale * (_quadratic(miss, square) - 2 * scalar(miss.T * linear))
+
+            total = term.total + change(gram, cross)
+            balanced = term.balanced + change(explained_gram, explained_cross)
+            return attrs.evolve(term, total=total, balanced=balanced)
+
+    unknown = sp.MatrixSymbol("x", *b.shape)
+    objective = moved(unknown).total - moved(unknown).saving
+    best = minimum(objective, unknown, scale, [gram, explained_gram])
+    star = notation.define(f"{bold}^*", f"{name}*", "the variance-minimising coefficients", best)
+    optimum = origin + star
+
+    def named(changed: ErrorTerm, at: str, text: str) -> tuple[ErrorTerm, tuple[Equation, ...]]:
+        S = letters.stage
+        about = f"the variance from {stage.role}, adjusted by {text}, before any criterion"
+        total = notation.define(f"V_{S}({at})", f"V_{S}({text})", about, changed.total)
+        about = f"the part of V_{S}({text}) that {Z} explains"
+        balanced = notation.define(f"Q_{S}({at})", f"Q_{S}({text})", about, changed.balanced)
+        changed = attrs.evolve(changed, total=total, balanced=balanced)
+        return changed, equations(moments, total, balanced)
+
+    for_any, general = named(moved(b - origin), bold, name)
+    at_optimum, result = moved(star), (Equation(b, optimum),)
+    if not best.is_ZeroMatrix:
+        at_optimum, result = named(at_optimum, f"{bold}^*", f"{name}*")
+        result = (*equations(moments, star), *result)
+    text = (
+        f"Adjusting for {D} subtracts {name}'{D} from what {stage.role} acts on. The first two "
+        f"rules then apply as before, and the variance is quadratic in {name}."
+    )
+    steps = [
+        Step(f"Adjust ({stage.role})", text, (*shown, *general)),
+        Step(f"Minimise over {name}", _which_case(moments, is_contained), result),
+    ]
+    return Adjustment(for_any, at_optimum, optimum, R2), steps
+
+
+def _quadratic(vector: Expr, matrix: Expr) -> Expr:
+    if vector.is_ZeroMatrix or matrix.is_ZeroMatrix:
+        return sp.S.Zero
+    return scalar(sp.MatMul(sp.Transpose(vector), matrix, vector))
+
+
+def minimum(objective: Expr, unknown: Expr, scale: Expr, symmetric: list[Expr]) -> Expr:
+    """Where the gradient of a convex quadratic in the vector `unknown` vanishes."""
+    size = unknown.shape[0]
+    curvature, pull = sp.ZeroMatrix(size, size), sp.ZeroMatrix(size, 1)
+    forms = sorted((form for form in objective.atoms(sp.Trace) if form.has(unknown)), key=str)
+    marks = {form: sp.Dummy() for form in forms}
+    for form, mark in marks.items():
+        weight = sp.diff(objective.xreplace(marks), mark) / (2 * scale) if scale != 0 else 0
+        gradient = form.diff(unknown).xreplace({matrix.T: matrix for matrix in symmetric}).doit()
+        if gradient.has(unknown):
+            curvature += weight * gradient.xreplace({unknown: sp.Identity(size)}).doit()
+        else:
+            pull -= weight * gradient
+    return pull if pull.is_ZeroMatrix else sp.MatMul(sp.Inverse(curvature), pull)
+
+
+def _which_case(moments: Moments, is_contained: bool) -> str:
+    stage = moments.stage
+    D, Z = stage.letters.adjusted, stage.letters.balanced
+    start = "Setting the gradient to zero gives the optimum. "
+    if not stage.is_constrained:
+        return f"{start}With no constraint at this stage, it is the projection coefficient."
+    if is_contained:
+        return (
+            f"{start}{D} contains {Z}, so it is the projection coefficient, whatever the "
+            "threshold. It removes the constrained part, and it shortens every quantile range."
+        )
+    missing = ", ".join(str(term) for term in stage.balanced if term not in stage.adjustable)
+    return (
+        f"{start}{D} does not contain {Z}, because it lacks {missing}. The optimum therefore "
+        "discounts what the criterion has already balanced, and is not the projection "
+        "coefficient. It minimises the variance, but not every quantile range."
+    )

@@ -1,0 +1,193 @@
+"""Apply the rules to a program's stages in turn, and put their terms together."""
+
+import attrs
+import sympy as sp
+
+from resem_dsl.compiler.program import Program
+from resem_dsl.symbolic import rules
+from resem_dsl.symbolic.moments import Moments, added
+from resem_dsl.symbolic.notation import Expr, Notation
+from resem_dsl.symbolic.rules import Equation, ErrorTerm, Step
+
+
+@attrs.frozen(eq=False)
+class Solution:
+    """`results` are in terms of the names that `steps` define. `terms` are the estimator's own."""
+
+    notation: Notation
+    steps: tuple[Step, ...]
+    results: dict[str, Expr]
+    terms: tuple[ErrorTerm, ...]
+
+
+def solve(program: Program, assumptions: tuple[str, ...]) -> Solution:
+    notation, steps = Notation(program, assumptions), _preliminaries(program)
+    notation.size()  # Symbols print in the order in which they are made, and this one leads.
+    results: dict[str, Expr] = dict.fromkeys(("R2_S", "R2_T", "R2_E", "R2_C"), sp.S.Zero)
+    results |= dict.fromkeys(("beta", "gamma"), sp.ZeroMatrix(0, 1))
+
+    chosen = [rules.choose(Moments(notation, stage)) for stage in program.stages]
+    steps += [step for _, step in chosen]
+    total = added(*(notation.expanded(term.total) for term, _ in chosen))
+    about = "the variance of the unadjusted estimator without any criterion"
+    V = results["V"] = notation.define(r"V_{\tau\tau}", "V", about, total)
+    text = "The stages' errors are uncorrelated, so their variances add."
+    text = text if len(chosen) == 2 else "There is no other stage, so this is the whole variance."
+    steps.append(Step("Total", text, (Equation(V or sp.Symbol("V"), total),)))
+
+    plain, own, general, unconstrained = [], [], [], []
+    for term, _ in chosen:
+        stage, letters = term.moments.stage, term.moments.stage.letters
+        if stage.balanced:
+            term, results[f"R2_{letters.stage}"], step = rules.constrain(term, V)
+            steps.append(step)
+        plain.append(term)
+        final, for_any, without_criterion = term, term, term.total
+        if stage.adjustable:
+            adjustment, shown = rules.adjust(term, V)
+            results[letters.coefficient] = adjustment.optimum
+            results[f"R2_{letters.adjusted}"] = adjustment.R2
+            if stage.is_adjusted:
+                steps += shown
+                for_any = final = adjustment.for_any
+                without_criterion = final.total
+                if stage.coefficients is None:
+                    final, without_criterion = adjustment.at_optimum, term.total - V * adjustment.R2
+        own.append(final)
+        general.append(for_any)
+        unconstrained.append(without_criterion)
+
+    def summed(parts: list[Expr]) -> Expr:
+        """A sum over the stages, with the stages' own variances written as V."""
+        changes = [part - term.total for part, term in zip(parts, plain, strict=True)]
+        if any(part.is_Symbol and change != 0 for part, change in zip(parts, changes, strict=True)):
+            return sp.Add(*parts)
+        return V + sp.Add(*changes)
+
+    def variance(terms: list[ErrorTerm]) -> Expr:
+        return summed([term.total for term in terms]) - sp.Add(*(term.saving for term in terms))
+
+    def law(terms: list[ErrorTerm]) -> Expr:
+        gaussian = summed([t.total for t in terms]) - sp.Add(*(t.balanced for t in terms))
+        eps = notation.symbol(r"\varepsilon", "eps", "a standard Gaussian, independent of each L")
+        return sp.sqrt(_factored(gaussian, V)) * eps + sp.Add(*(term.bounded for term in terms))
+
+    def gain(before: Expr) -> Expr:
+        if before == 0:
+            return sp.S.Zero
+        before, saved = _factored(before, V), _factored(before - variance(own), V)
+        return min(saved / before, 1 - _factored(variance(own), V) / before, key=sp.count_ops)
+
+    results |= {
+        "law": law(own),
+        "law_for_any": law(general),
+        "variance": _factored(variance(own), V),
+        "gaussian": summed([term.total for term in own]) - sp.Add(*(t.balanced for t in own)),
+        "reduction": gain(V),
+        "gain_from_design": gain(summed(unconstrained)),
+        "gain_from_analysis": gain(variance(plain)),
+        "excess": _excess(notation, [term.moments for term in plain]),
+    }
+    return Solution(notation, (*steps, *_conclusions(notation, results)), results, tuple(own))
+
+
+def _factored(expr: Expr, V: Expr) -> Expr:
+    terms = sp.Add.make_args(expr)
+    if V == 0 or not all(V in sp.Mul.make_args(term) for term in terms):
+        return expr
+    return V * sp.Add(*(term / V for term in terms))
+
+
+def _excess(notation: Notation, stages: list[Moments]) -> Expr:
+    """The variance estimate counts the unexplained effect variance in full, not 1 - f of it."""
+    program, last = notation.program, stages[-1]
+    if program.assignment is None:
+        return sp.S.Zero
+    if not any(moments.grouping for moments in stages):
+        known = set(program.regressors)
+        letter = "C" if known == set(program.assignment.adjustable) else "F"
+        explained = notation.moment("tau", "tau", letter, None) if known else 0
+        return notation.fraction(None) * (notation.moment("tau", "tau", None, None) - explained)
+    counted = last.summed(notation.moment("rho", "rho", None, last.grouping))
+    if program.sampling is None:
+        return counted
+    first = stages[0]
+    due = first.summed(-first.factor * notation.moment("rho", "rho", None, first.grouping))
+    return added(counted, due)
+
+
+def _preliminaries(program: Program) -> list[Step]:
+    steps = []
+    if program.clusters is not None:
+        text = (
+            "Each cluster becomes one unit, whose outcomes and covariates are its totals divided "
+            "by the mean cluster size. The mean over these units is the mean over individuals, so "
+            "the rules apply to them unchanged. Every moment below is between clusters."
+        )
+        steps.append(Step("Aggregate", text))
+    if program.is_joint:
+        text = (
+            "Accepting the sample and the assignment together gives, in the limit, the same draws "
+            "as accepting them in turn. So the stages can be taken one at a time."
+        )
+        steps.append(Step("Separate", text))
+    return steps
+
+
+def _conclusions(notation: Notation, results: dict[str, Expr]) -> list[Step]:
+    program = notation.program
+
+    def name(latex: str, text: str) -> Expr:
+        return notation.symbol(latex, text, "")
+
+    n = notation.size().name
+    target = ("ybar", r"\bar{y}") if program.assignment is None else ("tau", r"\tau")
+    hat = r"\hat{y}" if program.assignment is None else r"\hat{\tau}"
+    error = name(rf"\sqrt{{{n}}}\,({hat} - {target[1]})", f"sqrt({n}) (estimate - {target[0]})")
+    variance = name(r"\mathrm{variance}", "variance")
+    is_adjusted = any(stage.is_adjusted for stage in program.stages)
+
+    steps = []
+    if results["law_for_any"] != results["law"] and program.has_limit_law:
+        text = (
+            "For any fixed coefficients, the law is separable: each stage's coefficients enter "
+            "through that stage's terms alone. Estimating the optimal ones costs nothing in the "
+            "limit."
+        )
+        steps.append(
+            Step("Any coefficients", text, (Equation(error, results["law_for_any"], "~"),))
+        )
+
+    text = "The reduction is the share of V that the criteria and the adjustment remove."
+    gains = [Equation(name(r"\mathrm{reduction}", "reduction"), results["reduction"])]
+    if is_adjusted:
+        text += (
+            " The gain from design is the share of variance that the criteria save, given the "
+            "adjustment. The gain from analysis is what the adjustment saves, given the criteria."
+        )
+        for kind in ("design", "analysis"):
+            gain = name(rf"\mathrm{{gain}}_{{\mathrm{{{kind}}}}}", f"gain from {kind}")
+            gains.append(Equation(gain, results[f"gain_from_{kind}"]))
+    if results["reduction"] != 0:
+        steps.append(Step("Gains", text, tuple(gains)))
+
+    if results["excess"] != 0:
+        text = (
+            "No unit shows both of its outcomes, so the part of the effects' variance that no "
+            "covariate explains cannot be estimated. The estimated variance therefore tends to "
+            "the true one plus an excess, and intervals are conservative."
+        )
+        for letter in "CF":
+            if any(rf"\mid {letter}" in name.name for name in results["excess"].free_symbols):
+                text += f" Here {letter} is every covariate that the analysis uses."
+        excess = Equation(name(r"\mathrm{excess}", "excess"), results["excess"])
+        steps.append(Step("Estimated variance", text, (excess,)))
+
+    if not program.has_limit_law:
+        text = (
+            "The greedy design has no limit law. The variance below is that of complete "
+            "randomization, and the intervals of analyze rest on it, so they are conservative."
+        )
+        return [*steps, Step("No limit law", text, (Equation(variance, results["variance"]),))]
+    law = (Equation(error, results["law"], "~"), Equation(variance, results["variance"]))
+    return [*steps, Step("The limit law", "In large samples, the design's estimator has:", law)]
