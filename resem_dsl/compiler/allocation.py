@@ -1,7 +1,7 @@
 """How many units each stratum or block gets, and how much each then weighs."""
 
 from fractions import Fraction
-from functools import lru_cache
+from functools import cached_property, lru_cache
 
 import attrs
 import numpy as np
@@ -28,7 +28,7 @@ class Quotas:
     def expected(self) -> Floats:
         return self.numerators / self.denominator
 
-    @property
+    @cached_property
     def floor(self) -> Ints:
         return self.numerators // self.denominator
 
@@ -36,7 +36,7 @@ class Quotas:
     def ceiling(self) -> Ints:
         return -(-self.numerators // self.denominator)
 
-    @property
+    @cached_property
     def needs_lot(self) -> bool:
         return bool((self.numerators % self.denominator).any())
 

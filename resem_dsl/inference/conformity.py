@@ -3,7 +3,6 @@
 import attrs
 import numpy as np
 
-from resem_dsl.compiler.allocation import quotas
 from resem_dsl.compiler.encoding import key_of
 from resem_dsl.compiler.facts import mean_vector
 from resem_dsl.compiler.program import Stage
@@ -31,9 +30,7 @@ def checked(study: Study) -> Study:
         pool, arms = assignment_pool(program, units, facts), study.arms
         refuse_empty_arms(study)
         counts = np.bincount(pool.groups.codes, arms).astype(np.int64)
-        quotas(pool.stage, pool.groups.labels, pool.groups.sizes).check_observed(
-            counts, program.unit_word
-        )
+        pool.quotas.check_observed(counts, program.unit_word)
         problem, distance = pool.observed(arms == 1)
         constraints["assignment"] = (problem.rank, problem.threshold)
         if pool.stage.balanced:

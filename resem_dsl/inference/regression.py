@@ -20,11 +20,13 @@ class Regression:
     cells: Cells
     weights: Floats
     axes: Floats
+    _gram: Floats
 
-    @cached_property
-    def _gram(self) -> Floats:
-        rows = self.cells.rows
-        return (rows * self.weights[:, None]) @ rows.mT
+    @classmethod
+    def on_everything(cls, cells: Cells, role: str) -> "Regression":
+        weights, rows = cells.row_weights(role), cells.rows
+        gram = (rows * weights[:, None]) @ rows.mT
+        return cls(cells, weights, np.eye(cells.trials.z.shape[1]), gram)
 
     @cached_property
     def _root(self) -> Floats:
@@ -75,6 +77,11 @@ class Regression:
     def influence(self, direction: Floats) -> Floats:
         """Each row's coefficient in `direction @ slopes`, which is linear in the outcome."""
         return self.weights * (direction[:, None] @ self._root @ self._whitened)[:, 0]
+
+    def noise(self, form: Floats) -> Floats:
+        """Each row's coefficient on its own variance in the mean of `slopes.T @ form @ slopes`."""
+        spread = (self._root.mT @ form @ self._root) @ self._whitened
+        return self.weights**2 * np.einsum("bkn,bkn->bn", spread, self._whitened)
 
     def multipliers(self, squares: Floats) -> tuple[Floats, Flags]:
         """Weights on the squared residuals that estimate the sum of `squares` times row variances.

@@ -98,7 +98,7 @@ class Plan:
         if not isinstance(sample, Draw) or not sample._sampler.samples_like(sampler):
             raise DesignError("assign takes a sample of this plan's population, from plan.sample.")
         study = joined(sampler.program, sampler.units.subset(sample._enrolled), data)
-        pool = assignment_pool(sampler.program, study, sampler.facts)
+        pool = assignment_pool(sampler.program, study, sampler.facts, is_drawn=False)
         (choice,) = pool.choose(seed, [0], tries_limit(max_tries), must_succeed=True)
         return Draw(sampler, sample._sampling, choice, seed, 0, sample._first or sample, study)
 

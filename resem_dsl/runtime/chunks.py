@@ -14,6 +14,8 @@ from concurrent.futures import FIRST_COMPLETED, CancelledError, Future, ThreadPo
 from contextlib import closing
 from typing import Any, TypeVar
 
+import numpy as np
+
 from resem_dsl import arguments
 from resem_dsl.errors import ResemError
 from resem_dsl.runtime.progress import progress
@@ -45,6 +47,9 @@ def run_chunks(
     """`job(chunk)` for consecutive chunks of `range(total)`, in order."""
     chunks = [range(at, min(at + chunk_size, total)) for at in range(0, total, chunk_size)]
     workers = _cores() if workers is None else arguments.whole("workers", workers, most=4096)
+    # Once it has freed a block this large, glibc keeps smaller ones for reuse. Otherwise each
+    # chunk's arrays go back to the system, and a fifth of the time is spent faulting them in again.
+    np.empty(31 * 2**20, np.uint8)
     if executor is not None:
         finished = _on_executor(job, chunks, executor, workers)
     elif min(workers, len(chunks)) > 1:

@@ -24,6 +24,18 @@ def trailing_zeros(_typing: Any, word: Any) -> Any:
 
 
 @intrinsic
+def high_product(_typing: Any, left: Any, right: Any) -> Any:
+    """The upper half of the 128-bit product."""
+
+    def emit(_context: Any, builder: Any, _signature: Any, args: Any) -> Any:
+        wide = ir.IntType(128)
+        product = builder.mul(*(builder.zext(arg, wide) for arg in args))
+        return builder.trunc(builder.lshr(product, wide(64)), ir.IntType(64))
+
+    return types.uint64(types.uint64, types.uint64), emit
+
+
+@intrinsic
 def sliced_sum(_typing: Any, members: Any, planes: Any) -> Any:
     """The sum over the set bits of `members` of integers stored as bit planes, highest first.
 

@@ -1,21 +1,39 @@
 """The rejection sampler's inner loop. docs/performance.md shows why it is exactly uniform.
 
 A candidate is a bit set over units sorted by group. Its distance is the squared norm of the sum of
-its units' whitened covariates. What `_propose` does with the stream fixes which draw a seed gives.
+its units' whitened covariates. How it is drawn from the stream fixes which draw a seed gives.
 The screen only saves time, and can change without changing any draw.
 """
 
 from typing import Any
 
 import numpy as np
+from numba import int64 as i64
 from numba import uint64 as u64
 
 from resem_dsl.arrays import Array, Floats, Ints, Words
 from resem_dsl.runtime.jit import kernel, step
-from resem_dsl.sampling.bits import popcount, sliced_sum, trailing_zeros
+from resem_dsl.sampling.bits import high_product, popcount, trailing_zeros
+from resem_dsl.sampling.screen import is_ruled_out
 
 State = tuple[Any, Any, Any, Any]
-ONE, ALL, LOW_HALF = np.uint64(1), np.uint64(2**64 - 1), np.uint64(2**32 - 1)
+ONE, ALL = np.uint64(1), np.uint64(2**64 - 1)
+START, SIZE, COUNT, DICE, POWER, BIASED = range(6)  # The columns of `groups`.
+
+
+def group_table(sizes: Ints, counts: Ints) -> Words:
+    """The kernels' `groups`. A word holds as many digits as fit in 60 bits, so few are rejected."""
+    table = np.empty((len(sizes), 6), np.uint64)
+    table[:, START], table[:, SIZE], table[:, COUNT] = np.cumsum(sizes) - sizes, sizes, counts
+    table[:, DICE] = np.minimum(60 // np.frexp(sizes)[1], 2 * sizes)
+    table[:, POWER] = table[:, SIZE] ** table[:, DICE]
+    table[:, BIASED] = -table[:, POWER] % table[:, POWER]  # 2**64 modulo the power.
+    return table
+
+
+@step
+def _row(groups: Words, at: int) -> tuple:
+    return groups[at, 0], groups[at, 1], groups[at, 2], groups[at, 3], groups[at, 4], groups[at, 5]
 
 
 @step
@@ -30,64 +48,97 @@ def random_word(state: State) -> tuple[State, Any]:
 
 
 @step
-def _count(members: Words, start: int, stop: int) -> int:
-    first, last = start >> 6, (stop - 1) >> 6
-    count = -popcount(members[first] & ~(ALL << u64(start & 63)))
-    for at in range(first, last):
-        count += popcount(members[u64(at)])
-    return count + popcount(members[last] & (ALL >> u64(-stop & 63)))
+def _dice(state: State, power: Any, biased: Any) -> tuple[State, Any]:
+    """A word whose first DICE digits, in base SIZE, are independent and exactly uniform.
+
+    This is Lemire's rejection test, for several numbers at once. `high_product` reads a digit.
+    """
+    while True:
+        state, word = random_word(state)
+        if word * power >= biased:
+            return state, word
 
 
 @step
-def _propose(state: State, groups: Ints, odds: int, members: Words, picks: Array) -> State:
-    """Set each bit with chance odds / 64, then flip bits at random until each group has its count.
+def _scatter(
+    state: State, groups: Words, members: Words, picks: Array, lead: Floats
+) -> tuple[State, float]:
+    """Draw units, skipping repeats, until each group has its count.
 
-    A row of `groups` is a start, a stop, a count, and 2**32 modulo the size. When `odds` is zero,
-    the flipped bits are the whole candidate, and they are listed in `picks`.
+    Lists them in `picks`, and sums `lead` over them while their places are at hand.
     """
-    if odds == 0:
-        members[:] = 0
-    else:
-        for at in range((groups[-1, 1] + 63) >> 6):
-            word = u64(0)
-            for digit in range(trailing_zeros(u64(odds)), u64(6)):
-                state, fresh = random_word(state)
-                word = word | fresh if (odds >> digit) & 1 else word & fresh
-            members[at] = word
-        members[(groups[-1, 1] - 1) >> 6] &= ALL >> u64(-groups[-1, 1] & 63)
-
-    listed = u64(0)
+    members[:] = 0
+    listed, total = u64(0), 0.0
     for group in range(len(groups)):
-        start, stop, count = groups[group, 0], groups[group, 1], groups[group, 2]
-        size, biased = u64(stop - start), u64(groups[group, 3])
-        surplus = (_count(members, start, stop) if odds else 0) - count
-        keep = u64(surplus < 0)  # Bits with this value stay as they are.
-        done = listed + u64(abs(surplus))
+        start, size, count, dice, power, biased = _row(groups, group)
+        done, word, digits = listed + count, u64(0), u64(0)
         while listed < done:
-            state, word = random_word(state)
-            for half in (word >> u64(32), word & LOW_HALF):
-                product = half * size
-                # Lemire's test: without these few products, every unit is equally likely.
-                if listed < done and (product & LOW_HALF) >= biased:
-                    unit = u64(start) + (product >> u64(32))
-                    old, bit = members[unit >> u64(6)], unit & u64(63)
-                    flip = ((old >> bit) & ONE) ^ keep
-                    members[unit >> u64(6)] = old ^ (flip << bit)
-                    picks[listed] = unit
-                    listed += flip
+            if not digits:
+                (state, word), digits = _dice(state, power, biased), dice
+            unit, word, digits = start + high_product(word, size), word * size, digits - ONE
+            old, bit = members[unit >> u64(6)], ONE << (unit & u64(63))
+            if not old & bit:
+                members[unit >> u64(6)], picks[listed] = old | bit, unit
+                listed, total = listed + ONE, total + lead[unit]
+    return state, total
+
+
+@step
+def _toss(state: State, odds: int, units: int, members: Words) -> State:
+    """Set each unit's bit independently, with chance odds / 64."""
+    for at in range((units + 63) >> 6):
+        state, word = random_word(state)
+        for digit in range(trailing_zeros(u64(odds)) + ONE, u64(6)):
+            state, fresh = random_word(state)
+            word = word | fresh if (odds >> digit) & 1 else word & fresh
+        members[at] = word
+    members[(units - 1) >> 6] &= ALL >> u64(-units & 63)
     return state
 
 
 @step
-def _is_ruled_out(members: Words, planes: Words, scales: Floats, cutoff: float) -> bool:
-    """Whether a lower bound on the distance, from rounded covariates, is already too large."""
-    bound = 0.0
-    for at in range(len(planes)):
-        rounded = scales[at, 0] + scales[at, 1] * sliced_sum(members, planes[at])
-        bound += max(abs(rounded) - scales[at, 2], 0.0) ** 2
-        if bound > cutoff:
-            return True
-    return False
+def _mend(state: State, groups: Words, members: Words) -> State:
+    """Draw units and set their bits, or clear them, until each group has its count."""
+    for group in range(len(groups)):
+        start, size, count, dice, power, biased = _row(groups, group)
+        if size < u64(64):
+            state = _mend_small(state, groups, group, members)
+            continue
+        first, last = start >> u64(6), (start + size - ONE) >> u64(6)
+        surplus = -popcount(members[first] & ~(ALL << (start & u64(63)))) - i64(count)
+        for at in range(first, last):
+            surplus += popcount(members[at])
+        surplus += popcount(members[last] & (ALL >> (-(start + size) & u64(63))))
+        fill, left = u64(surplus >> 63), abs(surplus)  # `fill` is all ones to set, zero to clear.
+        word, digits = u64(0), u64(0)
+        while left:
+            if not digits:
+                (state, word), digits = _dice(state, power, biased), dice
+            unit, word, digits = start + high_product(word, size), word * size, digits - ONE
+            old, bit = members[unit >> u64(6)], ONE << (unit & u64(63))
+            members[unit >> u64(6)] = new = (old & ~bit) | (fill & bit)
+            left -= new != old
+    return state
+
+
+@step
+def _mend_small(state: State, groups: Words, group: int, members: Words) -> State:
+    """The same for a group that fits in a register, with no branch on the digits."""
+    start, size, count, dice, power, biased = _row(groups, group)
+    at, shift, mask = start >> u64(6), start & u64(63), (ONE << size) - ONE
+    window = (members[at] >> shift | members[at + ONE] << ONE << (u64(63) - shift)) & mask
+    surplus = popcount(window) - i64(count)
+    before = spare = (window ^ u64(surplus >> 63)) & mask  # The bits that are too many.
+    due = popcount(spare) - abs(surplus)
+    while popcount(spare) > due:
+        state, word = _dice(state, power, biased)
+        trial = spare
+        for _ in range(dice):
+            trial, word = trial & ~(ONE << high_product(word, size)), word * size
+            spare = trial if popcount(trial) >= due else spare
+    members[at] ^= (before ^ spare) << shift
+    members[at + ONE] ^= (before ^ spare) >> ONE >> (u64(63) - shift)
+    return state
 
 
 @step
@@ -102,10 +153,11 @@ def _list(members: Words, picks: Array) -> None:
 
 
 @step
-def _distance(values: Floats, picks: Array, count: int, cutoff: float) -> float:
-    """The distance in float64, or a part of it that is already above `cutoff`."""
-    distance = 0.0
+def _distance(values: Floats, picks: Array, count: int, cutoff: float, distance: float) -> float:
+    """`distance` plus the terms of `values`, in float64. It stops once it is above `cutoff`."""
     for row in range(len(values)):
+        if distance > cutoff:
+            break
         a = b = c = d = 0.0  # Four sums in a fixed order: fast, and the same on every machine.
         for at in range(count >> 2):
             a += values[row, picks[u64(4 * at)]]
@@ -115,14 +167,12 @@ def _distance(values: Floats, picks: Array, count: int, cutoff: float) -> float:
         for at in range(count & ~3, count):
             a += values[row, picks[at]]
         distance += ((a + b) + (c + d)) ** 2
-        if distance > cutoff:
-            break
     return distance
 
 
 @kernel
 def search(
-    groups: Ints,
+    groups: Words,
     odds: int,
     values: Floats,
     planes: Words,
@@ -143,21 +193,25 @@ def search(
     Returns the first search that is not over. With `find_best`, one that fails is left with the
     least distance that it saw.
     """
-    members = np.zeros(planes.shape[2], np.uint64)
+    members = np.zeros(planes.shape[2] + 1, np.uint64)
+    lead, rest = values[0] if len(values) else np.zeros(values.shape[1]), values[1:]
     picks = np.empty(values.shape[1], np.uint32)
-    count = chosen.shape[1]
+    count = i64(groups[:, COUNT].sum())
     while draw < len(states) and budget > 0:
         state = states[draw, 0], states[draw, 1], states[draw, 2], states[draw, 3]
         best, tried = distances[draw], tries[draw]
         while best > threshold and tried < max_tries and budget > 0:
             tried, budget = tried + 1, budget - 1
             cutoff = best if find_best else threshold
-            state = _propose(state, groups, odds, members, picks)
-            if odds:
-                if _is_ruled_out(members, planes, scales, cutoff):
+            if odds == 0:
+                state, total = _scatter(state, groups, members, picks, lead)
+                distance = _distance(rest, picks, count, cutoff, total**2)
+            else:
+                state = _mend(_toss(state, odds, values.shape[1], members), groups, members)
+                if is_ruled_out(members, planes, scales, cutoff):
                     continue
                 _list(members, picks)
-            distance = _distance(values, picks, count, cutoff)
+                distance = _distance(values, picks, count, cutoff, 0.0)
             if distance <= cutoff:
                 best = distance
         states[draw, 0], states[draw, 1], states[draw, 2], states[draw, 3] = state
@@ -167,32 +221,3 @@ def search(
                 chosen[draw, at] = picks[at]
         draw += best <= threshold or tried == max_tries
     return draw
-
-
-@kernel
-def slice_into_planes(values: Floats, count: int, planes: Words, scales: Floats) -> None:
-    """Round each row of `values` to integers and store them as bit planes, for the screen.
-
-    A row of `scales` becomes the offset and step that turn a sum of `count` integers back into a
-    sum of values, and the most that rounding can have moved it.
-    """
-    depth = planes.shape[1]
-    levels = np.zeros(64, np.uint64)
-    for row in range(len(planes)):
-        low = high = values[row, 0]
-        for unit in range(values.shape[1]):
-            low, high = min(low, values[row, unit]), max(high, values[row, unit])
-        spacing = (high - low) / ((1 << depth) - 1)
-        above = below = 0.0
-        for start in range(0, values.shape[1], 64):
-            for bit in range(min(64, values.shape[1] - start)):
-                levels[bit] = u64((values[row, start + bit] - low) / spacing + 0.5)
-                error = values[row, start + bit] - (low + spacing * levels[bit])
-                above, below = above + max(error, 0.0), below + max(-error, 0.0)
-            for plane in range(depth):
-                word = u64(0)
-                for bit in range(64):
-                    word |= ((levels[bit] >> u64(depth - 1 - plane)) & ONE) << u64(bit)
-                planes[row, plane, start >> 6] = word
-        scales[row, 0], scales[row, 1] = low * count, spacing
-        scales[row, 2] = max(above, below) + 1e-7  # The margin covers float64's own rounding.

@@ -1,5 +1,6 @@
 """The units that a stage chooses among, before the lot has fixed each group's count."""
 
+from collections import defaultdict
 from collections.abc import Sequence
 from functools import cached_property
 
@@ -7,7 +8,7 @@ import attrs
 import numpy as np
 
 from resem_dsl.arrays import Array, Flags, Floats, Ints
-from resem_dsl.compiler.allocation import Quotas, feasible_quotas
+from resem_dsl.compiler.allocation import Quotas
 from resem_dsl.compiler.program import Stage
 from resem_dsl.compiler.units import Groups, Matrix
 from resem_dsl.sampling import streams
@@ -29,17 +30,16 @@ class Choice:
 class Pool:
     """`units` picks from `matrix` (all, if None). `weights` are equal unless given."""
 
-    stage: Stage
+    quotas: Quotas
     groups: Groups
     matrix: Matrix
-    unit_word: str
     units: Ints | None = None
     weights: Floats | None = None
     _latest: list[Problem] = attrs.field(factory=list, init=False)
 
-    @cached_property
-    def quotas(self) -> Quotas:
-        return feasible_quotas(self.stage, self.groups.labels, self.groups.sizes, self.unit_word)
+    @property
+    def stage(self) -> Stage:
+        return self.quotas.stage
 
     @cached_property
     def order(self) -> Ints | None:
@@ -53,15 +53,25 @@ class Pool:
             return self.groups.sizes / len(self.groups.codes)
         return np.bincount(self.groups.codes, self.weights).astype(float)
 
+    @property
+    def sorted_units(self) -> Ints:
+        units = np.arange(len(self.groups.codes)) if self.units is None else self.units
+        return units if self.order is None else units[self.order]
+
+    def counts(self, seed: int, purpose: str, index: int) -> Ints:
+        """Each group's count in one draw."""
+        quotas = self.quotas
+        if not quotas.needs_lot:
+            return quotas.floor
+        return quotas.by_lot(streams.lot(seed, purpose, index, quotas.denominator))
+
     def problem(self, counts: Ints) -> Problem:
         for problem in self._latest[:1]:
             if np.array_equal(problem.counts, counts):
                 return problem
         self._latest.clear()  # Frees the old covariates before the new are made.
-        sizes, units = self.groups.sizes, self.units
-        if self.order is not None:
-            units = self.order if units is None else units[self.order]
-        problem = Problem.of(self.stage, sizes, counts, self.shares, self.matrix.take(units))
+        raw = self.matrix.take(self.sorted_units)
+        problem = Problem.of(self.stage, self.groups.sizes, counts, self.shares, raw)
         self._latest[:] = [problem]
         return problem
 
@@ -90,13 +100,9 @@ class Pool:
         attempt: str = "",
     ) -> list[Choice]:
         """The draws with these `indices`. Those with the same counts are searched for together."""
-        purpose, quotas = f"{self.stage.role}{attempt}", self.quotas
-        by_counts = {quotas.floor.tobytes(): list(indices)}
-        if quotas.needs_lot:
-            by_counts = {}
-            for index in indices:
-                counts = quotas.by_lot(streams.lot(seed, purpose, index, quotas.denominator))
-                by_counts.setdefault(counts.tobytes(), []).append(index)
+        purpose, by_counts = f"{self.stage.role}{attempt}", defaultdict(list)
+        for index in indices:
+            by_counts[self.counts(seed, purpose, index).tobytes()].append(index)
         choices = {}
         for key, batch in by_counts.items():
             problem = self.problem(np.frombuffer(key, np.int64))

@@ -13,7 +13,7 @@ from resem_dsl.laws.constrained import chi2_probability
 from resem_dsl.laws.limit import threshold_value
 from resem_dsl.runtime.chunks import check_stop
 from resem_dsl.sampling import greedy, kernels
-from resem_dsl.sampling.bits import LANES
+from resem_dsl.sampling.screen import build_screen
 from resem_dsl.sampling.whitening import orthonormalize
 
 # Work is counted in units touched, of which a core does roughly 1e10 in a second.
@@ -44,15 +44,7 @@ class Problem:
     @classmethod
     def of(cls, stage: Stage, sizes: Ints, counts: Ints, shares: Floats, raw: Floats) -> "Problem":
         """Whiten `raw` in place. `shares` weighs the groups' mean differences against each other."""
-        spare = sizes - counts
-        # The imbalance is a sum of centred rows times `gain`. A sum of k of m centred rows has
-        # covariance k (m - k) / (m (m - 1)) times their cross-products.
-        gain = shares / np.maximum(counts, 1)
-        if stage.role == "assignment":
-            gain = gain * sizes / spare
-        spread = np.sqrt(counts / sizes * spare / np.maximum(sizes - 1, 1))
-        after = np.divide(1, spread, out=np.zeros(len(sizes)), where=spread > 0)
-        rank = orthonormalize(raw, np.append(0, np.cumsum(sizes)), gain * spread, after)
+        rank = orthonormalize(raw, np.array(sizes), *scalings(stage, sizes, counts, shares))
         return cls(stage, sizes, counts, raw[:rank])
 
     @property
@@ -65,8 +57,7 @@ class Problem:
 
     @property
     def cutoff(self) -> float:
-        """The threshold, with room for the rounding of a distance that equals it exactly."""
-        return min(self.threshold * (1 + 1e-11) + 1e-22, 1e300)
+        return cutoff_of(self.threshold)
 
     @cached_property
     def chance(self) -> float:
@@ -123,9 +114,8 @@ class Problem:
         chosen = np.zeros((size, int(self.counts.sum())), np.uint32)
         distances, tries = np.full(size, np.inf), np.zeros(size, np.int64)
         is_long = size * min(self.expected_tries, max_tries) > 20
-        screen = (
-            self._screen if is_long and self._odds and self.chance < 0.5 else self._planes(0, 0)
-        )
+        is_screened = is_long and self._odds and self.chance < 0.5
+        screen = self._screen if is_screened else build_screen(self.values, 0, False)
         budget, draw = max(1, int(_WORK_PER_CALL / self.work)), 0
         while draw < size:
             check_stop()
@@ -165,30 +155,38 @@ class Problem:
         )
 
     @cached_property
-    def _groups(self) -> Ints:
-        stops = np.cumsum(self.sizes)
-        return np.array([stops - self.sizes, stops, self.counts, 2**32 % self.sizes]).T.copy()
+    def _groups(self) -> Words:
+        return kernels.group_table(self.sizes, self.counts)
 
     @cached_property
     def _odds(self) -> int:
-        return _starting_odds(self.values.shape[1], int(self.counts.sum()))
+        return starting_odds(self.values.shape[1], int(self.counts.sum()))
 
     @cached_property
     def _screen(self) -> tuple[Words, Floats]:
-        # This depth keeps the worst rounding of a coordinate near a sixteenth of its spread.
-        span = float(self.values.max() - self.values.min())
-        depth = min(int(2 * self.values.shape[1] * span).bit_length() + 1, 24)
-        planes, scales = self._planes(self.rank, depth)
-        kernels.slice_into_planes(self.values, int(self.counts.sum()), planes, scales)
-        return planes, scales
+        return build_screen(self.values, int(self.counts.sum()), True)
 
-    def _planes(self, rows: int, depth: int) -> tuple[Words, Floats]:
-        words = -(-self.values.shape[1] // (64 * LANES)) * LANES
-        return np.zeros((rows, depth, words), np.uint64), np.zeros((rows, 3))
+
+def scalings(stage: Stage, sizes: Ints, counts: Ints, shares: Floats) -> tuple[Floats, Floats]:
+    """Each group's factors before and after `orthonormalize`.
+
+    The imbalance is a sum of centred rows times `gain`. A sum of k of m centred rows has
+    covariance k (m - k) / (m (m - 1)) times their cross-products.
+    """
+    spare, gain = sizes - counts, shares / np.maximum(counts, 1)
+    if stage.role == "assignment":
+        gain = gain * sizes / spare
+    spread = np.sqrt(counts / sizes * spare / np.maximum(sizes - 1, 1))
+    return gain * spread, np.divide(1, spread, out=np.zeros(len(sizes)), where=spread > 0)
+
+
+def cutoff_of(threshold: float) -> float:
+    """The threshold, with room for the rounding of a distance that equals it exactly."""
+    return min(threshold * (1 + 1e-11) + 1e-22, 1e300)
 
 
 @lru_cache(maxsize=256)
-def _starting_odds(units: int, count: int) -> int:
+def starting_odds(units: int, count: int) -> int:
     """The chance in 64ths with which a candidate's bits start out set, or 0 to start empty.
 
     Finer odds take more random words, and coarser ones more flips. Seeded draws rest on this

@@ -7,11 +7,12 @@ from functools import cached_property
 import attrs
 import numpy as np
 
-from resem_dsl.arrays import Ints
+from resem_dsl.compiler.allocation import Quotas, feasible_quotas, quotas
 from resem_dsl.compiler.facts import Facts
 from resem_dsl.compiler.program import Program
-from resem_dsl.compiler.units import Groups, Matrix, Units
+from resem_dsl.compiler.units import Groups, Label, Matrix, Units
 from resem_dsl.errors import EmptyArm, NoAcceptableDraw
+from resem_dsl.sampling.batch import choose_each
 from resem_dsl.sampling.pool import Choice, Pool
 
 # A draw's sample, in the order of the population's units, and its treated among that sample.
@@ -20,27 +21,38 @@ Pair = tuple[Choice | None, Choice | None]
 _NO_CHOICE = Choice(None, math.inf, math.inf, 0, 0)
 
 
-def assignment_pool(program: Program, units: Units, facts: Facts | None) -> Pool:
-    """The pool for assigning all of `units`, which are a sample if there are `facts`."""
+def assignment_pool(
+    program: Program, units: Units, facts: Facts | None, *, is_drawn: bool = True
+) -> Pool:
+    """The pool for assigning all of `units`, which are a sample if there are `facts`.
+
+    Unless the assignment `is_drawn` already, its sizes must be sure to leave no arm empty.
+    """
     stage, weights = program.assignment, None
     assert stage is not None
     if facts is not None and program.sampling is not None and program.is_weighted:
         weights = facts.weigh(facts.codes(units.groups(program.sampling.groups))[None])[1][0]
     matrix = units.matrix(stage.balanced, for_distance=True)
-    return Pool(stage, units.groups(stage.groups), matrix, program.unit_word, weights=weights)
+    groups = units.groups(stage.groups)
+    due = quotas(stage, groups.labels, groups.sizes)
+    if not is_drawn:
+        due = feasible_quotas(stage, groups.labels, groups.sizes, program.unit_word)
+    return Pool(due, groups, matrix, weights=weights)
 
 
 @attrs.frozen(eq=False)
 class Sampler:
     program: Program
     units: Units
+    _latest: list[Quotas | None] = attrs.field(factory=lambda: [None], init=False)
 
     @cached_property
     def first_pool(self) -> Pool:
         """The pool of the first stage, which is the whole population."""
         stage = self.program.stages[0]
-        matrix = self.units.matrix(stage.balanced)
-        return Pool(stage, self.units.groups(stage.groups), matrix, self.program.unit_word)
+        groups, matrix = self.units.groups(stage.groups), self.units.matrix(stage.balanced)
+        due = feasible_quotas(stage, groups.labels, groups.sizes, self.program.unit_word)
+        return Pool(due, groups, matrix)
 
     @cached_property
     def facts(self) -> Facts:
@@ -66,10 +78,9 @@ class Sampler:
         if self.program.is_joint:
             return [self._together(seed, index, max_tries, must_succeed) for index in indices]
         samples = self.sample(seed, indices, max_tries, must_succeed)
-        return [
-            (sample, self._assign(sample, seed, index, max_tries, must_succeed))
-            for index, sample in zip(indices, samples, strict=True)
-        ]
+        return list(
+            zip(samples, self._assign(samples, seed, indices, max_tries, must_succeed), strict=True)
+        )
 
     def sample(
         self,
@@ -98,26 +109,53 @@ class Sampler:
         held = len(self.units) if self.program.sampling is None else pool.quotas.ceiling.sum()
         return int(np.clip(min(size // 32, 2**16 // held), 1, 128))
 
-    def _pool_of(self, sample: Ints) -> Pool:
-        blocks, matrix = self.second_stage
-        weights = None
-        if self.program.is_weighted:
-            weights = self.facts.weigh(self.first_pool.groups.codes[sample][None])[1][0]
-        stage, word = self.program.stages[-1], self.program.unit_word
-        return Pool(stage, blocks.take(sample), matrix, word, sample, weights)
-
-    def _assign(
-        self, sample: Choice, seed: int, index: int, max_tries: int | None, must_succeed: bool
-    ) -> Choice:
+    def _pool_of(self, sample: Choice, must_succeed: bool) -> Pool | None:
+        """The pool for assigning `sample`, if there is a sample and its blocks can be split."""
         if sample.chosen is None:
-            return _NO_CHOICE
+            return None
+        (blocks, matrix), units, weights = self.second_stage, sample.chosen, None
+        if self.program.is_weighted:
+            weights = self.facts.weigh(self.first_pool.groups.codes[units][None])[1][0]
+        groups = blocks.take(units) if len(blocks.labels) > 1 else self._one_block
         try:
-            pool = self._pool_of(sample.chosen)
-            return pool.choose(seed, [index], max_tries, must_succeed=must_succeed)[0]
+            due = self._quotas(groups.labels, groups.sizes.tobytes())
         except EmptyArm:
             if must_succeed:
                 raise
-            return _NO_CHOICE
+            return None
+        return Pool(due, groups, matrix, units, weights)
+
+    @cached_property
+    def _one_block(self) -> Groups:
+        return self.second_stage[0].take(np.arange(self.first_pool.quotas.by_lot(0).sum()))
+
+    def _quotas(self, labels: tuple[Label, ...], sizes: bytes) -> Quotas:
+        """Without blocks, and in many stratified designs, every sample has the same quotas."""
+        latest = self._latest[0]
+        if latest is None or (latest.labels, latest.sizes.tobytes()) != (labels, sizes):
+            stage, word = self.program.stages[-1], self.program.unit_word
+            latest = feasible_quotas(stage, labels, np.frombuffer(sizes, np.int64), word)
+            self._latest[0] = latest
+        return latest
+
+    def _assign(
+        self,
+        samples: Sequence[Choice],
+        seed: int,
+        indices: Sequence[int],
+        max_tries: int | None,
+        must_succeed: bool,
+    ) -> list[Choice]:
+        pools = {}
+        for index, sample in zip(indices, samples, strict=True):
+            if pool := self._pool_of(sample, must_succeed):
+                pools[index] = pool
+        quick = choose_each(list(pools.values()), seed, list(pools), max_tries) if pools else []
+        choices = {
+            index: choice or pool.choose(seed, [index], max_tries, must_succeed=must_succeed)[0]
+            for (index, pool), choice in zip(pools.items(), quick, strict=True)
+        }
+        return [choices.get(index, _NO_CHOICE) for index in indices]
 
     def _together(self, seed: int, index: int, max_tries: int | None, must_succeed: bool) -> Pair:
         """Give each acceptable sample one assignment, and start again if that is not acceptable.
@@ -128,16 +166,11 @@ class Sampler:
         while attempts < most:
             attempt, attempts = f" {attempts}", attempts + 1
             sample = self.sample(seed, [index], max_tries, must_succeed, attempt)[0]
-            if sample.chosen is None:
+            pool = self._pool_of(sample, must_succeed)
+            if pool is None:
                 return sample, _NO_CHOICE
             sample_tries += sample.tries
-            pool = self._pool_of(sample.chosen)
-            try:
-                choice = pool.choose(seed, [index], 1, must_succeed=False, attempt=attempt)[0]
-            except EmptyArm:
-                if must_succeed:
-                    raise
-                return sample, _NO_CHOICE
+            choice = pool.choose(seed, [index], 1, must_succeed=False, attempt=attempt)[0]
             if choice.chosen is not None:
                 return attrs.evolve(sample, tries=sample_tries), attrs.evolve(
                     choice, tries=attempts
@@ -145,7 +178,7 @@ class Sampler:
             if attempts == 1 and max_tries is None:
                 most = self._joint_limit(pool)
             best = min(best, choice.distance)
-        if must_succeed:
+        if must_succeed and pool is not None:
             raise pool.typical.failure(attempts, best)
         return sample, attrs.evolve(_NO_CHOICE, tries=attempts)
 

@@ -24,19 +24,19 @@ def _dot(x: Floats, y: Floats) -> float:
 
 
 @kernel
-def orthonormalize(values: Floats, bounds: Ints, before: Floats, after: Floats) -> int:
+def orthonormalize(values: Floats, sizes: Ints, before: Floats, after: Floats) -> int:
     """Overwrite the first rows of `values` with a basis of them all, and return how many.
 
-    Group g is the columns from `bounds[g]` to `bounds[g + 1]`. It is centred and multiplied by
+    Group g is the next `sizes[g]` columns. It is centred and multiplied by
     `before[g]`, the rows are made orthonormal by modified Gram-Schmidt, and it is multiplied by
     `after[g]`.
     """
-    rank = 0
+    rank, stops = 0, np.cumsum(sizes)
     for source in range(len(values)):
         row, size = values[rank], 0.0
         for group in range(len(before)):
-            old = values[source, bounds[group] : bounds[group + 1]]
-            new = row[bounds[group] : bounds[group + 1]]
+            old = values[source, stops[group] - sizes[group] : stops[group]]
+            new = row[stops[group] - sizes[group] : stops[group]]
             size += before[group] ** 2 * _dot(old, old)
             first, mean = old[0], 0.0
             for at in range(len(old)):
@@ -58,7 +58,7 @@ def orthonormalize(values: Floats, bounds: Ints, before: Floats, after: Floats) 
             rank += 1
     for earlier in range(rank):
         for group in range(len(after)):
-            part = values[earlier, bounds[group] : bounds[group + 1]]
+            part = values[earlier, stops[group] - sizes[group] : stops[group]]
             for at in range(len(part)):
                 part[at] *= after[group]
     return rank
@@ -67,5 +67,5 @@ def orthonormalize(values: Floats, bounds: Ints, before: Floats, after: Floats) 
 def standardized_basis(values: Floats) -> Floats:
     """Uncorrelated rows of mean 0 and mean square 1 that span the centred rows of `values`."""
     basis, size = np.array(values, order="C"), values.shape[1]
-    rank = orthonormalize(basis, np.array([0, size]), np.ones(1), np.sqrt([float(size)]))
+    rank = orthonormalize(basis, np.array([size]), np.ones(1), np.sqrt([float(size)]))
     return basis[:rank]

@@ -129,13 +129,10 @@ class Population:
         sampling = self.program.sampling
         if sampling is None:
             return np.ones(len(self.units))
-        pool = self.sampler.first_pool
-        if self.resized:  # The pilot may be smaller than the sample, and n may be a symbol.
-            counts = pool.groups.sizes * (total(sampling.size) or 1) / len(self.units)
-            if isinstance(sampling.size, Allocation):
-                counts = given_counts(sampling, pool.groups.labels)
-            return (counts / pool.groups.sizes)[pool.groups.codes]
-        return (pool.quotas.expected / pool.groups.sizes)[pool.groups.codes]
+        strata = self.units.groups(sampling.groups)
+        if isinstance(sampling.size, Allocation):
+            return (given_counts(sampling, strata.labels) / strata.sizes)[strata.codes]
+        return np.full(len(self.units), (total(sampling.size) or 1) / len(self.units))
 
     @cached_property
     def _groupings(self) -> dict[str | None, Ints]:

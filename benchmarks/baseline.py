@@ -1,0 +1,45 @@
+"""Rerandomization in plain NumPy, as a careful user would write it. Every ratio is against this."""
+
+import numpy as np
+
+BATCH = 500
+
+
+def whitened(covariates, chosen):
+    """Rows whose sum over `chosen` of them has the Mahalanobis distance as its squared norm."""
+    size = len(covariates)
+    centred = covariates - covariates.mean(0)
+    covariance = centred.T @ centred * chosen * (size - chosen) / (size * (size - 1))
+    return centred @ np.linalg.inv(np.linalg.cholesky(covariance)).T
+
+
+def assignments(rng, covariates, treated, threshold, wanted, blocks=1):
+    """Batches of float32 uniforms, `partition` to mark the smallest, and one matrix product.
+
+    Blocks are equal runs of rows. Returns the accepted assignments and the candidates tried.
+    """
+    size, each = len(covariates), treated // blocks
+    by_block = covariates.reshape(blocks, size // blocks, -1)
+    within = (by_block - by_block.mean(1, keepdims=True)).reshape(size, -1)
+    rows = whitened(within, treated).astype(np.float32)
+    found, tried = [], 0
+    while len(found) < wanted:
+        keys = rng.random((BATCH, blocks, size // blocks), dtype=np.float32)
+        marks = keys <= np.partition(keys, each - 1, axis=2)[..., each - 1 : each]
+        marks = marks.reshape(BATCH, size)
+        sums = marks.astype(np.float32) @ rows
+        found.extend(marks[(sums * sums).sum(1) <= threshold])
+        tried += BATCH
+    return found[:wanted], tried
+
+
+def samples(rng, rows, size, threshold, wanted):
+    """`Generator.choice` and a gathered sum, on `rows` that are whitened already."""
+    found, tried = [], 0
+    while len(found) < wanted:
+        chosen = rng.choice(len(rows), size, replace=False, shuffle=False)
+        total = rows[chosen].sum(0)
+        tried += 1
+        if total @ total <= threshold:
+            found.append(chosen)
+    return found, tried
