@@ -41,6 +41,10 @@ class NoAcceptableDraw(ResemError):
         self.best_distance = best_distance
 
 
+class OutOfReach(ResemError):
+    """No sample of this population has the power asked for."""
+
+
 class RecordError(ResemError):
     """A draw record is damaged, too new, or not the one that the step needs."""
 

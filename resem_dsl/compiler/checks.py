@@ -40,6 +40,13 @@ def total(size: Size) -> int | None:
     return sum(numbers) if len(numbers) == len(counts) else None
 
 
+def expected_count(size: Size, among: float) -> float:
+    """How many of `among` units a size without symbols asks for, on average."""
+    if isinstance(size, Share) and isinstance(size.value, float):
+        return size.value * among
+    return total(size) or 0
+
+
 def _check_clusters(sampler: SRS, assigner: CRE | GreedyPairSwitch) -> None:
     sampled = sampler.clusters
     assigned = assigner.clusters if isinstance(assigner, CRE) else None
@@ -90,7 +97,7 @@ def _check_adjustment(survey: Survey | None, assign: Assign | None, adjust: Adju
             "Leave gamma out."
         )
     if survey is not None and assign is None:
-        criterion = survey.criterion.covariates if survey.criterion else ()
+        criterion = () if survey.criterion is None else survey.criterion.covariates
         population = criterion if adjust.population is None else adjust.population
         unused = [term.name for term in adjust.sample or () if term not in population]
         if unused or any(_numbers(adjust.beta)):

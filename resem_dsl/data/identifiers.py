@@ -1,7 +1,5 @@
 """Identifiers: the order that they give the rows, and joins by them."""
 
-from collections.abc import Sequence
-
 import attrs
 import numpy as np
 
@@ -47,7 +45,7 @@ def id_texts(table: Table, id: str | None) -> Array:
     return table[id].labels(exact_case=True).texts()
 
 
-def rows_of(ids: Sequence[str], table: Table, id: str, *, allow_absent: bool = False) -> Ints:
+def rows_of(ids: Array, table: Table, id: str, *, allow_absent: bool = False) -> Ints:
     """The row of `table` for each of `ids`, or -1 where `allow_absent` lets it have none."""
     identified(table, id)
     row_of = {text: row for row, text in enumerate(id_texts(table, id))}

@@ -118,7 +118,7 @@ def column_of(name: object, source: Any) -> Column:
 
 def _from_sequence(source: Any) -> Array:
     if np.ma.isMaskedArray(source):
-        return np.where(np.ma.getmaskarray(source), None, source.data.astype(object))
+        return np.where(np.ma.getmaskarray(source), np.array(None), source.data.astype(object))
     if isinstance(source, np.ndarray):
         return source
     try:

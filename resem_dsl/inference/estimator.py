@@ -75,8 +75,8 @@ def _residual_weights(
     for fit, influence in (effect.influence for effect in effects if effect.influence):
         linear[fit] = linear.get(fit, 0) - influence
     squares = linear.pop(main) ** 2
-    # However high a row's leverage, it keeps half of its weight.
-    squares = np.maximum(squares - sum(effect.noise for effect in effects), squares / 2)
+    # However high a row's leverage, it keeps most of its weight.
+    squares = np.maximum(squares - sum(effect.noise for effect in effects), 0.75 * squares)
     weights, is_saturated = main.multipliers(squares)
     others = {fit: fit.multipliers(row**2)[0] for fit, row in linear.items()}
     return {main: weights, **others}, is_saturated

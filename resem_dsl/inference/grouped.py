@@ -23,7 +23,7 @@ def at_units(values: Array, labels: Ints) -> Array:
 
 
 def centred(values: Floats, labels: Ints, size: int) -> tuple[Floats, Floats]:
-    """`values` (study, variable, unit) less their groups' means, and those (study, group, variable)."""
+    """`values` less their groups' means, and those means by study, group and variable."""
     studies = max(len(values), len(labels))
     result = np.empty((studies, *values.shape[1:]))
     result[:] = values

@@ -107,6 +107,13 @@ class RandomizationTest(Result):
             )
         return low, high
 
+    def _on_plot_scale(self) -> tuple[float, Floats]:
+        """The prepivoted statistic is uniform and piles up at 1, so a plot shows its z score."""
+        if not isinstance(self._scorer, Prepivoted):
+            return self.observed, self.distribution
+        scores = self._scorer.score(self._summaries, 0.0)
+        return float(scores[0]), scores[1:]
+
     def _p_value(self, shift: float) -> float:
         summaries = self._summaries
         if isinstance(self._scorer, Custom) and shift:

@@ -41,7 +41,7 @@ class Regression:
         slots, root = self.cells.n_slots, self._root
         slopes = root @ (root.mT @ self._gram[:, :slots, slots:])
         if self.cells.n_arms == 2:
-            for study in np.flatnonzero(~root.any(1).all(1)):
+            for study in np.flatnonzero((root == 0).all(1).any(1)).tolist():
                 slopes[study] = self._borrowed(study, slopes[study])
         return slopes
 

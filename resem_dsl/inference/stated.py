@@ -92,7 +92,7 @@ def _of_term(term: Term, name: str, sample: Units, given: Mapping[str, Any]) -> 
         raise DataError(f"{shown(name)} holds categories, so means= needs a mapping of shares.")
     shares = {
         label_of(level): arguments.finite(f"The share of {shown(level)}", share, 0, 1)
-        for level, share in (given[name] if name in given else inner).items()
+        for level, share in given.get(name, inner).items()
     }
     if not shares:
         return {}

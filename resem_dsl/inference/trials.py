@@ -72,7 +72,7 @@ class Model:
             # Only the maps are kept, since the model may travel to many workers.
             return Span(axes, attrs.evolve(basis, rows=basis.rows[:, :0]), matrix.names)
 
-        stages = {}
+        stages: dict[str, StageModel] = {}
         for stage in program.stages:
             balanced = () if stage.is_greedy else stage.balanced
             adjusted = span(stage.adjusted)

@@ -77,7 +77,7 @@ class _Comparison(Node):
         raise DesignError(f"A criterion is neither true nor false. {ONE_CRITERION}")
 
 
-@attrs.frozen(repr=False)
+@attrs.frozen(repr=False, order=False)
 class Mahalanobis(_Comparison):
     """A distance that still needs its threshold. It holds the mechanism, once it has met one."""
 
@@ -93,7 +93,7 @@ class Mahalanobis(_Comparison):
         return distance if self.mechanism is None else f"{self.mechanism} | {distance}"
 
 
-@attrs.frozen(repr=False)
+@attrs.frozen(repr=False, order=False)
 class Criterion(_Comparison):
     covariates: Terms
     threshold: Threshold
@@ -102,7 +102,7 @@ class Criterion(_Comparison):
         return f"{Mahalanobis(self.covariates)} <= {self.threshold}"
 
 
-@attrs.frozen(repr=False)
+@attrs.frozen(repr=False, order=False)
 class Balanced(_Comparison):
     """A mechanism restricted to the draws that meet a criterion."""
 

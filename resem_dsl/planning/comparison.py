@@ -40,5 +40,5 @@ def compare(
         row |= {"theory_sd": diagnosis.predicted["sd"], "failed": diagnosis.failed}
         rows.append(row | {f"{name}_mc_error": x for name, x in diagnosis.mc_errors.items()})
     table = pd.DataFrame(rows, index=pd.Index(list(plans), name="design"))
-    table.attrs["seed"] = options["seed"]
+    table.attrs = {"seed": diagnosis.seed, "level": diagnosis.level}
     return table

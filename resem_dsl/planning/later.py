@@ -14,11 +14,16 @@ from resem_dsl.data.column import Column, Labels
 from resem_dsl.data.identifiers import id_texts, rows_of
 from resem_dsl.data.reading import read_table
 from resem_dsl.data.table import Table
-from resem_dsl.errors import DataError, shown
+from resem_dsl.errors import DataError, listed, shown, warn
 
 
-def joined(program: Program, sample: Units, data: Any, *, allow_absent: bool = False) -> Units:
-    """`sample`, as a table of its own that also has the columns of `data`."""
+def joined(
+    program: Program, sample: Units, data: Any, population: int, *, allow_absent: bool = False
+) -> Units:
+    """`sample`, as a table of its own that also has the columns of `data`.
+
+    `data` covers the sample, or all `population` rows. Any other surplus brings a warning.
+    """
     rows = np.sort(sample.rows)
     table = sample.table.take(rows)
     if data is not None:
@@ -27,13 +32,18 @@ def joined(program: Program, sample: Units, data: Any, *, allow_absent: bool = F
             places = rows_of(
                 id_texts(table, sample.id), later, sample.id, allow_absent=allow_absent
             )
-        elif len(later) in (len(rows), len(sample.table)):
+            surplus = np.delete(id_texts(later, sample.id), places[places >= 0])
+            if len(surplus) and len(later) != population:
+                warn(
+                    f"{len(surplus):,} rows of the data are not used, because their ids were not "
+                    f"sampled: {listed(surplus)}."
+                )
+        elif len(later) in (len(rows), population):
             places = np.arange(len(rows)) if len(later) == len(rows) else rows
         else:
             raise DataError(
-                f"The sample has {len(rows):,} rows, but the later data has {len(later):,}. Without "
-                "id=, it needs a row for each sampled row, in the same order. With id=, rows are "
-                "joined by it."
+                f"The sample has {len(rows):,} rows, but the later data has {len(later):,}. "
+                "It needs a row for each sampled row, in the same order, unless id= joins them."
             )
         table = _merged(table, later.take(places), [*filter(None, [sample.id]), *program.columns])
     return attrs.evolve(sample, table=table, rows=np.searchsorted(rows, sample.rows))

@@ -5,7 +5,7 @@ from typing import TYPE_CHECKING, Any
 import attrs
 
 from resem_dsl import arguments
-from resem_dsl.compiler.checks import require_numbers, total
+from resem_dsl.compiler.checks import expected_count, require_numbers
 from resem_dsl.compiler.clusters import cluster_warnings
 from resem_dsl.compiler.lowering import lower
 from resem_dsl.compiler.program import Program
@@ -15,7 +15,6 @@ from resem_dsl.data.table import Table
 from resem_dsl.errors import DataError, DesignError, shown, suggestion, warn
 from resem_dsl.language.covariates import ClusterSize, Given, Named
 from resem_dsl.language.design import Design
-from resem_dsl.language.mechanisms import Share
 from resem_dsl.planning.later import joined
 from resem_dsl.runtime.chunks import run_chunks
 from resem_dsl.sampling.draw import Draw, Draws, Packed
@@ -72,16 +71,19 @@ class Plan:
     ) -> Draws:
         """A compact sequence of `size` independent draws."""
         size, seed = arguments.whole("size", size, most=10**8), seed_or_new(seed)
+        self._sampler.prepare()
         job = _DrawJob(self._sampler, seed, tries_limit(max_tries))
         chunks = run_chunks(job, size, self._sampler.chunk_size(size), "Drawing", workers, executor)
         return Draws(self._sampler, chunks, seed)
 
-    def sample(self, seed: int | None = None, *, max_tries: int | None = None) -> Draw:
+    def sample(
+        self, seed: int | None = None, *, index: int = 0, max_tries: int | None = None
+    ) -> Draw:
         """Draw the sample alone. It is the sample of `draw` under the same seed."""
         self._require_apart("sampling", "Survey")
-        seed = seed_or_new(seed)
-        (sample,) = self._sampler.sample(seed, [0], tries_limit(max_tries), must_succeed=True)
-        return Draw(self._sampler, sample, None, seed)
+        seed, index = seed_or_new(seed), arguments.whole("index", index, 0)
+        (sample,) = self._sampler.sample(seed, [index], tries_limit(max_tries), must_succeed=True)
+        return Draw(self._sampler, sample, None, seed, index)
 
     def assign(
         self,
@@ -97,7 +99,9 @@ class Plan:
         sampler, seed = self._sampler, seed_or_new(seed)
         if not isinstance(sample, Draw) or not sample._sampler.samples_like(sampler):
             raise DesignError("assign takes a sample of this plan's population, from plan.sample.")
-        study = joined(sampler.program, sampler.units.subset(sample._enrolled), data)
+        study = joined(
+            sampler.program, sampler.units.subset(sample._enrolled), data, len(sampler.units.rows)
+        )
         pool = assignment_pool(sampler.program, study, sampler.facts, is_drawn=False)
         (choice,) = pool.choose(seed, [0], tries_limit(max_tries), must_succeed=True)
         return Draw(sampler, sample._sampling, choice, seed, 0, sample._first or sample, study)
@@ -167,8 +171,7 @@ def compile_design(design: Design | str, data: Any = None, id: str | None = None
     n = len(sampler.units) if program.sampling is None else first
     smaller = n
     if program.assignment is not None:
-        size: Any = program.assignment.size
-        treated = size.value * n if isinstance(size, Share) else total(size)
+        treated = expected_count(program.assignment.size, n)
         smaller = min(treated, n - treated)
     for warning in cluster_warnings(program, sampler.units.cluster_sizes, smaller):
         warn(warning)

@@ -4,7 +4,7 @@ from collections.abc import Sequence
 from typing import TYPE_CHECKING, Any
 
 from resem_dsl import arguments
-from resem_dsl.errors import ResemError
+from resem_dsl.errors import OutOfReach
 from resem_dsl.language.design import Design
 from resem_dsl.planning.scenario import scenario
 
@@ -67,7 +67,7 @@ def sample_size(
     short, enough = case.least_size - 1, case.least_size
     while achieved(enough) < target:
         if enough == case.most_size:
-            raise ResemError(
+            raise OutOfReach(
                 f"Even {enough:,} units give a power of only {achieved(enough):.3f} for an effect "
                 f"of {effect:g}. Plan for a larger effect, or accept less power."
             )

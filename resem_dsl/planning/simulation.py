@@ -94,12 +94,15 @@ def simulate(
         sampler,
         Model.of(program, sampler.units, is_population=True),
         np.array([known[name] for name in ("y", "0", "1") if name in known]),
-        program.assignment and np.array(sampler.units.groups(program.assignment.groups).codes),
+        np.array(sampler.units.groups(program.assignment.groups).codes)
+        if program.assignment
+        else None,
         seed,
         max_tries,
         method,
         level,
     )
+    sampler.prepare()
     chunks = run_chunks(job, reps, sampler.chunk_size(reps), "Simulating", workers, executor)
     results = np.concatenate(chunks)
     drawn = results[~np.isnan(results[:, ESTIMATE])]
@@ -113,7 +116,7 @@ def simulate(
             "Use fewer covariates or more units."
         )
 
-    acceptance = {}
+    acceptance: dict[str, tuple[float, float]] = {}
     for stage in program.stages:
         tries, chances = drawn[:, TRIES[stage.role]], drawn[:, TRIES[stage.role] + 1]
         if program.is_joint and stage.role == "sampling":  # Every attempt accepts one sample.

@@ -12,9 +12,9 @@ from resem_dsl.compiler.units import Units
 from resem_dsl.data.identifiers import id_texts
 from resem_dsl.display.result import Result, number
 from resem_dsl.language.design import Design
-from resem_dsl.sampling.balance import balance_table
+from resem_dsl.sampling.balance import balance_frame, balance_rows
 from resem_dsl.sampling.pool import Choice
-from resem_dsl.sampling.sampler import Pair, Sampler
+from resem_dsl.sampling.sampler import Pair, Sampler, assignment_pool
 
 if TYPE_CHECKING:
     import pandas as pd
@@ -92,8 +92,14 @@ class Draw(Result):
 
     def balance(self) -> "pd.DataFrame":
         """Each stage's covariate means, and their difference in standard deviations."""
-        treated = None if self._assignment is None else self._assignment.chosen
-        return balance_table(self._sampler, self._enrolled, self._study, treated)
+        sampler, rows = self._sampler, []
+        if self._sampling is not None:
+            rows += balance_rows(sampler.first_pool, self._enrolled)
+        if self._assignment is not None and self._assignment.chosen is not None:
+            facts = None if self._sampling is None else sampler.facts
+            pool = assignment_pool(sampler.program, self._study, facts)
+            rows += balance_rows(pool, self._assignment.chosen)
+        return balance_frame(rows)
 
     def __eq__(self, other: object) -> bool:
         """Draws are equal when they sample and treat the same rows."""

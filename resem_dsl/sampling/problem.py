@@ -43,7 +43,7 @@ class Problem:
 
     @classmethod
     def of(cls, stage: Stage, sizes: Ints, counts: Ints, shares: Floats, raw: Floats) -> "Problem":
-        """Whiten `raw` in place. `shares` weighs the groups' mean differences against each other."""
+        """Whiten `raw` in place. `shares` weighs the groups' mean differences."""
         rank = orthonormalize(raw, np.array(sizes), *scalings(stage, sizes, counts, shares))
         return cls(stage, sizes, counts, raw[:rank])
 

@@ -103,8 +103,12 @@ class Sampler:
         same_stage = (one.role, one.size, one.groups) == (two.role, two.size, two.groups)
         return same_stage and np.array_equal(self.units.rows, other.units.rows)
 
+    def prepare(self) -> None:
+        """Whiten the population now, so that threads share the result instead of each making it."""
+        self.first_pool.typical  # noqa: B018
+
     def chunk_size(self, size: int) -> int:
-        """Draws for one task: few enough to share out and to keep small, many enough to be cheap."""
+        """Draws for one task: few enough to share out, and many enough to be cheap."""
         pool = self.first_pool
         held = len(self.units) if self.program.sampling is None else pool.quotas.ceiling.sum()
         return int(np.clip(min(size // 32, 2**16 // held), 1, 128))

@@ -148,8 +148,11 @@ def _fits(derived: Program, planned: Program) -> bool:
     def shape(program: Program) -> list:
         groups = [set(stage.groups) for stage in program.stages]
         stages = [
-            (s.role, bool(s.groups), isinstance(s.size, Allocation), bool(s.balanced), s.is_greedy)
-            + (bool(s.adjustable), s.is_adjusted, s.coefficients is None)
+            (
+                (s.role, bool(s.groups), isinstance(s.size, Allocation)),
+                (bool(s.balanced), s.is_greedy),
+                (bool(s.adjustable), s.is_adjusted, s.coefficients is None),
+            )
             for s in program.stages
         ]
         return [*stages, groups[0] == groups[-1], program.clusters is None]

@@ -1,4 +1,4 @@
-"""A stage's covariances, as plain moments or as sums over its groups. The rules see no difference."""
+"""A stage's covariances, plain or summed over its groups. The rules see no difference."""
 
 from functools import cached_property
 

@@ -9,12 +9,12 @@ import numpy as np
 
 from resem_dsl.arrays import Floats, Ints
 from resem_dsl.compiler.allocation import given_counts
-from resem_dsl.compiler.checks import total
+from resem_dsl.compiler.checks import expected_count, total
 from resem_dsl.compiler.program import Program, Stage
 from resem_dsl.compiler.units import Units
 from resem_dsl.errors import DataError
 from resem_dsl.language.covariates import Terms
-from resem_dsl.language.mechanisms import Allocation, Share
+from resem_dsl.language.mechanisms import Allocation
 from resem_dsl.laws.limit import threshold_value
 from resem_dsl.sampling.basis import Basis, fixed_coefficients, inverse, inverse_root
 from resem_dsl.sampling.sampler import Sampler
@@ -72,11 +72,7 @@ class Population:
         elif self.resized:
             shares = np.array([self.resized.treated])
         else:
-            shares = (
-                np.array([stage.size.value])
-                if isinstance(stage.size, Share)
-                else total(stage.size) / sizes
-            )
+            shares = expected_count(stage.size, sizes.sum()) / sizes
         if shares.max() >= 1:
             raise DataError("A block is due to treat all its sampled units. Treat fewer there.")
         return _per_group(shares if arm else 1 - shares)

@@ -69,7 +69,7 @@ def as_latex(page: Page, standalone: bool) -> str:
     return "\n".join(blocks) + "\n"
 
 
-def as_html(page: Page) -> str:
+def as_html(page: Page, *, with_design: bool = True) -> str:
     """With formulas in MathML, which a browser sets without a script or a network."""
     from latex2mathml.converter import convert
 
@@ -78,12 +78,14 @@ def as_html(page: Page) -> str:
 
     def row(left: str, right: str, align: str) -> str:
         cell = '<td style="text-align:{};border:none;padding:.3em .2em">{}</td>'
-        return f'<tr style="background:none">{cell.format(align, left)}{cell.format("left", right)}</tr>'
+        cells = cell.format(align, left) + cell.format("left", right)
+        return f'<tr style="background:none">{cells}</tr>'
 
     def table(rows: list[str]) -> str:
         return f'<table style="margin:.4em 0 .4em 2em;font-size:inherit">{"".join(rows)}</table>'
 
     blocks = ["<h3>The design</h3>", *(f"<p>{html.escape(text)}</p>" for text in page.design)]
+    blocks = blocks if with_design else []
     items = "".join(f"<li>{html.escape(text)}</li>" for text in page.assumptions)
     blocks += [f"<h3>Assumptions</h3><ul>{items}</ul>", "<h3>Derivation</h3>"]
     for count, step in enumerate(page.steps, start=1):

@@ -111,7 +111,7 @@ def constrain(term: ErrorTerm, V: Expr) -> tuple[ErrorTerm, Expr, Step]:
 
 @attrs.frozen
 class Adjustment:
-    """A stage's term under any coefficient and under the `optimum`, and its covariates' R squared."""
+    """A stage's term under any coefficient and at the `optimum`, and its covariates' share."""
 
     for_any: ErrorTerm
     at_optimum: ErrorTerm
@@ -171,7 +171,8 @@ def adjust(term: ErrorTerm, V: Expr) -> tuple[Adjustment, list[Step]]:
         return changed, equations(moments, total, balanced)
 
     for_any, general = named(moved(b - origin), bold, name)
-    at_optimum, result = moved(star), (Equation(b, optimum),)
+    at_optimum = moved(star)
+    result: tuple[Equation, ...] = (Equation(b, optimum),)
     if not best.is_ZeroMatrix:
         at_optimum, result = named(at_optimum, f"{bold}^*", f"{name}*")
         result = (*equations(moments, star), *result)

@@ -81,7 +81,7 @@ def evaluate(solution: Solution, population: Population) -> Theory:
             if not results[name].is_ZeroMatrix:
                 figures[name] = basis.to_columns @ evaluator.value(results[name])[0, :, 0]
 
-    notes = ()
+    notes: tuple[str, ...] = ()
     if not program.has_limit_law:
         notes = (
             "The greedy design has no limit law. The variance shown is that of complete "

@@ -1,0 +1,43 @@
+"""The command `resem`. Each command imports what it needs when it runs, so that help is quick."""
+
+import typer
+
+from resem_dsl.cli import analysing, drawing, planning
+from resem_dsl.cli.commands import as_command
+from resem_dsl.cli.demo import demo
+from resem_dsl.version import __version__
+
+app = typer.Typer(
+    no_args_is_help=True,
+    add_completion=False,
+    pretty_exceptions_enable=False,
+    rich_markup_mode=None,
+    context_settings={"help_option_names": ["-h", "--help"]},
+)
+
+
+def _show_version(is_asked: bool) -> None:
+    if is_asked:
+        print(f"resem_dsl {__version__}")
+        raise typer.Exit
+
+
+@app.callback()
+def _resem(
+    version: bool = typer.Option(
+        False, "--version", callback=_show_version, help="Show the version."
+    ),
+) -> None:
+    """Design, draw and analyse survey experiments. Start with: resem demo"""
+
+
+for _function in (
+    *(demo, planning.explain, drawing.draw, drawing.sample, drawing.assign),
+    *(analysing.analyze, analysing.test, planning.simulate, planning.power),
+    *(drawing.verify, analysing.report),
+):
+    app.command()(as_command(_function))
+
+
+def main() -> None:
+    app(prog_name="resem")

@@ -1,0 +1,120 @@
+"""What every command does alike: errors without tracebacks, warnings, reading and printing."""
+
+import functools
+import inspect
+import json
+import sys
+import warnings
+from collections.abc import Callable
+from pathlib import Path
+from typing import Annotated, Any
+
+import typer
+
+import resem_dsl as rd
+from resem_dsl.errors import ResemError, ResemWarning, shown
+
+DIFFERS, MISTAKE, INTERRUPTED = 1, 2, 130  # Exit codes.
+
+Reader = Callable[[Path], Any]
+
+_READING = {
+    "encoding": (str, "The text encoding, such as cp1252."),
+    "delimiter": (str, "The character between cells, or 'tab'."),
+    "decimal": (str, "The decimal mark: '.' or ','."),
+    "header_row": (int, "The row that holds the column names, counted from 1."),
+    "sheet": (str, "The sheet of a workbook."),
+    "na_values": (list[str], "A spelling of a gap, in place of the usual ones. Can be repeated."),
+    "label_case": (str, "For labels that differ only in case or spaces: 'merge' or 'keep'."),
+}
+
+
+def as_command(function: Callable[..., None]) -> Callable[..., None]:
+    """A parameter `read` becomes the options of `read_table`, and receives a reader with them."""
+    parameters = dict(inspect.signature(function).parameters)
+    reads = parameters.pop("read", None) is not None
+    for name, (kind, text) in _READING.items() if reads else ():
+        annotation: Any = Annotated[kind | None, typer.Option(help=text)]
+        parameters[name] = inspect.Parameter(
+            name, inspect.Parameter.KEYWORD_ONLY, default=None, annotation=annotation
+        )
+
+    @functools.wraps(function)
+    def command(**options: Any) -> None:
+        if reads:
+            reading = {name: x for name in _READING if (x := options.pop(name)) not in (None, [])}
+            options["read"] = lambda path: rd.read_table(path, **reading)
+        for stream in (sys.stdout, sys.stderr):  # A label may not exist in the terminal's encoding.
+            getattr(stream, "reconfigure", lambda errors: None)(errors="backslashreplace")
+        with warnings.catch_warnings(action="default", category=ResemWarning):
+            warnings.showwarning = lambda message, *_, **__: tell(f"Warning: {message}")
+            try:
+                function(**options)
+            except ResemError as error:
+                tell(f"Error: {error}")
+                raise typer.Exit(MISTAKE) from None
+            except MemoryError:
+                tell("Error: This needs more memory than the machine has. Ask for less.")
+                raise typer.Exit(MISTAKE) from None
+            except KeyboardInterrupt:
+                tell("Interrupted.")
+                raise typer.Exit(INTERRUPTED) from None
+
+    command.__signature__ = inspect.Signature(list(parameters.values()))  # type: ignore[attr-defined]
+    command.__annotations__ = {name: parameter.annotation for name, parameter in parameters.items()}
+    return command
+
+
+def tell(message: str) -> None:
+    """A remark beside the result. It goes to standard error, as plain text."""
+    from resem_dsl.display.result import printable
+
+    print(printable(message), file=sys.stderr)
+
+
+def show(result: Any, as_json: bool, **more: Any) -> None:
+    from resem_dsl.display.result import jsonable
+
+    print(json.dumps(jsonable(result.to_dict() | more), indent=2) if as_json else result)
+
+
+def design_of(argument: str) -> Any:
+    """The design in a file, in a record, or in the argument itself."""
+    source = design_or_record(argument)
+    return getattr(source, "design", source)
+
+
+def design_or_record(argument: str) -> Any:
+    path = Path(argument)
+    try:
+        is_file = path.is_file()
+    except (OSError, ValueError):  # A design's text can be too long for a path.
+        is_file = False
+    if not is_file and "(" in argument and path.suffix not in (".resem", ".json"):
+        return rd.parse(argument)
+    from resem_dsl.data.reading import read_bytes
+
+    if path.suffix.lower() == ".json" or read_bytes(path, 64).lstrip().startswith(b"{"):
+        return rd.load_record(path)
+    if path.suffix.lower() in (".csv", ".tsv", ".xlsx", ".parquet", ".dta", ".sav"):
+        raise ResemError(
+            f"{shown(argument)} is a data file. The design comes first, then the data."
+        )
+    return rd.load_design(path)
+
+
+def numbers_of(option: str, texts: list[str] | str | None) -> Any:
+    """A number, a JSON object, or NAME=NUMBER pairs, with commas between or given one by one."""
+    texts = [texts] if isinstance(texts, str) else texts
+    if not texts:
+        return None
+    try:
+        if len(texts) == 1 and (texts[0].startswith("{") or "=" not in texts[0]):
+            return json.loads(texts[0])
+        pairs = [pair.rpartition("=") for text in texts for pair in text.split(",")]
+        return {name.strip(): float(value) for name, _, value in pairs}
+    except (ValueError, RecursionError):
+        raise ResemError(
+            f"{option} takes a number, pairs such as a=1.5,b=2, or a JSON object, "
+            f"not {shown(' '.join(texts))}."
+        ) from None

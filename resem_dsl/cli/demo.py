@@ -1,0 +1,60 @@
+"""The command demo: one study from start to finish."""
+
+import json
+from typing import Annotated
+
+import typer
+
+import resem_dsl as rd
+from resem_dsl.cli import options as o
+
+DESIGN = """\
+W = [meals, ell]
+X = [W, level]
+Survey(SRS(400) | mahalanobis(W) <= accept(0.01))
+>> Assign(CRE(160) | mahalanobis(X) <= accept(0.01))
+>> Adjust(sample=[X, api99, college], population=W)"""
+
+
+def demo(seed: Annotated[int, typer.Option(help="The seed.")] = 7, as_json: o.Json = False) -> None:
+    """Declare, derive, sample, assign and analyse, on 6,194 California schools."""
+
+    def section(title: str, *bodies: object) -> None:
+        if not as_json:
+            lines = [f"   {line}" for body in bodies for line in str(body).splitlines()]
+            print(title, *lines, "", sep="\n", flush=True)
+
+    design = rd.parse(DESIGN)
+    section("1. Declare", DESIGN)
+
+    plain = rd.derive(design.stages[0] >> design.stages[1])
+    formulas = [
+        f"{plain.text(equation.left)} = {plain.text(equation.right)}"
+        for step in plain.steps
+        for equation in step.equations
+        if plain.text(equation.left) in ("V", "R2_S", "R2_T", "variance")
+    ]
+    adjusted = rd.derive(design)
+    final = adjusted.text(adjusted.steps[-1].equations[-1].right)
+    section("2. Derive", *formulas, f"variance with Adjust = {final}")
+
+    schools = rd.example_data("schools")
+    plan = rd.compile_design(design, schools, id="school")
+    sample = plan.sample(seed)
+    section("3. Sample from the schools (California Department of Education, 1999-2000)", sample)
+    draw = plan.assign(sample, seed=seed)
+    section("4. Assign", *repr(draw).splitlines()[3:])
+
+    scores = schools["y1"].where(draw.treated, schools["y0"]).where(draw.sampled)
+    estimate = rd.analyze(design, schools, outcome=scores, treatment=draw.treated)
+    theory = adjusted.evaluate(plan, y1="y1", y0="y0")
+    section(
+        "5. Analyse",
+        estimate,
+        f"The schools are real, but the treatment is invented. The truth is {theory.tau:.2f}.",
+        f"Balance and adjustment remove {theory.reduction:.0%} of the variance of a plain design.",
+    )
+    if as_json:
+        parts = {"draw": draw, "analysis": estimate, "theory": theory}
+        content = {name: part.to_dict() for name, part in parts.items()}
+        print(json.dumps({"design": str(design), **content}, indent=2))

@@ -1,0 +1,299 @@
+"""The record of a draw: enough to carry the study on, and for others to check it."""
+
+import copy
+import os
+from collections.abc import Iterable
+from functools import cached_property
+from pathlib import Path
+from typing import TYPE_CHECKING, Any
+
+import attrs
+import numpy as np
+
+from resem_dsl.compiler.facts import Facts
+from resem_dsl.compiler.lowering import lower
+from resem_dsl.compiler.program import Program
+from resem_dsl.compiler.units import Units
+from resem_dsl.data.delimited import decode
+from resem_dsl.data.identifiers import id_texts
+from resem_dsl.data.reading import read_bytes
+from resem_dsl.display.result import Result, number
+from resem_dsl.errors import RecordError, ResemError, shown
+from resem_dsl.inference.analysis import estimate_of, ignored_roles
+from resem_dsl.inference.estimate import Estimate
+from resem_dsl.inference.randomization import RandomizationTest, run_test, testable
+from resem_dsl.language.covariates import Given, Named
+from resem_dsl.language.design import Design
+from resem_dsl.language.parser import parse
+from resem_dsl.output import files, record_format, snapshot
+from resem_dsl.output.resumption import Resumed
+from resem_dsl.planning.plan import tries_limit
+from resem_dsl.sampling import streams
+from resem_dsl.sampling.balance import balance_frame, balance_rows
+from resem_dsl.sampling.draw import Draw
+from resem_dsl.sampling.pool import Choice
+from resem_dsl.sampling.sampler import assignment_pool
+from resem_dsl.version import __version__
+
+if TYPE_CHECKING:
+    import pandas as pd
+
+
+@attrs.frozen(repr=False)
+class Record(Result):
+    """What `record` makes of a draw, and what `load_record` reads."""
+
+    _content: dict[str, Any] = attrs.field(hash=False)
+
+    @cached_property
+    def design(self) -> Design:
+        return parse(self._content["design"])
+
+    @property
+    def sampled(self) -> tuple[str, ...]:
+        """The ids in the study. If the data had no id column, they are row numbers from 1."""
+        return tuple(self._content["ids"]["sampled"])
+
+    @property
+    def treated(self) -> tuple[str, ...]:
+        return tuple(self._content["ids"]["treated"] or ())
+
+    @property
+    def control(self) -> tuple[str, ...]:
+        return tuple(self._content["ids"]["control"] or ())
+
+    @property
+    def seed(self) -> int:
+        """The seed of the latest stage drawn."""
+        return (self._content["assignment"] or self._content["sampling"])["seed"]
+
+    def save(self, path: str | os.PathLike[str], *, force: bool = False) -> None:
+        """Write the record, whole or not at all. An existing file is kept unless `force`."""
+        files.write_text(path, record_format.encoded(self._content), force)
+
+    def to_dict(self) -> dict[str, Any]:
+        """The record's JSON content."""
+        return copy.deepcopy(self._content)
+
+    def to_frame(self) -> "pd.DataFrame":
+        """A row for each id in the study, with its arm once it has one."""
+        import pandas as pd
+
+        frame = pd.DataFrame({self._content["id"] or snapshot.ROW: self.sampled})
+        if self._content["assignment"] is not None:
+            frame["treated"] = frame.iloc[:, 0].isin(self.treated)
+        return frame
+
+    def balance(self) -> "pd.DataFrame":
+        """As `Draw.balance`."""
+        return balance_frame(self._content["balance"])
+
+    def assign(
+        self, data: Any = None, seed: int | None = None, *, max_tries: int | None = None
+    ) -> "Record":
+        """Assign the recorded sample, as `Plan.assign` does, and return the fuller record."""
+        program, content = lower(self.design), self.to_dict()
+        if program.assignment is None:
+            raise RecordError("This record's design has no Assign, so there is nothing to assign.")
+        if content["assignment"] is not None:
+            raise RecordError(
+                "This record has its assignment already, and drawing again until one pleases would "
+                "void the randomization. Go on to analyze, or start from the sample's record."
+            )
+        seed, resumed = streams.seed_or_new(seed), Resumed(program, content)
+        study = resumed.units(data)
+        pool = assignment_pool(program, study, resumed.facts, is_drawn=False)
+        (choice,) = pool.choose(seed, [0], tries_limit(max_tries), must_succeed=True)
+        assert choice.chosen is not None
+        content["balance"] += balance_rows(pool, choice.chosen)
+        content |= _assigned(program, study, choice, seed, 0, self.sampled)
+        content["fingerprints"]["later"] = _later_fingerprint(program, study)
+        return _sealed(content)
+
+    def analyze(
+        self,
+        data: Any,
+        *,
+        outcome: str,
+        treatment: str | None = None,
+        means: Any = None,
+        level: float = 0.95,
+        method: str = "corrected",
+        conservative: bool | str = False,
+        missing: str = "error",
+        treated_label: Any = None,
+    ) -> Estimate:
+        """As `analyze`, with `data` joined to the record by id.
+
+        The arms are the record's. If `treatment` names a column, it must agree with them.
+        """
+        ignored = ignored_roles(conservative)
+        resumed = Resumed(lower(self.design, ignored), self._content)
+        study = resumed.study(data, outcome, treatment, treated_label, missing, means)
+        return estimate_of(study, level, method, ignored)
+
+    def test(
+        self,
+        data: Any,
+        *,
+        outcome: str,
+        treatment: str | None = None,
+        effect: Any = 0,
+        statistic: Any = "prepivoted",
+        draws: int = 10_000,
+        seed: int | None = None,
+        workers: int | None = None,
+        executor: Any = None,
+        max_tries: int | None = None,
+        treated_label: Any = None,
+    ) -> RandomizationTest:
+        """As `randomization_test`, with `data` joined by id. Give unit effects as a column."""
+        if not isinstance(effect, str) and np.ndim(effect):
+            raise RecordError("With a record, put the unit effects in data and name their column.")
+        resumed = Resumed(testable(lower(self.design)), self._content)
+        study = resumed.study(data, outcome, treatment, treated_label, is_conditional=True)
+        return run_test(study, effect, statistic, draws, seed, workers, executor, max_tries)
+
+    def _title(self) -> str:
+        return f"Record of {'an assignment' if self._content['assignment'] else 'a sample'}"
+
+    def _rows(self) -> list[tuple[str, str]]:
+        content = self._content
+        everyone = content["fingerprints"]["population"]["rows"]
+        stages = (
+            ("sampling", "sampled", "M_S", len(self.sampled), everyone),
+            ("assignment", "treated", "M_T", len(self.treated), len(self.sampled)),
+        )
+        rows = []
+        for role, verb, distance, count, among in stages:
+            if stage := content[role]:
+                rows.append((verb, f"{count:,} of {among:,}, with seed {stage['seed']}"))
+                if stage["rank"]:
+                    bound = f" <= {number(stage['threshold'])}" if stage["threshold"] else ""
+                    rows.append((distance, number(stage["distance"]) + bound))
+        return [*rows, ("checksum", content["checksum"])]
+
+
+def record(draw: Draw) -> Record:
+    """The record of a draw, from `plan.draw`, `plan.sample` or `plan.assign`.
+
+    >>> from resem_dsl import compile_design, example_data
+    >>> plan = compile_design("Survey(SRS(3))", example_data("schools"), id="school")
+    >>> len(record(plan.draw(seed=1)).sampled)
+    3
+    """
+    if not isinstance(draw, Draw):
+        raise RecordError(f"record takes a draw, such as plan.draw(), not {shown(draw)}.")
+    program, units, study = draw._sampler.program, draw._sampler.units, draw._study
+    if any(isinstance(term, Given) for term in program.covariates):
+        raise RecordError(
+            "A record holds the design as text, which cannot hold arrays. Put the covariates in "
+            "the data, and name their columns in the design."
+        )
+    ids = id_texts(units.table, units.id)[units.rows_of(draw._enrolled)].tolist()
+    present = [name for name in program.columns if name in units.table]
+    content: dict[str, Any] = {
+        "format": record_format.FORMAT,
+        "format_version": record_format.FORMAT_VERSION,
+        "package_version": __version__,
+        "sampler_version": streams.SAMPLER_VERSION,
+        "design": str(program.design),
+        "id": units.id,
+        "sampling": None,
+        "assignment": None,
+        "population": None,
+        "fingerprints": {
+            "population": snapshot.fingerprint(program, units, present),
+            "later": None,
+        },
+        "balance": draw.balance().to_dict("records"),
+        "ids": {"sampled": ids, "treated": None, "control": None},
+        "columns": snapshot.stored_columns(program, study),
+    }
+    if draw._sampling is not None:
+        first = draw._first or draw
+        content["sampling"] = _stage(draw._sampling, first.seed, first.index)
+        content["population"] = _population(program, units)
+    if draw._assignment is not None:
+        content |= _assigned(program, study, draw._assignment, draw.seed, draw.index, ids)
+    if draw._first is not None:
+        content["fingerprints"]["later"] = _later_fingerprint(program, study)
+    return _sealed(content)
+
+
+def load_record(path: str | os.PathLike[str]) -> Record:
+    """Read a record. One that is damaged, edited, or of a newer format is refused."""
+    loaded = read_unchecked(path)
+    if not is_intact(loaded):
+        raise RecordError(
+            f"{shown(os.fspath(path))} is damaged or has been edited: its checksum does not match. "
+            "Use a copy of the original. verify shows how this one differs from a redraw."
+        )
+    return loaded
+
+
+def read_unchecked(path: str | os.PathLike[str]) -> Record:
+    if not isinstance(path, str | os.PathLike):
+        raise RecordError(f"Expected the path of a record, not {shown(path)}.")
+    source, raw = shown(os.fspath(path)), read_bytes(Path(path))
+    try:
+        text = decode(raw, source, "utf-16" if raw[:2] in (b"\xff\xfe", b"\xfe\xff") else "utf-8")
+    except ResemError:
+        raise record_format.damaged(source, "it is not UTF-8 text") from None
+    loaded = Record(record_format.decoded(text, source))
+    try:
+        program = lower(loaded.design)
+    except ResemError as error:
+        raise record_format.damaged(source, f"its design cannot be read ({error})") from None
+    has_sample, has_arms = (
+        loaded._content[role] is not None for role in ("sampling", "assignment")
+    )
+    if has_sample != bool(program.sampling) or not (has_sample or has_arms):
+        raise record_format.damaged(source, "its stages are not its design's")
+    if has_arms and program.assignment is None:
+        raise record_format.damaged(source, "its stages are not its design's")
+    return loaded
+
+
+def is_intact(loaded: Record) -> bool:
+    return loaded._content["checksum"] == record_format.checksum(loaded._content)
+
+
+def _sealed(content: dict[str, Any]) -> Record:
+    content["checksum"] = record_format.checksum(content)
+    return Record(record_format.decoded(record_format.encoded(content), "The new record"))
+
+
+def _stage(choice: Choice, seed: int, index: int) -> dict[str, Any]:
+    threshold = record_format.finite_or_none(choice.threshold)
+    figures = {"rank": choice.rank, "distance": choice.distance, "tries": choice.tries}
+    return {"seed": seed, "index": index, "threshold": threshold, **figures}
+
+
+def _population(program: Program, units: Units) -> dict[str, Any]:
+    stage = program.stages[0]
+    terms = tuple(t for t in stage.adjusted if isinstance(t, Named) and t.name in units.table)
+    facts = Facts.of(program, units, (*stage.balanced, *terms))
+    return {
+        "individuals": facts.individuals,
+        "strata": [{"label": label, "size": size} for label, size in facts.strata.items()],
+        "means": facts.means,
+        "cluster_sizes": list(facts.cluster_sizes.items()),
+    }
+
+
+def _assigned(
+    program: Program, study: Units, choice: Choice, seed: int, index: int, ids: Iterable[str]
+) -> dict[str, Any]:
+    ids = np.array(list(ids), dtype=object)
+    is_treated = study.spread(np.isin(np.arange(len(study)), np.asarray(choice.chosen)))
+    arms = {"treated": ids[is_treated].tolist(), "control": ids[~is_treated].tolist()}
+    return {
+        "assignment": _stage(choice, seed, index),
+        "ids": {"sampled": ids.tolist(), **arms},
+        "columns": snapshot.stored_columns(program, study),
+    }
+
+
+def _later_fingerprint(program: Program, study: Units) -> dict[str, Any]:
+    return snapshot.fingerprint(program, study, [x for x in program.columns if x in study.table])

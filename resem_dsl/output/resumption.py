@@ -1,0 +1,88 @@
+"""A study taken up again from its record, without the population's frame."""
+
+from functools import cached_property
+from typing import Any
+
+import attrs
+import numpy as np
+
+from resem_dsl.compiler.encoding import key_of
+from resem_dsl.compiler.facts import Facts
+from resem_dsl.compiler.program import Program
+from resem_dsl.compiler.units import Units
+from resem_dsl.data.reading import read_table
+from resem_dsl.data.treatment import indicator
+from resem_dsl.errors import DataError, RecordError, listed, shown
+from resem_dsl.inference.attrition import complete
+from resem_dsl.inference.conformity import checked
+from resem_dsl.inference.stated import stated_means
+from resem_dsl.inference.study import Study, sample_of
+from resem_dsl.output import snapshot
+from resem_dsl.planning.later import joined
+
+
+@attrs.frozen(eq=False)
+class Resumed:
+    program: Program
+    content: dict[str, Any]
+
+    @cached_property
+    def facts(self) -> Facts | None:
+        known = self.content["population"]
+        if known is None:
+            return None
+        strata = {tuple(stratum["label"]): stratum["size"] for stratum in known["strata"]}
+        rank, sizes = self.content["sampling"]["rank"], dict(known["cluster_sizes"])
+        return Facts(self.program, known["individuals"], strata, known["means"], rank, sizes)
+
+    def units(self, data: Any, *, allow_absent: bool = False) -> Units:
+        """The recorded units, with the columns of `data`."""
+        content, id = self.content, self.content["id"] or snapshot.ROW
+        table = snapshot.restored_table(id, content["ids"]["sampled"], content["columns"])
+        units = Units.of(table, id, self.program.clusters)
+        everyone = content["fingerprints"]["population"]["rows"]
+        units = joined(self.program, units, data, everyone, allow_absent=allow_absent)
+        return units if self.facts is None else sample_of(units, self.facts)
+
+    def study(
+        self,
+        data: Any,
+        outcome: str,
+        treatment: str | None,
+        treated_label: Any,
+        missing: str = "error",
+        means: Any = None,
+        *,
+        is_conditional: bool = False,
+    ) -> Study:
+        program, content, facts = self.program, self.content, self.facts
+        if program.assignment is not None and content["assignment"] is None:
+            raise RecordError("This is the record of the sample alone. Use the one from assign.")
+        if not isinstance(outcome, str) or not isinstance(treatment, str | None):
+            raise DataError("With a record, give the outcome and treatment as column names.")
+        data = read_table(data)
+        data[outcome].numbers()  # So that a bad cell is named by its place in the user's own file.
+        units = self.units(data, allow_absent=missing == "drop")
+        ids, in_treatment = content["ids"]["sampled"], set(content["ids"]["treated"] or ())
+        treated = np.array([id in in_treatment for id in ids], dtype=float)
+        if treatment is not None:
+            stated = indicator(units.table[treatment], treated_label)
+            if differ := [ids[row] for row in np.flatnonzero(stated == 1 - treated)]:
+                raise DataError(
+                    f"Column {shown(treatment)} contradicts the record for {len(differ):,} ids: "
+                    f"{listed(differ)}. The analysis must follow the arms as drawn, whatever was "
+                    "delivered. Leave out treatment= to use those."
+                )
+        distances = {}
+        if facts is not None:
+            stage = program.stages[0]
+            if not is_conditional:
+                lacking = tuple(term for term in stage.adjusted if key_of(term) not in facts.means)
+                more = stated_means(lacking, units, means, is_required=True)
+                facts = attrs.evolve(facts, means={**facts.means, **more})
+                units = sample_of(units, facts)
+            if stage.balanced:
+                distances["sampling"] = content["sampling"]["distance"]
+        column = units.table[outcome]
+        study = Study(program, units, facts, column.numbers(), treated, distances=distances)
+        return complete(checked(study), column, missing)
