@@ -71,12 +71,16 @@ def populations():
     some = schools.iloc[::15].head(400).sort_values("api99", kind="stable")
     yield "schools", schools, ON_SCHOOLS
     yield "400 schools", some.assign(pair=[at // 2 for at in range(400)]), ON_400
+    yield "districts of up to 5", schools[size <= 5], ON_DISTRICTS
     yield "districts of up to 20", schools[size <= 20], ON_DISTRICTS
     yield "all districts", schools, ON_DISTRICTS
 
 
 def main(reps=10_000):
-    p.print_header("population", "design", "derived", "simulated", "ratio", "coverage", "warns")
+    warnings.simplefilter("ignore", rd.ResemWarning)
+    p.print_header(
+        "population", "design", "derived", "simulated", "ratio", "coverage", "failed", "warns"
+    )
     for name, data, designs in populations():
         for label, text in designs.items():
             with warnings.catch_warnings(record=True) as caught:
@@ -87,7 +91,9 @@ def main(reps=10_000):
             derived, simulated = result.theory.sd**2, result.sd**2
             doubts = "yes" if any("dominate" in str(w.message) for w in caught) else ""
             figures = (f"{derived:.2f}", f"{simulated:.2f}", f"{simulated / derived:.3f}")
-            p.print_row(name, label, *figures, f"{result.coverage:.4f}", doubts)
+            p.print_row(
+                name, label, *figures, f"{result.coverage:.4f}", result.failed or "", doubts
+            )
 
 
 if __name__ == "__main__":

@@ -36,9 +36,12 @@ def draw(
     from resem_dsl.output.snapshot import ROW
 
     files = _Files(out, record_out, force, [Path(design), data])
-    table = read(data)
-    result = rd.compile_design(design_of(design), table, id).draw(seed, max_tries=max_tries)
-    columns = {id or ROW: id_texts(table, id), "sampled": result.sampled.astype(int)}
+    declared, table = design_of(design), read(data)
+    result = rd.compile_design(declared, table, id).draw(seed, max_tries=max_tries)
+    columns: dict[str, Any] = {
+        id or ROW: id_texts(table, id),
+        "sampled": result.sampled.astype(int),
+    }
     if result.n1:
         arms = zip(result.sampled, result.treated, strict=True)
         columns["treated"] = [int(treated) if sampled else None for sampled, treated in arms]
@@ -61,8 +64,8 @@ def sample(
 ) -> None:
     """Draw the sample alone. Assign it later, from its record."""
     files = _Files(out, record_out, force, [Path(design), data])
-    table = read(data)
-    plan = rd.compile_design(design_of(design), table, id)
+    declared, table = design_of(design), read(data)
+    plan = rd.compile_design(declared, table, id)
     result = plan.sample(seed, max_tries=max_tries)
     kept = rd.record(result)
     files.write(lambda: kept, dict(kept.to_frame()))

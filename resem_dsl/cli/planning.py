@@ -78,7 +78,12 @@ def simulate(
 ) -> None:
     """Simulate the design on a population whose outcomes are all known."""
     plan = rd.compile_design(design_of(design), read(data), id)
-    settings = {"method": method, "level": level, "workers": workers, "max_tries": max_tries}
+    settings: dict[str, Any] = {
+        "method": method,
+        "level": level,
+        "workers": workers,
+        "max_tries": max_tries,
+    }
     show(plan.simulate(y1=y1, y0=y0, y=y, reps=reps, seed=seed, **settings), as_json)
 
 

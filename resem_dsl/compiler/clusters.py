@@ -4,20 +4,13 @@ from collections.abc import Mapping
 
 import numpy as np
 
-from resem_dsl.arrays import Floats
 from resem_dsl.compiler.program import Program
 
-# Below these many effective clusters, benchmarks/families.py finds that intervals can fall short.
-FEW_EFFECTIVE_CLUSTERS = 10
-
-
-def effective_clusters(sizes: Floats, in_smaller_arm: float) -> float:
-    """The clusters in the smaller arm, divided by the kurtosis of size about zero.
-
-    A variance estimated from m values of kurtosis k is about as steady as one from 3 m / k
-    Gaussian values, and a cluster's error grows with its size.
-    """
-    return in_smaller_arm * float(np.mean(sizes**2) ** 2 / np.mean(sizes**4))
+# Sizes count as heavy-tailed beyond a Gaussian's kurtosis. Evenly spread sizes stay below 2.
+HEAVY_TAILED = 3
+# The effective clusters that an arm needs, and how many more for each covariate adjusted for.
+# benchmarks/families.py shows where the large-sample variance holds and where it fails.
+NEEDED, NEEDED_PER_COVARIATE = 10, 5
 
 
 def cluster_warnings(
@@ -25,20 +18,24 @@ def cluster_warnings(
 ) -> list[str]:
     if len(by_size) < 2:
         return []
-    sizes = np.repeat(np.array(list(by_size), dtype=float), list(by_size.values()))
-    warnings = []
+    sizes, counts = np.array(list(by_size), dtype=float), np.array(list(by_size.values()))
+    warnings, adjusted = [], program.stages[-1].adjusted
     span = f"The clusters hold from {sizes.min():,.0f} to {sizes.max():,.0f} individuals"
-    if not program.stages[0].is_adjusted:
+    if not adjusted:
         warnings.append(
             f"{span}. The unadjusted estimator averages cluster totals, so with unequal sizes it "
             "changes when a constant is added to the outcome, and it is often very noisy. "
             "Add `>> Adjust()`, which adjusts for cluster size."
         )
-    effective = effective_clusters(sizes, in_smaller_arm)
-    if effective < FEW_EFFECTIVE_CLUSTERS:
+    # A cluster's error grows with its size, so this ratio is how much less steady a variance or a
+    # slope is than one from as many equal clusters.
+    kurtosis = np.average(sizes**4, weights=counts) / np.average(sizes**2, weights=counts) ** 2
+    effective = in_smaller_arm / kurtosis
+    if kurtosis > HEAVY_TAILED and effective < NEEDED + NEEDED_PER_COVARIATE * len(adjusted):
         warnings.append(
-            f"{span}, and the largest dominate: they count for about {effective:.1f} equal "
-            "clusters. The large-sample variance and interval may then be well off. Use more "
-            "clusters, study the largest apart, or rely on randomization_test."
+            f"{span}, and the largest dominate: {in_smaller_arm:,.0f} of them count for about "
+            f"{effective:.2g} equal ones. The large-sample variance and interval may be far off. "
+            "Check them with simulate, and use more clusters, study the largest apart, or rely on "
+            "randomization_test."
         )
     return warnings

@@ -217,8 +217,8 @@ class Column:
                 "one or label_case='keep' to keep them apart (in read_table, or --label-case)."
             )
         usage: dict[str | None, int] = defaultdict(int)
-        for text, count in zip(texts, np.bincount(self._distinct[0] + 1)[1:], strict=True):
-            usage[text] += count
+        for spelt, count in zip(texts, np.bincount(self._distinct[0] + 1)[1:], strict=True):
+            usage[spelt] += count
         usual = {key: max(sorted(group), key=usage.__getitem__) for key, group in spellings.items()}
         return [text and usual[_skeleton(text)] for text in texts]
 

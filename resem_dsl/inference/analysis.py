@@ -124,8 +124,8 @@ def too_many_covariates(study: Study, model: Model, other_cure: str) -> DataErro
         return DataError(f"A variance cannot be estimated from {sizes}. An arm needs two or more.")
     return DataError(
         f"There are more covariates than an arm can fit: {len(model.z)} covariate columns, with "
-        f"{sizes}, leave no residuals to estimate a variance from. An arm needs more units than "
-        "columns and blocks together, and matched pairs need twice the columns and two more. Adjust "
+        f"{sizes}, leave no residuals to estimate a variance from. An arm needs more units "
+        "than columns and blocks together, and pairs need twice the columns and two more. Adjust "
         f"for fewer covariates, or {other_cure}."
     )
 

@@ -91,9 +91,9 @@ def _of_sample(
         )
     sample = everyone.subset(chosen)
     terms = () if is_conditional else stage.adjusted
-    stated = stated_means(terms, sample, means, is_required=not is_whole)
     distances = {}
     if is_whole:
+        stated = stated_means(terms, sample, means, is_required=False)
         facts = Facts.of(program, everyone, tuple(t for t in terms if key_of(t) not in stated))
         if (
             N is not None
@@ -113,6 +113,8 @@ def _of_sample(
         facts = Facts(program, len(sample.rows) * 1000, sizes, {})
     else:
         facts = stated_sizes(program, N, M)
+    if not is_whole:
+        stated = stated_means(terms, sample, means, is_required=True)
     facts = attrs.evolve(facts, means={**facts.means, **stated})
     return attrs.evolve(study, units=sample_of(sample, facts), facts=facts, distances=distances)
 

@@ -179,4 +179,4 @@ class FittedStage:
             kept = np.maximum(freedom - np.trace(taken, axis1=1, axis2=2), 1)
             gaussian = gaussian * (np.maximum(freedom, 1) / kept)[:, None, None]
         signs = np.outer(self.cells.signs, self.cells.signs)[None]
-        return gaussian, full.noise(np.kron(signs, self.gram - taken @ self.gram))
+        return gaussian, full.noise(np.kron(signs, self.gram - taken @ self.gram).astype(float))

@@ -95,7 +95,10 @@ class Regression:
         if hidden.any():
             cells = self.cells
             kinds = np.where(cells.parts == cells.counts[0].size, 2, cells.parts % cells.n_arms)
-            owed, free = grouped.sums(kinds, 3, hidden), grouped.sums(kinds, 3, is_free * 1.0)
+            owed, free = (
+                grouped.sums(kinds, 3, hidden),
+                grouped.sums(kinds, 3, is_free.astype(float)),
+            )
             squares = squares + grouped.at_units(owed / np.maximum(free, 1), kinds)
             is_saturated = ((owed > 0) & (free == 0)).any(1)
         return squares * is_free / np.where(is_free, self.freedom, 1), is_saturated

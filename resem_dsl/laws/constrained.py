@@ -2,6 +2,7 @@
 
 import math
 from functools import cached_property, lru_cache
+from typing import Any
 
 import attrs
 import numpy as np
@@ -102,7 +103,7 @@ class Constrained:
 
     @cached_property
     def _cdf_series(self) -> Floats:
-        def integrand(angle: Floats) -> Floats:
+        def integrand(angle: Any) -> Any:
             theta = angle * np.pi / 2
             return self.pdf(np.sin(theta)) * np.cos(theta) * np.pi / 2
 

@@ -6,7 +6,7 @@ import attrs
 import numpy as np
 from scipy import special
 
-from resem_dsl.arrays import Floats
+from resem_dsl.arrays import Floats, Ints
 from resem_dsl.laws.constrained import Constrained, constrained, sine_rule, variance_factor
 
 _RULE_SIZES = np.array([1, 6, 8, 12, 16, 24, 32, 48, 64, 96, 128])
@@ -83,7 +83,7 @@ class Convolution:
         return result.reshape(shape)
 
     def _by_gauss(
-        self, x: Floats, sd: Floats, widths: Floats, sizes: Sequence[int], density: bool
+        self, x: Floats, sd: Floats, widths: Floats, sizes: Ints, density: bool
     ) -> Floats:
         z, weights = (x / sd)[:, None], np.ones(1)
         for law, width, size in zip(self.laws, widths, sizes, strict=True):

@@ -107,7 +107,7 @@ class Record(Result):
         assert choice.chosen is not None
         content["balance"] += balance_rows(pool, choice.chosen)
         content |= _assigned(program, study, choice, seed, 0, self.sampled)
-        content["fingerprints"]["later"] = _later_fingerprint(program, study)
+        content["fingerprints"]["later"] = _later_fingerprint(program, study, self.sampled)
         return _sealed(content)
 
     def analyze(
@@ -217,7 +217,7 @@ def record(draw: Draw) -> Record:
     if draw._assignment is not None:
         content |= _assigned(program, study, draw._assignment, draw.seed, draw.index, ids)
     if draw._first is not None:
-        content["fingerprints"]["later"] = _later_fingerprint(program, study)
+        content["fingerprints"]["later"] = _later_fingerprint(program, study, ids)
     return _sealed(content)
 
 
@@ -295,5 +295,7 @@ def _assigned(
     }
 
 
-def _later_fingerprint(program: Program, study: Units) -> dict[str, Any]:
-    return snapshot.fingerprint(program, study, [x for x in program.columns if x in study.table])
+def _later_fingerprint(program: Program, study: Units, ids: Iterable[str]) -> dict[str, Any]:
+    names = [name for name in program.columns if name in study.table]
+    digest = snapshot.digest(np.array(list(ids), dtype=object))
+    return snapshot.fingerprint(program, study, names) | {"ids": digest}

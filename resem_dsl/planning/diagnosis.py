@@ -93,11 +93,9 @@ class Diagnosis(Result):
 
     @cached_property
     def theory(self) -> "Theory":
-        from resem_dsl.symbolic.population import Population
-        from resem_dsl.symbolic.solution import solve
-        from resem_dsl.symbolic.theory import evaluate
+        from resem_dsl.symbolic.theory import theory_of
 
-        return evaluate(solve(self._sampler.program, ()), Population(self._sampler, self._outcomes))
+        return theory_of(self._sampler, self._outcomes)
 
     @cached_property
     def predicted(self) -> dict[str, float]:

@@ -8,6 +8,7 @@ from resem_dsl import arguments
 from resem_dsl.compiler.checks import expected_count, require_numbers
 from resem_dsl.compiler.clusters import cluster_warnings
 from resem_dsl.compiler.lowering import lower
+from resem_dsl.compiler.outcomes import known_outcomes
 from resem_dsl.compiler.program import Program
 from resem_dsl.compiler.units import Units
 from resem_dsl.data.reading import read_table
@@ -108,9 +109,10 @@ class Plan:
 
     def theory(self, *, y1: Any = None, y0: Any = None, y: Any = None) -> "Theory":
         """The design's formulas, evaluated on these outcomes. Without Assign, give `y`."""
-        from resem_dsl.symbolic.derivation import derive
+        from resem_dsl.symbolic.theory import theory_of
 
-        return derive(self.design).evaluate(self, y1=y1, y0=y0, y=y)
+        sampler = self._sampler
+        return theory_of(sampler, known_outcomes(sampler.program, sampler.units, y1, y0, y))
 
     def simulate(
         self,

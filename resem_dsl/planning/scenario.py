@@ -170,12 +170,12 @@ class _Pilot(Scenario):
             from resem_dsl.compiler.outcomes import known_outcomes
             from resem_dsl.planning.plan import units_of
             from resem_dsl.sampling.sampler import Sampler
-            from resem_dsl.symbolic.solution import solve
+            from resem_dsl.symbolic.solution import formulas
 
             given, program = self.given, self.program
             units = units_of(program, given.get("data"), given.get("id"))
             outcomes = known_outcomes(program, units, *(given.get(y) for y in ("y1", "y0", "y")))
-            self._setting.extend([solve(program, ()), Sampler(program, units), outcomes])
+            self._setting.extend([formulas(program), Sampler(program, units), outcomes])
         return self._setting
 
     @property

@@ -33,8 +33,9 @@ def build_screen(values: Floats, count: int, is_wanted: bool) -> tuple[Words, Fl
     """
     rows, units = len(values) if is_wanted else 0, values.shape[1]
     low = high = 0.0
-    for value in values[:rows].flat:
-        low, high = min(low, value), max(high, value)
+    for row in range(rows):
+        for value in values[row]:
+            low, high = min(low, value), max(high, value)
     # This depth keeps the worst rounding of a coordinate under a sixteenth of its spread.
     depth = 1
     while 1 << depth < 2 * units * (high - low):

@@ -1,9 +1,15 @@
 """Apply the rules to a program's stages in turn, and put their terms together."""
 
+import math
+from functools import lru_cache
+
 import attrs
 import sympy as sp
 
-from resem_dsl.compiler.program import Program
+from resem_dsl.compiler.program import Program, Stage
+from resem_dsl.language.covariates import Named, union
+from resem_dsl.language.design import Adjust
+from resem_dsl.language.mechanisms import Allocation
 from resem_dsl.symbolic import rules
 from resem_dsl.symbolic.moments import Moments, added
 from resem_dsl.symbolic.notation import Expr, Notation
@@ -18,6 +24,30 @@ class Solution:
     steps: tuple[Step, ...]
     results: dict[str, Expr]
     terms: tuple[ErrorTerm, ...]
+
+
+def formulas(program: Program) -> Solution:
+    """A solution to evaluate. Programs that differ only in names and numbers share one."""
+    terms = union(program.covariates, *(stage.adjustable for stage in program.stages))
+    plain = {term: Named(str(at)) for at, term in enumerate(terms)}
+
+    def outline(stage: Stage | None) -> Stage | None:
+        return stage and attrs.evolve(
+            stage,
+            size=Allocation(()) if isinstance(stage.size, Allocation) else 1,
+            balanced=tuple(plain[term] for term in stage.balanced),
+            adjustable=tuple(plain[term] for term in stage.adjustable),
+            threshold=1.0 if stage.is_constrained else math.inf,
+            coefficients=None if stage.coefficients is None else (),
+        )
+
+    stages = outline(program.sampling), outline(program.assignment)
+    return _solve_once(Program(Adjust(), *stages, program.clusters, program.is_joint))
+
+
+@lru_cache(maxsize=256)
+def _solve_once(program: Program) -> Solution:
+    return solve(program, ())
 
 
 def solve(program: Program, assumptions: tuple[str, ...]) -> Solution:

@@ -1,6 +1,7 @@
 """A derivation's formulas, evaluated on a known population."""
 
 import math
+from collections.abc import Mapping
 from typing import Any
 
 import attrs
@@ -9,9 +10,10 @@ import numpy as np
 from resem_dsl.arrays import Floats
 from resem_dsl.display.result import Result, number
 from resem_dsl.laws.limit import LimitLaw
+from resem_dsl.sampling.sampler import Sampler
 from resem_dsl.symbolic.evaluation import Evaluator
 from resem_dsl.symbolic.population import Population
-from resem_dsl.symbolic.solution import Solution
+from resem_dsl.symbolic.solution import Solution, formulas
 
 _SHARES = ("R2_S", "R2_T", "R2_E", "R2_C")
 _GAINS = ("reduction", "gain_from_design", "gain_from_analysis")
@@ -64,6 +66,10 @@ class Theory(Result):
         rows += [(name, number(getattr(self, name))) for name in _SHARES if getattr(self, name)]
         rows += [("variance", number(self.variance, 5)), ("reduction", f"{self.reduction:.1%}")]
         return [*rows, ("sd of the estimate", number(self.sd))]
+
+
+def theory_of(sampler: Sampler, outcomes: Mapping[str, Floats]) -> Theory:
+    return evaluate(formulas(sampler.program), Population(sampler, outcomes))
 
 
 def evaluate(solution: Solution, population: Population) -> Theory:

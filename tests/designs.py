@@ -1,0 +1,35 @@
+"""The schools trial's design, and a design of every family for the schools data."""
+
+from resem_dsl import CRE, SRS, Adjust, Assign, Survey, accept, mahalanobis
+
+W = ["meals", "ell"]
+X = [*W, "level"]
+C = [*X, "api99", "college"]
+RESEM = Survey(SRS(400) | mahalanobis(W) <= accept(0.01)) >> Assign(
+    CRE(160) | mahalanobis(X) <= accept(0.01)
+)
+ADJUSTED = RESEM >> Adjust(sample=C, population=W)
+TRIAL = {"outcome": "score", "treatment": "treated"}
+OUTCOMES = {"y1": "y1", "y0": "y0"}
+
+_W = "| mahalanobis(meals, ell) <= accept(0.1)"
+_X = "| mahalanobis(meals, api99) <= accept(0.1)"
+FAMILIES = {
+    "plain": "Survey(SRS(100)) >> Assign(CRE(40))",
+    "resem": f"Survey(SRS(100) {_W}) >> Assign(CRE(40) {_X}) >> Adjust()",
+    "large sample": f"Survey(SRS(1501) {_W}) >> Assign(CRE(share=0.5) {_X})",
+    "survey": f"Survey(SRS(100) {_W}) >> Adjust()",
+    "experiment": f"Assign(CRE(3000) {_X})",
+    "rare treatment": f"Assign(CRE(60) {_X})",
+    "strata": f"Survey(SRS(100, strata=level) {_W}) >> Assign(CRE(45, blocks=level) {_X})",
+    "given counts": f"Survey(SRS({{elementary: 40, high: 30, middle: 30}}, strata=level) {_W})"
+    f" >> Assign(CRE({{elementary: 10, high: 15, middle: 20}}, blocks=level) {_X}) >> Adjust()",
+    "small strata": "Survey(SRS(200, strata=[county, level]))",
+    "blocks after sampling": f"Survey(SRS(200)) >> Assign(CRE(share=0.5, blocks=level) {_X})",
+    "many blocks": f"Assign(CRE(share=0.5, blocks=county) {_X})",
+    "clusters": f"Survey(SRS(100, clusters=district) {_W})"
+    " >> Assign(CRE(50, clusters=district) | mahalanobis(meals, level) <= accept(0.1)) >> Adjust()",
+    "clusters alone": f"Assign(CRE(300, clusters=district) {_X}) >> Adjust()",
+    "greedy": f"Survey(SRS(60) {_W}) >> Assign(GreedyPairSwitch(30, [meals, level]))",
+    "single stage": f"single_stage(Survey(SRS(100) {_W}) >> Assign(CRE(40) {_X}))",
+}
