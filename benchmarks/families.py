@@ -79,7 +79,7 @@ def populations():
 def main(reps=10_000):
     warnings.simplefilter("ignore", rd.ResemWarning)
     p.print_header(
-        "population", "design", "derived", "simulated", "ratio", "coverage", "failed", "warns"
+        "population", "design", "derived", "simulated", "ratio", "coverage", "failed", "flagged by"
     )
     for name, data, designs in populations():
         for label, text in designs.items():
@@ -89,7 +89,8 @@ def main(reps=10_000):
             outcomes = {"y1": "y1", "y0": "y0"} if "Assign" in text else {"y": "y0"}
             result = plan.simulate(**outcomes, reps=reps, seed=1)
             derived, simulated = result.theory.sd**2, result.sd**2
-            doubts = "yes" if any("dominate" in str(w.message) for w in caught) else ""
+            doubts = "note" if result.theory.notes else ""
+            doubts = "warning" if any("dominate" in str(w.message) for w in caught) else doubts
             figures = (f"{derived:.2f}", f"{simulated:.2f}", f"{simulated / derived:.3f}")
             p.print_row(
                 name, label, *figures, f"{result.coverage:.4f}", result.failed or "", doubts

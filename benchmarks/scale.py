@@ -9,6 +9,7 @@ import subprocess
 import sys
 import tempfile
 import time
+import warnings
 from concurrent.futures import ProcessPoolExecutor
 from pathlib import Path
 
@@ -55,10 +56,8 @@ def work(kind, size, times):
 
 
 def measure(kind, size, times):
-    import warnings
-
     warnings.simplefilter("ignore", rd.ResemWarning)  # The test's assignment is not a drawn one.
-    work(kind, 20_000, 64)()
+    work(kind, 20_000 if times == 1 else 200, 64)()
     run = work(kind, size, times)
     Path("/proc/self/clear_refs").write_text("5")  # Starts the peak afresh.
     before, start = resident("VmRSS"), time.perf_counter()

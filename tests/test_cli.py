@@ -173,7 +173,8 @@ def test_kernels_work_where_no_cache_can_be_written():
     blocked = dict.fromkeys(
         ("HOME", "XDG_CACHE_HOME", "NUMBA_CACHE_DIR"), str(Path("home").resolve())
     )
-    code = "import resem_dsl as rd; print(rd.__file__, rd.compile_design(rd.Assign(rd.CRE(2)), {'x': range(5)}).draw(1).treated)"
+    code = "import resem_dsl as rd; plan = rd.compile_design(rd.Assign(rd.CRE(2)), {'x': range(5)})"
+    code += "; print(rd.__file__, plan.draw(1).treated)"
     printed = subprocess.check_output(
         [sys.executable, "-c", code], env=os.environ | blocked, text=True
     )

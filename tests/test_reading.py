@@ -187,7 +187,7 @@ def test_options_settle_what_a_file_leaves_open(tmp_path):
     assert rd.read_table(path, decimal=",")["x"].numbers().tolist() == [1234, 900]
     assert rd.read_table(path, na_values=[""])["country"].labels().levels == ("DE", "NA")
 
-    path.write_bytes("город,x\nМосква,1\nКазань,2\n".encode("cp1251"))
+    path.write_bytes("\n".join(["город,x", "Москва,1", "Казань,2"]).encode("cp1251"))
     with pytest.warns(rd.ResemWarning, match="encoding="):
         rd.read_table(path)
     assert rd.read_table(path, encoding="cp1251").names == ("город", "x")
@@ -201,6 +201,12 @@ def test_options_settle_what_a_file_leaves_open(tmp_path):
     with pytest.raises(rd.DataError, match="sheet="):
         rd.read_table(tmp_path / "two.xlsx")
     assert results(rd.read_table(tmp_path / "two.xlsx", sheet="main")) == results(CLEAN)
+
+
+def test_a_stray_byte_does_not_turn_utf_8_into_another_encoding(tmp_path):
+    (tmp_path / "data.csv").write_bytes(TEXT.encode() + b"1,\xe9,a,1,1,1\n")
+    with pytest.raises(rd.DataError, match="not valid utf-8 at line 62"):
+        rd.read_table(tmp_path / "data.csv")
 
 
 def test_a_blank_line_in_a_single_column_is_a_unit(tmp_path):

@@ -82,7 +82,8 @@ def test_proportional_strata_come_close_to_perfect_balance_on_their_dummies(scho
 
 
 def test_clusters_are_their_scaled_totals(schools):
-    text = "Survey(SRS(300{0}) | mahalanobis(meals) <= 1) >> Assign(CRE(100{0}) | mahalanobis(ell) <= 1)"
+    text = "Survey(SRS(300{0}) | mahalanobis(meals) <= 1)"
+    text += " >> Assign(CRE(100{0}) | mahalanobis(ell) <= 1)"
     totals = schools.groupby("district")[["meals", "ell", "y1", "y0"]].sum() / (6194 / 757)
     with pytest.warns(rd.ResemWarning):
         plan = rd.compile_design(text.format(", clusters=district"), schools)

@@ -47,6 +47,14 @@ def expected_count(size: Size, among: float) -> float:
     return total(size) or 0
 
 
+def smaller_arm(program: Program, n: float) -> float:
+    """The number of units in the smaller arm of a study of `n`, or `n` if it has no arms."""
+    if program.assignment is None:
+        return n
+    treated = expected_count(program.assignment.size, n)
+    return min(treated, n - treated)
+
+
 def _check_clusters(sampler: SRS, assigner: CRE | GreedyPairSwitch) -> None:
     sampled = sampler.clusters
     assigned = assigner.clusters if isinstance(assigner, CRE) else None

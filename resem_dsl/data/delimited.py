@@ -44,9 +44,11 @@ def decode(content: bytes, source: str, encoding: str | None = None) -> str:
         text = content.decode(encoding)
     except LookupError:
         raise DataError(f"There is no text encoding {shown(encoding)}. Try 'cp1252'.") from None
-    except UnicodeError:
+    except UnicodeError as error:
+        line = content.count(b"\n", 0, getattr(error, "start", 0)) + 1
         raise DataError(
-            f"{source} is not valid {encoding}. Name its encoding with encoding= (--encoding)."
+            f"{source} is not valid {encoding} at line {line}. Mend that line, or name the file's "
+            "encoding with encoding= (--encoding)."
         ) from None
     if "\0" in text:
         raise DataError(f"{source} is not a text file. Check its format and its name's ending.")
@@ -64,7 +66,9 @@ def _evident_encoding(content: bytes) -> str | None:
     try:
         content.decode("utf-8")
     except UnicodeDecodeError:
-        return None
+        # A legacy page is seldom valid UTF-8 by chance, so mostly valid means damaged or mixed.
+        text = content.decode("utf-8", "replace")
+        return "utf-8" if 2 * text.count("\ufffd") <= len(re.findall(r"[^\0-\x7f]", text)) else None
     return "utf-8"
 
 

@@ -25,11 +25,11 @@ def identified(table: Table, id: str | None) -> tuple[Table, Ints]:
         _refuse_rounded(column)
         ranks = column.labels(exact_case=True).codes
         column.require_complete(ranks < 0, _CURE)
-    order = np.argsort(ranks, kind="stable")
+    order = np.argsort(ranks)
     in_order = ranks[order]
     repeats = np.flatnonzero(in_order[1:] == in_order[:-1])
     if len(repeats):
-        first, second = (int(row) for row in order[repeats[0] : repeats[0] + 2])
+        first, second = np.flatnonzero(ranks == in_order[repeats[0]])[:2].tolist()
         raise DataError(
             f"The ids in column {shown(id)} are not unique: {Places(id, values)(first)} is "
             f"repeated, in {table.places(first)} and {table.places(second)} ({len(repeats):,} "

@@ -5,6 +5,7 @@ from typing import Any
 import numpy as np
 
 from resem_dsl import arguments
+from resem_dsl.compiler.checks import smaller_arm
 from resem_dsl.compiler.clusters import cluster_warnings
 from resem_dsl.compiler.lowering import lower
 from resem_dsl.errors import DataError, warn
@@ -139,8 +140,7 @@ def _notes(study: Study, ignored: tuple[str, ...]) -> tuple[str, ...]:
             "randomization. randomization_test takes the design into account."
         )
     if program.clusters is not None:
-        n, n1 = len(study.units), int(study.arms.sum())
-        smaller = n if program.assignment is None else min(n1, n - n1)
+        smaller = max(smaller_arm(program, len(study.units)), 1)
         known = study.facts and study.facts.cluster_sizes
         doubts += cluster_warnings(program, known or study.units.cluster_sizes, smaller)
     for doubt in doubts:

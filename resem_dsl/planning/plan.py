@@ -5,7 +5,7 @@ from typing import TYPE_CHECKING, Any
 import attrs
 
 from resem_dsl import arguments
-from resem_dsl.compiler.checks import expected_count, require_numbers
+from resem_dsl.compiler.checks import require_numbers, smaller_arm
 from resem_dsl.compiler.clusters import cluster_warnings
 from resem_dsl.compiler.lowering import lower
 from resem_dsl.compiler.outcomes import known_outcomes
@@ -171,11 +171,7 @@ def compile_design(design: Design | str, data: Any = None, id: str | None = None
     _check_later_columns(program, sampler.units)
 
     n = len(sampler.units) if program.sampling is None else first
-    smaller = n
-    if program.assignment is not None:
-        treated = expected_count(program.assignment.size, n)
-        smaller = min(treated, n - treated)
-    for warning in cluster_warnings(program, sampler.units.cluster_sizes, smaller):
+    for warning in cluster_warnings(program, sampler.units.cluster_sizes, smaller_arm(program, n)):
         warn(warning)
     return Plan(sampler)
 

@@ -8,7 +8,6 @@ import sympy as sp
 
 from resem_dsl.compiler.program import Program, Stage
 from resem_dsl.language.node import Unknown
-from resem_dsl.laws.constrained import variance_factor
 
 Expr: TypeAlias = Any
 
@@ -40,6 +39,8 @@ class v(sp.Function):
         return {sp.oo: sp.S.One, sp.S.Zero: sp.S.Zero}.get(a)
 
     def _eval_evalf(self, _precision: int) -> Expr:
+        from resem_dsl.laws.constrained import variance_factor  # SciPy is slow to load.
+
         k, a = self.args
         return sp.Float(variance_factor(int(k), float(a))) if k.is_number and a.is_number else None
 

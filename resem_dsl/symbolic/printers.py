@@ -130,6 +130,19 @@ class _Latex(_Ordered, LatexPrinter):
     def _print_ZeroMatrix(self, expr: Expr) -> str:
         return r"\boldsymbol{0}"
 
+    def _print_Sum(self, expr: Expr) -> str:
+        """With the group's weight in front, apart from what it weighs."""
+
+        def is_weight(factor: Expr) -> bool:
+            entry = self.glossary.get(factor.as_base_exp()[0])
+            return entry is not None and entry.recipe[:1] in (("size",), ("share",))
+
+        factors = sp.sift(sp.Mul.make_args(expr.function), is_weight, binary=True)
+        weight, rest = (sp.Mul(*part) for part in factors)
+        body = rf"\left({self._print(rest)}\right)" if rest.is_Add else self._print(rest)
+        index, _, count = expr.limits[0]
+        return rf"\sum_{{{index}=1}}^{{{count}}} {self._print(weight)} \, {body}"
+
     def _raised(self, base: Expr, power: str) -> str:
         text = self._print(base)
         is_bare = isinstance(base, sp.MatrixSymbol) and "^" not in text
@@ -159,7 +172,7 @@ class Printers:
             length = len(
                 re.sub(r"\\(left|right|boldsymbol|tilde|frac)|\\[a-z]+(?=[a-z])|[{}^_ ]", "", text)
             )
-            if lines and used + length <= width:
+            if lines and (used + length <= width or used < 4):
                 lines[-1] += f" {sign}{text}"
                 used += length + 2
             else:

@@ -1,7 +1,9 @@
 """A derivation's page as plain text, LaTeX and HTML. Users' text is escaped in each."""
 
 import html
+import re
 import textwrap
+from collections.abc import Callable
 
 from resem_dsl.display.result import paragraph
 from resem_dsl.symbolic.page import Page
@@ -22,6 +24,29 @@ _LATEX_ESCAPES = {
     "]": "{]}",
 }
 _LATIN = set("àáâãäåæçèéêëìíîïñòóôõöøùúûüýÿßÀÁÂÃÄÅÆÇÈÉÊËÌÍÎÏÑÒÓÔÕÖØÙÚÛÜÝ")
+
+
+# The mathematics that occurs within the steps' sentences.
+_INLINE = {
+    "r0 Y(1) + r1 Y(0)": "r_0 Y(1) + r_1 Y(0)",
+    "1 / (r1 r0)": "1 / (r_1 r_0)",
+    "1 - f": "1 - f",
+    "beta'C": r"\beta^\top C",
+    "gamma'E": r"\gamma^\top E",
+    "beta*": r"\beta^*",
+    "gamma*": r"\gamma^*",
+    "beta": r"\beta",
+    "gamma": r"\gamma",
+    "L(k, a)": "L_{k,a}",
+    "P(chi2(k + 2) <= a) / P(chi2(k) <= a)": r"P(\chi^2_{k+2} \le a) / P(\chi^2_k \le a)",
+    **{name: name for name in ("V_S", "V_T", "V", "W", "X", "C", "E", "F", "L", "v")},
+}
+_INLINE_PATTERN = re.compile(rf"(?<!\w)({'|'.join(map(re.escape, _INLINE))})(?!\w)")
+
+
+def _prose(text: str, escape: Callable[[str], str], math: Callable[[str], str]) -> str:
+    pieces = _INLINE_PATTERN.split(text)
+    return "".join(math(_INLINE[x]) if at % 2 else escape(x) for at, x in enumerate(pieces))
 
 
 def as_text(page: Page) -> str:
@@ -46,12 +71,15 @@ def as_text(page: Page) -> str:
 
 
 def as_latex(page: Page, standalone: bool) -> str:
+    def prose(text: str) -> str:
+        return _prose(text, _escaped, "${}$".format)
+
     blocks = [r"\subsection*{The design}", *(f"{_escaped(text)}\n" for text in page.design)]
     blocks += [r"\subsection*{Assumptions}", r"\begin{itemize}"]
     blocks += [*(rf"\item {_escaped(text)}" for text in page.assumptions), r"\end{itemize}"]
     blocks.append(r"\subsection*{Derivation}")
     for count, step in enumerate(page.steps, start=1):
-        blocks.append(rf"\paragraph{{{count}. {_escaped(step.rule)}.}} {_escaped(step.text)}")
+        blocks.append(rf"\paragraph{{{count}. {prose(step.rule)}.}} {prose(step.text)}")
         if step.equations:
             rows = [row for equation in step.equations for row in _aligned(page, equation)]
             body = " \\\\\n".join(f"{left} &{right}" for left, right in rows)
@@ -60,7 +88,7 @@ def as_latex(page: Page, standalone: bool) -> str:
     for name, about in page.key:
         blocks.append(
             rf"\noindent\hangindent=6em\makebox[6em][l]{{${page.printers.latex(name)}$}}"
-            rf"{_escaped(about)}\par\smallskip"
+            rf"{prose(about)}\par\smallskip"
         )
     if standalone:
         head = [r"\documentclass{article}", r"\usepackage{amsmath}", r"\allowdisplaybreaks"]
@@ -74,10 +102,13 @@ def as_html(page: Page, *, with_design: bool = True) -> str:
     from latex2mathml.converter import convert
 
     def math(latex: str) -> str:
-        return convert(rf"\displaystyle {latex}".replace(_RELATIONS["~"], r"\;\dot{\sim}\;"))
+        return convert(rf"\displaystyle {latex}".replace(_RELATIONS["~"], r"\sim"))
+
+    def prose(text: str) -> str:
+        return _prose(text, html.escape, convert)
 
     def row(left: str, right: str, align: str) -> str:
-        cell = '<td style="text-align:{};border:none;padding:.3em .2em">{}</td>'
+        cell = '<td style="text-align:{};vertical-align:baseline;padding:.3em .2em">{}</td>'
         cells = cell.format(align, left) + cell.format("left", right)
         return f'<tr style="background:none">{cells}</tr>'
 
@@ -89,12 +120,12 @@ def as_html(page: Page, *, with_design: bool = True) -> str:
     items = "".join(f"<li>{html.escape(text)}</li>" for text in page.assumptions)
     blocks += [f"<h3>Assumptions</h3><ul>{items}</ul>", "<h3>Derivation</h3>"]
     for count, step in enumerate(page.steps, start=1):
-        blocks.append(f"<p><b>{count}. {html.escape(step.rule)}.</b> {html.escape(step.text)}</p>")
+        blocks.append(f"<p><b>{count}. {prose(step.rule)}.</b> {prose(step.text)}</p>")
         rows = [row for equation in step.equations for row in _aligned(page, equation)]
         blocks.append(
             table([row(left and math(left), math(right), "right") for left, right in rows])
         )
-    key = [row(math(page.printers.latex(x)), html.escape(about), "left") for x, about in page.key]
+    key = [row(math(page.printers.latex(x)), prose(about), "left") for x, about in page.key]
     blocks += ["<h3>Symbols</h3>", table(key)]
     return f'<div class="tex2jax_ignore mathjax_ignore">{"".join(blocks)}</div>'
 

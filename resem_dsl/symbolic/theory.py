@@ -8,6 +8,8 @@ import attrs
 import numpy as np
 
 from resem_dsl.arrays import Floats
+from resem_dsl.compiler.checks import smaller_arm
+from resem_dsl.compiler.clusters import theory_caveats
 from resem_dsl.display.result import Result, number
 from resem_dsl.laws.limit import LimitLaw
 from resem_dsl.sampling.sampler import Sampler
@@ -87,18 +89,19 @@ def evaluate(solution: Solution, population: Population) -> Theory:
             if not results[name].is_ZeroMatrix:
                 figures[name] = basis.to_columns @ evaluator.value(results[name])[0, :, 0]
 
-    notes: tuple[str, ...] = ()
+    n = float(population.size().round(9).item())
+    notes = theory_caveats(program, population.units.cluster_sizes, smaller_arm(program, n))
     if not program.has_limit_law:
-        notes = (
+        notes.append(
             "The greedy design has no limit law. The variance shown is that of complete "
-            "randomization, which is conservative.",
+            "randomization, which is conservative."
         )
     outcomes = population.outcomes
     return Theory(
         tau=float(outcomes["y" if "y" in outcomes else "tau"].mean()),
-        n=float(population.size().round(9).item()),
+        n=n,
         distribution=law(solution, evaluator) if program.has_limit_law else None,
-        notes=notes,
+        notes=tuple(notes),
         **figures,
     )
 

@@ -1,0 +1,90 @@
+# ---
+# jupyter:
+#   kernelspec:
+#     display_name: Python 3
+#     language: python
+#     name: python3
+# ---
+
+# %% [markdown]
+# # 5. Strata, blocks and clusters
+#
+# All three change which units are chosen together, and none changes the rules of lesson 3. The
+# schools are real, and the treatment is invented.
+#
+# ## Strata and blocks
+#
+# Strata divide the sampling, and blocks the assignment. Each group is a small study of its own,
+# and the estimate weighs them by their population shares $\pi_j$:
+#
+# $$\hat\tau = \sum_j \pi_j \hat\tau_j.$$
+
+# %%
+import warnings
+
+import pandas as pd
+
+import resem_dsl as rd
+from resem_dsl import CRE, SRS, Adjust, Assign, Survey, accept, mahalanobis
+
+schools = rd.example_data("schools")
+schools["poverty"] = pd.qcut(schools.meals, 4, labels=["low", "lower", "higher", "high"])
+survey = Survey(SRS(400, strata="poverty"))
+blocked = survey >> Assign(CRE(200, blocks="poverty"))
+rd.derive(blocked).V
+
+# %% [markdown]
+# Only the variances *within* groups remain. Blocking is perfect balance on the groups' dummies,
+# and a criterion on top of it can deal with the rest.
+
+# %%
+balanced = Assign(CRE(200, blocks="poverty") | mahalanobis("api99") <= accept(0.05))
+designs = {
+    "plain": Survey(SRS(400)) >> Assign(CRE(200)),
+    "blocked": blocked,
+    "blocked and balanced": survey >> balanced,
+}
+rd.plot(rd.compare(designs, schools, y1="y1", y0="y0", reps=1000, seed=1))
+
+# %% [markdown]
+# ## Clusters
+#
+# Some programmes can only be given to whole districts. Each district then becomes one unit, with
+# its total scaled by the mean district size:
+#
+# $$\tilde{Y}_l = \frac{M}{N} \sum_{i \in l} Y_i.$$
+#
+# Totals grow with size, so with unequal districts most of their variance is just size. The compiler
+# warns of that. We keep the districts of up to five schools.
+
+# %%
+size = schools.groupby("district").school.transform("size")
+small = schools[size <= 5]
+clustered = Assign(CRE(share=0.5, clusters="district"))
+with warnings.catch_warnings(record=True, action="always") as caught:
+    plan = rd.compile_design(clustered, small)
+print(caught[0].message)
+print(f"sd of the estimate: {plan.theory(y1='y1', y0='y0').sd:.1f}")
+
+# %%
+plan = rd.compile_design(clustered >> Adjust(), small)
+plan.simulate(y1="y1", y0="y0", reps=4000, seed=1)
+
+# %% [markdown]
+# ## Exercise
+#
+# The largest district has 552 schools. Sample 300 districts from the whole state, treat 150, and
+# adjust. Does the 95% interval still cover?
+#
+# ## Answer
+
+# %%
+design = Survey(SRS(300, clusters="district")) >> Assign(CRE(150, clusters="district")) >> Adjust()
+with warnings.catch_warnings(record=True, action="always") as caught:
+    plan = rd.compile_design(design, schools)
+print(caught[0].message)
+print(f"coverage: {plan.simulate(y1='y1', y0='y0', reps=1000, seed=1).coverage:.2f}")
+
+# %% [markdown]
+# It does not. The theory assumes that no unit dominates, and one district holds 9% of the schools.
+# Most samples miss it, and nothing in their data shows what they missed. Study it apart.
