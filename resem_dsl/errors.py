@@ -66,6 +66,8 @@ def shown(value: object) -> str:
     if isinstance(value, int) and value.bit_length() > 256:
         return "a huge number"
     text = repr(str(value) if isinstance(value, str) else value)
+    if "\n" in text:  # A table or a plan, which is better named than shown.
+        return f"a {type(value).__name__}"
     return text if len(text) <= 70 else f"{text[:66]}..."
 
 

@@ -312,11 +312,43 @@ def test_a_block_with_an_empty_arm_is_named():
         rd.analyze("Assign(CRE(4, blocks=b))", data, outcome="y", treatment="t")
 
 
-def test_block_counts_that_the_design_cannot_give_are_refused(nsw):
-    with pytest.raises(
-        rd.DataError, match=r"block '0', the data has 54 treated units of 97.*40 or 41"
-    ):
-        rd.analyze("Assign(CRE(185, blocks=nodegr))", nsw, **NSW)
+def test_groups_out_of_proportion_warn_and_contradicted_counts_are_refused(nsw, trial):
+    with pytest.warns(rd.ResemWarning, match=r"block '0', the data has 54 treated.*40 or 41"):
+        result = rd.analyze("Assign(CRE(185, blocks=nodegr))", nsw, **NSW)
+    assert (result.estimate, result.std_error) == pytest.approx((1598.281216318, 667.038583329))
+    with pytest.raises(rd.DataError, match="the design has 55"):
+        rd.analyze("Assign(CRE({0: 55, 1: 130}, blocks=nodegr))", nsw, **NSW)
+    with pytest.raises(rd.DataError, match="stratum 'elementary'"):  # No weights could mend this.
+        rd.analyze("Survey(SRS(400, strata=level)) >> Assign(CRE(160))", trial, **TRIAL)
+
+
+@pytest.mark.parametrize("method", ["corrected", "paper"])
+@pytest.mark.parametrize("outcome", [lambda d: 3.3 + 0 * d.age, lambda d: 0.1 * d.age])
+def test_rounding_error_is_not_evidence_of_an_effect(nsw, outcome, method):
+    data = nsw.assign(re78=outcome)
+    result = rd.analyze("Assign(CRE(185)) >> Adjust([age])", data, **NSW, method=method)
+    assert figures(result) == [0, 0, 0, 0, 1]
+
+
+@pytest.mark.parametrize("method", ["corrected", "paper"])
+def test_one_unit_gives_no_standard_error(method):
+    with pytest.raises(rd.DataError, match="two or more"):
+        rd.analyze("Assign(CRE(1))", outcome=[1, 2, 4], treatment=[1, 0, 0], method=method)
+    with pytest.raises(rd.DataError, match="two or more"):
+        rd.analyze("Survey(SRS(1))", outcome=[1], N=5, method=method)
+
+
+def test_a_series_in_another_order_than_the_data_is_refused(nsw):
+    shuffled = nsw.sort_values("age")
+    with pytest.raises(rd.DataError, match="another order"):
+        rd.analyze("Assign(CRE(185))", shuffled, outcome=nsw.re78, treatment="treat")
+    with pytest.raises(rd.DataError, match="another order"):
+        rd.analyze(rd.Assign(rd.CRE(185)) >> Adjust(nsw[["educ"]]), shuffled, **NSW)
+
+
+def test_arrays_need_no_table(nsw):
+    result = rd.analyze("Assign(CRE(185))", outcome=nsw.re78.to_numpy(), treatment=list(nsw.treat))
+    assert result.estimate == pytest.approx(1794.343084875)
 
 
 def test_the_greedy_design_falls_back_on_complete_randomization_and_says_so(nsw):

@@ -268,6 +268,7 @@ def test_a_search_that_finds_nothing_reports_its_tries_and_best_distance():
     [
         "Survey(SRS(400) | mahalanobis(meals, ell) <= 1e-15)",
         "Assign(CRE(3000) | mahalanobis(county) <= 1)",
+        "Survey(SRS(30)) >> Assign(CRE(15) | mahalanobis(meals, ell) <= 1e-30)",
         "single_stage(Survey(SRS(400)) >> Assign(CRE(200) | mahalanobis(meals) <= accept(1e-7)))",
     ],
 )

@@ -10,7 +10,7 @@ from resem_dsl.arrays import Floats, Ints
 from resem_dsl.compiler.checks import total
 from resem_dsl.compiler.program import Stage
 from resem_dsl.compiler.units import Label, label_text
-from resem_dsl.errors import DataError, DesignError, EmptyArm, suggestion
+from resem_dsl.errors import DataError, DesignError, EmptyArm, suggestion, warn
 from resem_dsl.language.mechanisms import Allocation, Share
 
 
@@ -63,8 +63,11 @@ class Quotas:
             merged = np.where(is_small, 0, np.cumsum(~is_small))
         return merged
 
-    def check_observed(self, counts: Ints, unit_word: str) -> None:
-        """Refuse `counts` unless the design could have given them."""
+    def check_observed(self, counts: Ints, unit_word: str, *, is_weighted: bool) -> None:
+        """Refuse `counts` that contradict a number in the design.
+
+        Groups out of proportion only bring a warning, if the estimator `is_weighted` by them.
+        """
         verb = "sampled" if self.stage.role == "sampling" else "treated"
         due, found = int(self.numerators.sum()), int(counts.sum())
         cure = "Check the data against the draw, or correct the design."
@@ -74,11 +77,18 @@ class Quotas:
                 f"{due / self.denominator:,.10g}. {cure}"
             )
         for at in np.flatnonzero((counts < self.floor) | (counts > self.ceiling))[:1]:
-            allowed = " or ".join(map(str, sorted({self.floor[at], self.ceiling[at]})))
-            raise DataError(
-                f"In {self.stage.letters.group} {label_text(self.labels[at])}, the data has "
-                f"{counts[at]:,} {verb} {unit_word} of {self.sizes[at]:,}, but the design has "
-                f"{allowed}. If the counts were chosen, give them as a mapping. {cure}"
+            group, allowed = self.stage.letters.group, sorted({self.floor[at], self.ceiling[at]})
+            problem = (
+                f"In {group} {label_text(self.labels[at])}, the data has {counts[at]:,} {verb} "
+                f"{unit_word} of {self.sizes[at]:,}, but the design has "
+                f"{' or '.join(map(str, allowed))}."
+            )
+            is_stated = isinstance(self.stage.size, Allocation)
+            if is_stated or not is_weighted or (counts > self.sizes).any():
+                raise DataError(f"{problem} {cure}")
+            warn(
+                f"{problem} The analysis weighs each {group} by the counts in the data. If those "
+                "were chosen, give them in the design as a mapping. If not, check the data."
             )
 
 

@@ -85,14 +85,10 @@ class Units:
         """All rows of `table`, which gains a column for each array among `terms`."""
         table, order = identified(table, id)
         arrays = {t.digest: t.column for t in terms if isinstance(t, Given)}
-        for column in arrays.values():
-            if len(column.values) != len(table):
-                raise DataError(
-                    f"A covariate array has {len(column.values):,} rows, but the data has "
-                    f"{len(table):,}. Give arrays a row for each row of the data, or use column "
-                    "names."
-                )
-        columns = [attrs.evolve(column, name=digest) for digest, column in arrays.items()]
+        columns = [
+            attrs.evolve(table.aligned(column, "A covariate array"), name=digest)
+            for digest, column in arrays.items()
+        ]
         return cls(table.beside(Table.of(columns, len(table))), id, order, clusters)
 
     def __len__(self) -> int:

@@ -5,6 +5,7 @@ import re
 from collections import defaultdict
 from functools import cached_property
 from numbers import Real
+from typing import Any
 
 import attrs
 import numpy as np
@@ -61,6 +62,7 @@ class Column:
     places: Places = Places()
     is_categorical: bool = False  # The source says so, whatever the labels look like.
     codes: Floats | None = None  # The numbers behind a Stata or SPSS column's value labels.
+    index: Any = None  # A pandas source's own row labels.
 
     def take(self, rows: Ints) -> "Column":
         """Some rows of the column. A row of -1 gives a gap."""
@@ -70,7 +72,9 @@ class Column:
                 rows < 0, np.nan if values.dtype.kind == "f" else np.array(None), values
             )
         codes = None if self.codes is None else np.where(rows < 0, np.nan, self.codes[rows])
-        return attrs.evolve(self, values=values, places=self.places.take(rows), codes=codes)
+        return attrs.evolve(
+            self, values=values, places=self.places.take(rows), codes=codes, index=None
+        )
 
     def variable(self) -> Floats | Labels:
         """Numbers if most cells are numbers, and labels otherwise."""

@@ -139,7 +139,8 @@ def _from_frame(data: Any, rules: CellRules) -> Table:
     if not n_rows:
         raise DataError("The data has no rows. It needs one for each unit.")
     named = tuple((str(name), values) for name, values in sources)
-    return Table(tuple(name for name, _ in named), n_rows, _Series(named, rules))
+    index = data.index if hasattr(data, "iloc") else None
+    return Table(tuple(name for name, _ in named), n_rows, _Series(named, rules), index=index)
 
 
 def _extra(module: str) -> Any:

@@ -20,6 +20,7 @@ class Table:
     n_rows: int
     load: Callable[[int], Column]
     places: Places = attrs.field(factory=Places)
+    index: Any = None  # A pandas frame's own row labels.
 
     @classmethod
     def of(cls, columns: Sequence[Column], n_rows: int, places: Places | None = None) -> "Table":
@@ -54,11 +55,21 @@ class Table:
             return self[value]
         if value is None:
             raise DataError(f"Give {argument}=, as a column name or an array.")
-        column = column_of(argument, value)
+        return self.aligned(column_of(argument, value), argument)
+
+    def aligned(self, column: Column, what: str) -> Column:
+        """`column`, which comes from elsewhere and is matched to the rows by position."""
         if len(column.values) != self.n_rows:
             raise DataError(
-                f"{argument} has {len(column.values):,} values, but the data has {self.n_rows:,} "
-                "rows. Give one value for each row, in the same order."
+                f"{what} has {len(column.values):,} values, but the data has {self.n_rows:,} rows. "
+                "Give one value for each row, in the same order, or use a column's name."
+            )
+        ours, theirs = self.index, column.index
+        if not (ours is None or theirs is None or ours.equals(theirs)) and set(ours) == set(theirs):
+            raise DataError(
+                f"{what} has the data's index in another order, and rows are matched by position. "
+                "Put it in the data's order with .loc[data.index], or pass .to_numpy() if its "
+                "order is right already."
             )
         return attrs.evolve(column, places=self.places)
 
@@ -113,7 +124,8 @@ def column_of(name: object, source: Any) -> Column:
         )
     if values.dtype.kind not in "biuf":
         values = (values.astype(str) if values.dtype.kind in "Mmc" else values).astype(object)
-    return Column(label_of(name), values, is_categorical=is_categorical)
+    index = getattr(source, "index", None) if library == "pandas" else None
+    return Column(label_of(name), values, is_categorical=is_categorical, index=index)
 
 
 def _from_sequence(source: Any) -> Array:

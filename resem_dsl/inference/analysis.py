@@ -19,7 +19,7 @@ from resem_dsl.language.design import Design
 
 def analyze(
     design: Design | str,
-    data: Any,
+    data: Any = None,
     *,
     outcome: Any = None,
     treatment: Any = None,

@@ -11,8 +11,8 @@ from resem_dsl.inference.study import Study, refuse_empty_arms
 
 ATTRITION = (
     "Units that drop out after assignment may differ between the arms, and then leaving them out "
-    "biases the estimate (attrition). Find their outcomes, or pass missing='drop' (--missing drop) "
-    "to analyse the complete cases."
+    "biases the estimate (attrition). Find their outcomes, or analyse the complete cases with "
+    "missing='drop' (resem analyze --missing drop)."
 )
 
 

@@ -21,7 +21,7 @@ def checked(study: Study) -> Study:
     if program.sampling is not None and facts is not None:
         stage = program.sampling
         counts = np.bincount(facts.codes(units.groups(stage.groups)), minlength=len(facts.strata))
-        facts.quotas.check_observed(counts, program.unit_word)
+        facts.quotas.check_observed(counts, program.unit_word, is_weighted=program.is_weighted)
         rank = facts.rank
         if rank is None:
             rank = _rank_in_sample(study, stage)
@@ -30,7 +30,7 @@ def checked(study: Study) -> Study:
         pool, arms = assignment_pool(program, units, facts), study.arms
         refuse_empty_arms(study)
         counts = np.bincount(pool.groups.codes, arms).astype(np.int64)
-        pool.quotas.check_observed(counts, program.unit_word)
+        pool.quotas.check_observed(counts, program.unit_word, is_weighted=True)
         problem, distance = pool.observed(arms == 1)
         constraints["assignment"] = (problem.rank, problem.threshold)
         if pool.stage.balanced:

@@ -57,7 +57,7 @@ def estimate(model: Model, trials: Trials, v: Mapping[str, float], is_corrected:
         {role: effect.balanced for role, effect in effects.items()},
         {role: e.coefficients for role, e in effects.items() if e.coefficients is not None},
         df,
-        is_saturated,
+        is_saturated | (cells.is_pooled.sum(1) == 1),  # A pool of one has no spread.
     )
 
 

@@ -12,11 +12,12 @@ from resem_dsl.compiler.facts import Facts
 from resem_dsl.compiler.program import Program
 from resem_dsl.compiler.units import Units
 from resem_dsl.data.reading import read_table
+from resem_dsl.data.table import Table
 from resem_dsl.data.treatment import indicator
 from resem_dsl.errors import DataError
 from resem_dsl.inference.attrition import complete
 from resem_dsl.inference.conformity import checked
-from resem_dsl.inference.stated import stated_means, stated_sizes
+from resem_dsl.inference.stated import stated_means, stated_sizes, stated_total
 from resem_dsl.inference.study import Study, sample_of
 from resem_dsl.language.mechanisms import Allocation
 from resem_dsl.sampling.sampler import Sampler
@@ -39,6 +40,8 @@ def find_study(
 ) -> Study:
     """A study that `is_conditional` on its sample needs no more of the population than weights."""
     require_numbers(program)
+    if data is None and np.ndim(outcome) == 1:  # Everything is given as arrays.
+        data = Table.of([], len(outcome))
     everyone = Units.of(read_table(data), id, program.clusters, program.covariates)
     table = everyone.table
     outcomes, arms = table.column("outcome", outcome), None
@@ -95,10 +98,7 @@ def _of_sample(
     if is_whole:
         stated = stated_means(terms, sample, means, is_required=False)
         facts = Facts.of(program, everyone, tuple(t for t in terms if key_of(t) not in stated))
-        if (
-            N is not None
-            and stated_sizes(program, N, M or facts.strata).individuals != facts.individuals
-        ):
+        if N is not None and stated_total(N) != facts.individuals:
             raise DataError(
                 f"The data holds unsampled rows, so it is read as the whole population of "
                 f"{facts.individuals:,}, which N= contradicts. Drop N=, or keep only sampled rows."

@@ -21,11 +21,26 @@ Constraints = Mapping[str, tuple[int, float]]
 
 def parts_of(model: Model, trials: Trials, constraints: Constraints, method: str) -> Parts:
     v = {role: variance_factor(*constraint) for role, constraint in constraints.items()}
+    # Measured from one of its own values, a constant outcome is exactly zero.
+    program, origin = model.program, trials.y[..., :1]
+    trials = attrs.evolve(trials, y=trials.y - origin)
     parts = estimate(model, trials, v, is_corrected=method == "corrected")
-    program = model.program
     if method == "paper" and program.assignment and not any(s.groups for s in program.stages):
-        return literal_variance(model, trials, parts)
-    return parts
+        parts = literal_variance(model, trials, parts)
+    value = parts.estimate + origin[..., 0] * (program.assignment is None)
+
+    # If the covariates fit the outcome exactly, what is left is rounding error, and the ratio of
+    # two such errors must not pass for evidence.
+    rounding = 1e-12 * np.abs(trials.y).max(-1) + 1e-15 * np.abs(origin[..., 0])
+    variance = np.diagonal(parts.gaussian + sum(parts.balanced.values()), axis1=1, axis2=2)
+    is_real = variance > rounding**2
+    keep = is_real[:, :, None] & is_real[:, None, :]
+    return attrs.evolve(
+        parts,
+        estimate=np.where(is_real | (np.abs(value) > rounding), value, 0.0),
+        gaussian=parts.gaussian * keep,
+        balanced={role: part * keep for role, part in parts.balanced.items()},
+    )
 
 
 @attrs.frozen(eq=False)

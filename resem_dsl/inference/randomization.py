@@ -139,7 +139,7 @@ class RandomizationTest(Result):
 
 def randomization_test(
     design: Design | str,
-    data: Any,
+    data: Any = None,
     *,
     outcome: Any = None,
     treatment: Any = None,

@@ -26,9 +26,12 @@ def stated_sizes(program: Program, N: Any, M: Any) -> Facts:
         return Facts(program, sum(strata.values()), strata, {})
     if M is None:
         raise DataError("Give the number of clusters in the population with M=, beside N=.")
-    sizes = N.values() if isinstance(N, Mapping) else [N]
-    individuals = sum(arguments.whole("N", size) for size in sizes)
-    return Facts(program, individuals, _by_stratum(program, "M", M), {})
+    return Facts(program, stated_total(N), _by_stratum(program, "M", M), {})
+
+
+def stated_total(N: Any) -> int:
+    sizes = [size for _, size in N.items()] if hasattr(N, "items") else [N]
+    return sum(arguments.whole("N", size) for size in sizes)
 
 
 def _by_stratum(program: Program, name: str, sizes: Any) -> dict[Label, int]:

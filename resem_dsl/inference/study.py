@@ -54,7 +54,7 @@ class Study:
             codes = self.facts.codes(units.groups(program.stages[0].groups))
             strata, weights, fractions = self.facts.weigh(codes[None])
             if abs(weights.sum() - 1) > 1e-9:
-                raise DataError("A stratum has no outcome left. Merge it with another.")
+                raise DataError("A stratum has no unit with an outcome. Merge it with another.")
         groups = strata
         if program.assignment is not None:
             groups = np.array(units.groups(program.assignment.groups).codes[None])

@@ -18,8 +18,9 @@ from resem_dsl.sampling.whitening import orthonormalize
 
 # Work is counted in units touched, of which a core does roughly 1e10 in a second.
 _WORK_PER_CALL = 3e8
-_HOPELESS_WORK = 1e11
+_HOPELESS_WORK = 3e11
 _PATIENT_WORK = 2e9
+_FEW_CANDIDATES = 1e6
 
 
 @attrs.frozen(eq=False)
@@ -80,7 +81,10 @@ class Problem:
 
     @cached_property
     def expected_tries(self) -> float:
-        return min(1 / max(self.chance, 1e-300), math.exp(min(self.log_candidates, 600)))
+        """If the candidates are few, trying them all settles the matter, whatever the theory."""
+        tries = 1 / max(self.chance, 1e-300)
+        is_small = self.log_candidates < math.log(_FEW_CANDIDATES)
+        return min(tries, math.exp(self.log_candidates)) if is_small else tries
 
     def distance(self, chosen: Array) -> Floats:
         """The distance of each row of positions in `chosen`."""
