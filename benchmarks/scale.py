@@ -1,6 +1,7 @@
 """Time and memory at scale, and start-up: python -m benchmarks.scale (Linux only)
 
-Each case runs in a process of its own. Memory is the peak resident size above the loaded table.
+Each case runs three times, in fresh processes. The time is the least, and the memory is the
+greatest peak resident size above the loaded table, whose ids are in random order.
 """
 
 import multiprocessing
@@ -78,8 +79,10 @@ def main():
     for kind in ("test", "simulate"):
         cases += [(kind, 1000, 2000), (kind, 1000, 20_000), (kind, 10_000, 2000)]
     for kind, size, times in cases:
-        with ProcessPoolExecutor(1, multiprocessing.get_context("spawn")) as fresh:
-            seconds, peak = fresh.submit(measure, kind, size, times).result()
+        spawn = multiprocessing.get_context("spawn")
+        with ProcessPoolExecutor(1, spawn, max_tasks_per_child=1) as fresh:
+            runs = [fresh.submit(measure, kind, size, times).result() for _ in range(3)]
+        seconds, peak = min(run[0] for run in runs), max(run[1] for run in runs)
         share = f"{peak / (size * 80 / 2**20):.2f}" if times == 1 else ""
         p.print_row(kind, f"{size:,}", f"{times:,}", f"{seconds:.2f}", f"{peak:.0f}", share)
 

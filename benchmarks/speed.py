@@ -3,8 +3,14 @@
 Both sides use one thread and a warm cache. Each takes turns with the other for five rounds, and
 its best round counts. The baseline's time for an accepted draw is its time for a candidate over
 the acceptance probability, which is steadier than waiting for its few acceptances.
+
+On some processors NumPy's AVX-512 `partition` is half as fast as its AVX2 one, which would flatter
+us. So the benchmark tries both, and runs under the one that makes the baseline faster.
 """
 
+import os
+import subprocess
+import sys
 import time
 
 import numpy as np
@@ -136,5 +142,19 @@ def main():
             report(f"two workers against one: {label}", *times, 1.7)
 
 
+def probe():
+    _, _, reference = assigning(1000, 500, 6)
+    with threadpool_limits(1):
+        print(min(reference() for _ in range(2 * ROUNDS)))
+
+
+def under_the_faster_numpy():
+    command = [sys.executable, "-W", "ignore::ImportWarning", "-m", "benchmarks.speed"]
+    without = "X86_V4 AVX512_ICL AVX512_SPR AVX512_SKX"
+    settings = [os.environ, os.environ | {"NPY_DISABLE_CPU_FEATURES": without}]
+    faster = min(settings, key=lambda x: float(subprocess.check_output([*command, "probe"], env=x)))
+    subprocess.run([*command, "main"], env=faster, check=True)
+
+
 if __name__ == "__main__":
-    main()
+    {"": under_the_faster_numpy, "probe": probe, "main": main}["".join(sys.argv[1:])]()

@@ -55,7 +55,9 @@ class Matrix:
         rows = self.rows if units is None else self.rows[units]
         values = np.empty((len(self.columns), len(rows)))
         for target, column in zip(values, self.columns, strict=True):
-            target[:] = column[rows]
+            target[:] = (
+                column.take(rows, mode="clip") if column.flags.c_contiguous else column[rows]
+            )
         # If the level left out is absent, the others' totals sum to the cluster size. Leaving out
         # the next level gives the distance that these units' data would give on their own.
         for left_out, others in self.families:

@@ -25,7 +25,7 @@ def identified(table: Table, id: str | None) -> tuple[Table, Ints]:
         _refuse_rounded(column)
         ranks = column.labels(exact_case=True).codes
         column.require_complete(ranks < 0, _CURE)
-    order = np.argsort(ranks)
+    order = _sorting_order(ranks)
     in_order = ranks[order]
     repeats = np.flatnonzero(in_order[1:] == in_order[:-1])
     if len(repeats):
@@ -63,6 +63,16 @@ def rows_of(ids: Array, table: Table, id: str, *, allow_absent: bool = False) ->
             message += " Some differ only in leading zeros: store the id column as text."
         raise DataError(f"{message} Mend the ids in column {shown(id)}, or add the rows.")
     return rows
+
+
+def _sorting_order(ranks: Array) -> Ints:
+    """`argsort`, which on millions of rows is several times slower than sorting packed keys."""
+    bits = len(ranks).bit_length()
+    if int(ranks.max()).bit_length() + bits > 63:
+        return np.argsort(ranks)
+    keys = ranks.astype(np.int64) << bits | np.arange(len(ranks))
+    keys.sort()
+    return keys & (1 << bits) - 1
 
 
 def _refuse_rounded(column: Column) -> None:

@@ -39,11 +39,10 @@ def high_product(_typing: Any, left: Any, right: Any) -> Any:
 def sliced_sum(_typing: Any, members: Any, planes: Any) -> Any:
     """The sum over the set bits of `members` of integers stored as bit planes, highest first.
 
-    In Python, with `planes` of shape (depth, words):
+    In Python, with `planes` of shape (runs, depth, LANES):
 
-        total = 0
-        for plane in planes:
-            total = 2 * total + popcount(plane & members).sum()
+        counts = popcount(planes & members.reshape(runs, 1, LANES))
+        counts.sum((0, 2)) @ 2 ** arange(depth)[::-1]
     """
 
     def emit(context: Any, builder: Any, signature: Any, args: Any) -> Any:
@@ -61,18 +60,21 @@ def sliced_sum(_typing: Any, members: Any, planes: Any) -> Any:
                 cgutils.get_or_insert_function(builder.module, kind, full_name), [value]
             )
 
-        def load(array: Any, offset: Any) -> Any:
-            pointer = builder.bitcast(builder.gep(array.data, [offset]), vector.as_pointer())
+        def load(array: Any, index: Any) -> Any:
+            start = builder.gep(array.data, [builder.mul(index, word(LANES))])
+            pointer = builder.bitcast(start, vector.as_pointer())
             return builder.load(pointer, align=8, typ=vector)
 
-        depth, words = cgutils.unpack_tuple(builder, planes.shape)
-        total = cgutils.alloca_once_value(builder, vector(None))
-        with cgutils.for_range(builder, depth) as plane:
-            builder.store(builder.add(builder.load(total), builder.load(total)), total)
-            start = builder.mul(plane.index, words)
-            with cgutils.for_range_slice(builder, word(0), words, word(LANES)) as (at, _):
-                both = builder.and_(load(members, at), load(planes, builder.add(start, at)))
-                builder.store(builder.add(builder.load(total), call("ctpop", vector, both)), total)
+        runs, depth, _ = cgutils.unpack_tuple(builder, planes.shape)
+        total, part = (cgutils.alloca_once_value(builder, vector(None)) for _ in range(2))
+        with cgutils.for_range(builder, runs) as run:
+            bits, first = load(members, run.index), builder.mul(run.index, depth)
+            builder.store(vector(None), part)
+            with cgutils.for_range(builder, depth) as plane:
+                both = builder.and_(bits, load(planes, builder.add(first, plane.index)))
+                doubled = builder.add(builder.load(part), builder.load(part))
+                builder.store(builder.add(doubled, call("ctpop", vector, both)), part)
+            builder.store(builder.add(builder.load(total), builder.load(part)), total)
         return call("vector.reduce.add", word, builder.load(total))
 
     return types.int64(members, planes), emit

@@ -61,13 +61,15 @@ def _dice(state: State, power: Any, biased: Any) -> tuple[State, Any]:
 
 @step
 def _scatter(
-    state: State, groups: Words, members: Words, picks: Array, lead: Floats
+    state: State, groups: Words, stamps: Array, stamp: int, picks: Array, lead: Floats
 ) -> tuple[State, float]:
     """Draw units, skipping repeats, until each group has its count.
 
-    Lists them in `picks`, and sums `lead` over them while their places are at hand.
+    Lists them in `picks`, and sums `lead` over them while their places are at hand. A unit is a
+    repeat if it bears this candidate's `stamp`, so `stamps` needs clearing only when those run out.
     """
-    members[:] = 0
+    if stamp == 1:
+        stamps[:] = 0
     listed, total = u64(0), 0.0
     for group in range(len(groups)):
         start, size, count, dice, power, biased = _row(groups, group)
@@ -76,9 +78,8 @@ def _scatter(
             if not digits:
                 (state, word), digits = _dice(state, power, biased), dice
             unit, word, digits = start + high_product(word, size), word * size, digits - ONE
-            old, bit = members[unit >> u64(6)], ONE << (unit & u64(63))
-            if not old & bit:
-                members[unit >> u64(6)], picks[listed] = old | bit, unit
+            if stamps[unit] != stamp:
+                stamps[unit], picks[listed] = stamp, unit
                 listed, total = listed + ONE, total + lead[unit]
     return state, total
 
@@ -193,9 +194,10 @@ def search(
     Returns the first search that is not over. With `find_best`, one that fails is left with the
     least distance that it saw.
     """
-    members = np.zeros(planes.shape[2] + 1, np.uint64)
+    members = np.zeros(planes.shape[1] * planes.shape[3] + 1, np.uint64)
     lead, rest = values[0] if len(values) else np.zeros(values.shape[1]), values[1:]
     picks = np.empty(values.shape[1], np.uint32)
+    stamps, stamp = np.empty(0 if odds else values.shape[1], np.uint8), 0
     count = i64(groups[:, COUNT].sum())
     while draw < len(states) and budget > 0:
         state = states[draw, 0], states[draw, 1], states[draw, 2], states[draw, 3]
@@ -204,7 +206,8 @@ def search(
             tried, budget = tried + 1, budget - 1
             cutoff = best if find_best else threshold
             if odds == 0:
-                state, total = _scatter(state, groups, members, picks, lead)
+                stamp = stamp % 255 + 1
+                state, total = _scatter(state, groups, stamps, np.uint8(stamp), picks, lead)
                 distance = _distance(rest, picks, count, cutoff, total**2)
             else:
                 state = _mend(_toss(state, odds, values.shape[1], members), groups, members)

@@ -41,7 +41,7 @@ def build_screen(values: Floats, count: int, is_wanted: bool) -> tuple[Words, Fl
     while 1 << depth < 2 * units * (high - low):
         depth += 1
     spacing = (high - low) / ((1 << depth) - 1)
-    planes = np.zeros((rows, depth, -(-units // (64 * LANES)) * LANES), np.uint64)
+    planes = np.zeros((rows, -(-units // (64 * LANES)), depth, LANES), np.uint64)
     scales, levels = np.zeros((rows, 3)), np.zeros(64, np.uint64)
     for row in range(rows):
         above = below = 0.0
@@ -54,7 +54,7 @@ def build_screen(values: Floats, count: int, is_wanted: bool) -> tuple[Words, Fl
                 word = u64(0)
                 for bit in range(64):
                     word |= ((levels[bit] >> u64(depth - 1 - plane)) & u64(1)) << u64(bit)
-                planes[row, plane, start >> 6] = word
+                planes[row, start // (64 * LANES), plane, start // 64 % LANES] = word
         scales[row, 0], scales[row, 1] = low * count, spacing
         scales[row, 2] = max(above, below) + 1e-7  # The margin covers float64's own rounding.
     return planes, scales
