@@ -5,12 +5,12 @@ import pickle
 import attrs
 import numpy as np
 import pytest
-from hypothesis import assume, given
+from hypothesis import assume, example, given
 from hypothesis import strategies as st
 
 import resem_dsl as rd
 from tests import reference
-from tests.strategies import COVARIATES, studies, written_designs
+from tests.strategies import COVARIATES, Study, studies, written_designs
 
 pytestmark = pytest.mark.filterwarnings("ignore:The clusters hold", "ignore:The greedy design")
 seeds = st.integers(0, 10**6)
@@ -198,6 +198,7 @@ def test_swapping_the_arms_negates_the_interval(study, method):
 
 
 @given(studies(), st.sampled_from(["corrected", "paper"]))
+@example(Study(0, "assign", "", "group", False, 0.05, 0.05, "", ""), "corrected")  # Lots differ.
 def test_a_simulation_analyses_each_draw_as_analyze_does(study, method):
     data, design = study.data, study.design()
     plan = rd.compile_design(design, data)

@@ -131,6 +131,8 @@ def test_an_edited_record_is_refused_and_verify_says_what_was_edited(
             "newer record format",
         ),
         (lambda text: text.replace('"tries"', '"trys"'), "tries"),
+        (lambda text: text.replace('"school"', r'"\ud800"'), "surrogates"),
+        (lambda text: text.replace('"means": {', '"means": {"x[missing]": {},'), "share of gaps"),
         (lambda text: text.replace("Survey", "Surfey"), "design cannot be read"),
     ],
 )

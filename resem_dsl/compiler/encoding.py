@@ -48,10 +48,15 @@ def encode(term: Named | Given, column: Column, rows: Ints, means: Means) -> Enc
             cure += f" Or write filled({shown(term.name)}) to fill the gaps and mark them."
         column.take(np.sort(rows)).require_complete(gaps[np.sort(rows)], cure)
     known = means.get(key_of(term))
+    if known is not None and isinstance(known, Mapping) != isinstance(values, Labels):
+        raise DataError(
+            f"Column {shown(term.name)} holds numbers in one of the sample and its population, and "
+            "categories in the other. Code it alike in both."
+        )
     if isinstance(values, Labels):
         if not (term.is_categorical or column.is_categorical):
             _refuse_identifier(term.name, values)
-        return _dummies(term, values, known if isinstance(known, Mapping) else {})
+        return _dummies(term, values, known or {})
     column.require_finite(values)
     if not (term.is_filled and (gaps.any() or means.get(f"{key_of(term)}[{GAP}]"))):
         return Encoded([term.name], [values])

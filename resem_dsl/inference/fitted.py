@@ -58,7 +58,9 @@ class FittedStage:
         if self.is_sampling:
             return trials.weights**2 * (1 - trials.fractions) * unbiased
         by_group = cells.shares**2 / np.maximum(cells.counts.prod(-1), 1)
-        weights = grouped.at_units(by_group[: len(trials.z)], self.labels) * unbiased
+        if len(self.labels) == 1 and (by_group == by_group[0]).all():
+            by_group = by_group[:1]  # Redraws share these, unless lots vary their counts.
+        weights = grouped.at_units(by_group, self.labels) * unbiased
         return np.broadcast_to(weights, (len(weights), trials.z.shape[2]))
 
     @cached_property

@@ -10,6 +10,7 @@ from typing import Annotated, Any, Literal, TypedDict
 
 import msgspec
 
+from resem_dsl.compiler.encoding import GAP
 from resem_dsl.errors import RecordError
 
 FORMAT = "resem-record"
@@ -18,6 +19,7 @@ FORMAT_VERSION = 1
 _Count = Annotated[int, msgspec.Meta(ge=0, le=2**53)]
 _Size = Annotated[int, msgspec.Meta(ge=1, le=2**40)]
 _Real = Annotated[float, msgspec.Meta(ge=-1e300, le=1e300)]
+_Mean = Annotated[float, msgspec.Meta(ge=-1e100, le=1e100)]
 _Text = Annotated[str, msgspec.Meta(min_length=1)]
 
 
@@ -38,7 +40,7 @@ class _Stratum(TypedDict):
 class _Population(TypedDict):
     individuals: _Size
     strata: Annotated[list[_Stratum], msgspec.Meta(min_length=1)]
-    means: dict[str, _Real | dict[str, _Real]]
+    means: dict[str, _Mean | dict[str, _Mean]]
     cluster_sizes: list[tuple[_Size, _Size]]
 
 
@@ -131,6 +133,7 @@ def decoded(text: str, source: str) -> dict[str, Any]:
         )
     try:
         content: Any = msgspec.convert(raw, _Record)
+        encoded(content).encode()  # JSON can spell half of a surrogate pair, which is not text.
     except (msgspec.ValidationError, UnicodeError) as error:
         raise damaged(source, str(error)[:200]) from None
     _check_consistency(content, source)
@@ -146,8 +149,9 @@ def _check_consistency(content: dict[str, Any], source: str) -> None:
         raise damaged(source, "its arms do not go with its assignment")
     if (content["population"] is None) != (content["sampling"] is None):
         raise damaged(source, "its population does not go with its sampling")
-    if sum(count for _, count in (content["population"] or {}).get("cluster_sizes", ())) > 2**31:
-        raise damaged(source, "it has impossibly many clusters")
+    for name, mean in (content["population"] or {}).get("means", {}).items():
+        if name.endswith(f"[{GAP}]") and isinstance(mean, dict):
+            raise damaged(source, "a share of gaps is not a number")
     for column in content["columns"].values():
         wrong = float if column["kind"] == "labels" else str
         values = column["values"]
