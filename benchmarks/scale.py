@@ -1,7 +1,7 @@
 """Time and memory at scale, and start-up: python -m benchmarks.scale (Linux only)
 
 Each case runs three times, in fresh processes. The time is the least, and the memory is the
-greatest peak resident size above the loaded table, whose ids are in random order.
+greatest peak resident size above the loaded table. Ids are in random order.
 """
 
 import multiprocessing
@@ -37,6 +37,7 @@ def work(kind, size, times):
     rng, names = np.random.default_rng(0), [f"x{k}" for k in range(10)]
     data = pd.DataFrame(rng.normal(size=(10, size)).T, columns=names, copy=False)
     data["id"], data["y"] = rng.permutation(size), rng.normal(size=size)
+    id = "id" if "ids" in kind else None
     covariates = data[names].to_numpy() if kind.endswith("arrays") else names
     treated = np.arange(size) % 2
 
@@ -48,7 +49,7 @@ def work(kind, size, times):
         if kind == "test":
             options = {"draws": times, "seed": 1, "workers": 1}
             return rd.randomization_test(design, data, outcome="y", treatment=treated, **options)
-        plan = rd.compile_design(design, data, id="id")
+        plan = rd.compile_design(design, data, id=id)
         if kind == "simulate":
             return plan.simulate(y1="y", y0="y", reps=times, seed=1, workers=1)
         return plan.draw(seed=1).sampled
@@ -74,8 +75,11 @@ def wall_time(*command, cache):
 
 def main():
     p.print_header("work", "units", "repeats", "seconds", "peak MB", "peak / covariates")
-    cases = [("sample", size, 1) for size in (10**6, 10**7)] + [("sample, arrays", 10**7, 1)]
-    cases += [("assign", size, 1) for size in (10**5, 10**6)] + [("assign, arrays", 10**6, 1)]
+    cases = []
+    for kind, size in (("sample", 10**7), ("assign", 10**6)):
+        for form in (kind, f"{kind}, ids"):
+            cases += [(form, size // 10, 1), (form, size, 1)]
+        cases.append((f"{kind}, ids, arrays", size, 1))
     for kind in ("test", "simulate"):
         cases += [(kind, 1000, 2000), (kind, 1000, 20_000), (kind, 10_000, 2000)]
     for kind, size, times in cases:
@@ -84,7 +88,7 @@ def main():
             runs = [fresh.submit(measure, kind, size, times).result() for _ in range(3)]
         seconds, peak = min(run[0] for run in runs), max(run[1] for run in runs)
         share = f"{peak / (size * 80 / 2**20):.2f}" if times == 1 else ""
-        p.print_row(kind, f"{size:,}", f"{times:,}", f"{seconds:.2f}", f"{peak:.0f}", share)
+        p.print_row(kind, f"{size:,}", f"{times:,}", f"{seconds:.3f}", f"{peak:.0f}", share)
 
     print()
     p.print_header("start-up", "cold seconds", "warm seconds")

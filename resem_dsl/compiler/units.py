@@ -15,6 +15,7 @@ from resem_dsl.errors import DataError, DesignError, shown
 from resem_dsl.language.covariates import MAX_COLUMNS, ClusterSize, Covariates, Given, Term, Terms
 
 Label = tuple[str, ...]
+_GATHERED = 2**16  # Rows at a time, so that the copy in between stays in the cache.
 
 
 @attrs.frozen(eq=False)
@@ -55,9 +56,8 @@ class Matrix:
         rows = self.rows if units is None else self.rows[units]
         values = np.empty((len(self.columns), len(rows)))
         for target, column in zip(values, self.columns, strict=True):
-            target[:] = (
-                column.take(rows, mode="clip") if column.flags.c_contiguous else column[rows]
-            )
+            for start in range(0, len(rows), _GATHERED):
+                target[start : start + _GATHERED] = column[rows[start : start + _GATHERED]]
         # If the level left out is absent, the others' totals sum to the cluster size. Leaving out
         # the next level gives the distance that these units' data would give on their own.
         for left_out, others in self.families:

@@ -133,7 +133,7 @@ class Column:
 
     def require_finite(self, values: Floats) -> None:
         # Beyond this size, sums of squares overflow.
-        wild = np.abs(values) > 1e100
+        wild = (values > 1e100) | (values < -1e100)
         if wild.any():
             first = int(wild.argmax())
             raise DataError(
