@@ -108,7 +108,7 @@ class Constrained:
             return self.pdf(np.sin(theta)) * np.cos(theta) * np.pi / 2
 
         series = chebyshev.chebint(chebyshev.chebinterpolate(integrand, _DEGREE), lbnd=-1)
-        return chebyshev.chebtrim(series, 1e-15)
+        return np.asarray(chebyshev.chebtrim(series, 1e-15), dtype=float)
 
 
 @lru_cache(maxsize=256)
