@@ -146,8 +146,8 @@ class Problem:
         what = "sample" if self.stage.role == "sampling" else "assignment"
         return NoAcceptableDraw(
             f"No acceptable {what} in {tries:,} tries. The best distance was {best:.4g}, and the "
-            f"threshold is {self.threshold:.4g}. A category with an odd or small count can make "
-            f"close balance impossible. {self._advice()} Or search longer, with max_tries=.",
+            f"threshold is {self.threshold:.4g}. A category with an odd count, or one outsized "
+            f"unit, can make close balance impossible. {self._advice()} Or raise max_tries=.",
             tries,
             best,
         )
