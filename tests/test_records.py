@@ -181,6 +181,12 @@ def test_unmatched_ids_and_contradicted_arms_are_named(schools, kept):
         kept.assign(seed=1)
 
 
+def test_a_record_without_ids_says_how_to_join(schools):
+    kept = rd.record(rd.compile_design("Survey(SRS(9))", schools).draw(1))
+    with pytest.raises(rd.DataError, match="row numbers"):
+        kept.analyze(schools, outcome="y0")
+
+
 def test_a_design_with_arrays_cannot_be_recorded():
     plan = rd.compile_design(rd.Assign(rd.CRE(3) | rd.mahalanobis(np.arange(8.0)) <= 1))
     with pytest.raises(rd.RecordError, match="arrays"):

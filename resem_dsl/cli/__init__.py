@@ -36,7 +36,7 @@ for _function in (
     *(analysing.analyze, analysing.test, planning.simulate, planning.power),
     *(drawing.verify, analysing.report),
 ):
-    app.command()(as_command(_function))
+    app.command(short_help=_function.__doc__)(as_command(_function))
 
 
 def main() -> None:

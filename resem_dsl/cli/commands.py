@@ -3,6 +3,7 @@
 import functools
 import inspect
 import json
+import re
 import sys
 import warnings
 from collections.abc import Callable
@@ -33,6 +34,12 @@ def as_command(function: Callable[..., None]) -> Callable[..., None]:
     """A parameter `read` becomes the options of `read_table`, and receives a reader with them."""
     parameters = dict(inspect.signature(function).parameters)
     reads = parameters.pop("read", None) is not None
+    # Messages name Python's arguments, as in "give it with N=". Here those are options.
+    argument = re.compile(rf"(?<= )({'|'.join(parameters)})=(?=[ ,.](?!\(--)|$)")
+
+    def as_options(message: str) -> str:
+        return argument.sub(lambda match: f"--{match[1].replace('_', '-')}", message)
+
     for name, (kind, text) in _READING.items() if reads else ():
         annotation: Any = Annotated[kind | None, typer.Option(help=text)]
         parameters[name] = inspect.Parameter(
@@ -47,11 +54,13 @@ def as_command(function: Callable[..., None]) -> Callable[..., None]:
         for stream in (sys.stdout, sys.stderr):  # A label may not exist in the terminal's encoding.
             getattr(stream, "reconfigure", lambda errors: None)(errors="backslashreplace")
         with warnings.catch_warnings(action="default", category=ResemWarning):
-            warnings.showwarning = lambda message, *_, **__: tell(f"Warning: {message}")
+            warnings.showwarning = lambda message, *_, **__: tell(
+                f"Warning: {as_options(str(message))}"
+            )
             try:
                 function(**options)
             except ResemError as error:
-                tell(f"Error: {error}")
+                tell(f"Error: {as_options(str(error))}")
                 raise typer.Exit(MISTAKE) from None
             except MemoryError:
                 tell("Error: This needs more memory than the machine has. Ask for less.")
@@ -97,8 +106,10 @@ def design_or_record(argument: str) -> Any:
     if path.suffix.lower() == ".json" or read_bytes(path, 64).lstrip().startswith(b"{"):
         return rd.load_record(path)
     if path.suffix.lower() in (".csv", ".tsv", ".xlsx", ".parquet", ".dta", ".sav"):
+        beside = path.with_suffix(".json")
+        hint = f" For its record, give {shown(str(beside))}." if beside.is_file() else ""
         raise ResemError(
-            f"{shown(argument)} is a data file. The design comes first, then the data."
+            f"{shown(argument)} is a table. The design comes first, then the data.{hint}"
         )
     return rd.load_design(path)
 

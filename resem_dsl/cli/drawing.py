@@ -70,6 +70,8 @@ def sample(
     kept = rd.record(result)
     files.write(lambda: kept, dict(kept.to_frame()))
     show(result, as_json, sampled=result.sampled)
+    if id is None:
+        tell("Without --id, later files must be joined by the list's row numbers.")
     if absent := [name for name in plan._sampler.program.columns if name not in table]:
         tell(f"Still to collect for the sampled units: {listed(absent, 20)}.")
 

@@ -63,6 +63,10 @@ def read_table(
     path = Path(data)
     source, ending = shown(os.fspath(data)), path.suffix.lower()
     content = read_bytes(path)
+    if ending in (".json", ".resem"):
+        raise DataError(
+            f"{source} is not a table. The design or record comes first, then the data."
+        )
     if ending in (".parquet", ".pq"):
         with _reading(source, "Parquet"):
             return _from_frame(_extra("pyarrow.parquet").read_table(path), rules)

@@ -117,12 +117,14 @@ def encoded(content: dict[str, Any]) -> str:
 
 def decoded(text: str, source: str) -> dict[str, Any]:
     """The content of a record whose every field has the right type. The checksum is not checked."""
+    if text.strip() and not text.lstrip().startswith(("{", "[")):
+        raise _not_a_record(source)
     try:
         raw = json.loads(text)
     except (ValueError, RecursionError) as error:
         raise damaged(source, f"it is not valid JSON ({str(error)[:100]})") from None
     if not isinstance(raw, dict) or raw.get("format") != FORMAT:
-        raise RecordError(f"{source} is not a draw record. Give the JSON file that a draw wrote.")
+        raise _not_a_record(source)
     version = raw.get("format_version")
     if type(version) is not int or version < 1:
         raise damaged(source, "it has no format version")
@@ -138,6 +140,10 @@ def decoded(text: str, source: str) -> dict[str, Any]:
         raise damaged(source, str(error)[:200]) from None
     _check_consistency(content, source)
     return content
+
+
+def _not_a_record(source: str) -> RecordError:
+    return RecordError(f"{source} is not a draw record. Give the .json file that the draw wrote.")
 
 
 def _check_consistency(content: dict[str, Any], source: str) -> None:

@@ -41,6 +41,12 @@ class Resumed:
         table = snapshot.restored_table(id, content["ids"]["sampled"], content["columns"])
         units = Units.of(table, id, self.program.clusters)
         everyone = content["fingerprints"]["population"]["rows"]
+        data = None if data is None else read_table(data)
+        if content["id"] is None and data is not None and id not in data:
+            raise DataError(
+                f"This draw was made with no id, so its units are known only by their row numbers. "
+                f"Give the data the column {shown(id)} from the draw's list, to join by."
+            )
         units = joined(self.program, units, data, everyone, allow_absent=allow_absent)
         return units if self.facts is None else sample_of(units, self.facts)
 
@@ -59,7 +65,7 @@ class Resumed:
         if program.assignment is not None and content["assignment"] is None:
             raise RecordError("This is the record of the sample alone. Use the one from assign.")
         if not isinstance(outcome, str) or not isinstance(treatment, str | None):
-            raise DataError("With a record, give the outcome and treatment as column names.")
+            raise DataError("Give outcome=. With a record, it and any treatment= name columns.")
         data = read_table(data)
         data[outcome].numbers()  # So that a bad cell is named by its place in the user's own file.
         units = self.units(data, allow_absent=missing == "drop")
