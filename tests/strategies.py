@@ -75,6 +75,7 @@ class Study:
     p_T: float | None
     adjust: str  # "", "default", "more" or "fewer"
     variant: str  # "", "greedy" or "joint"
+    is_crossed: bool = False  # Whether the groups are named by two columns.
 
     @property
     def data(self):
@@ -86,19 +87,24 @@ class Study:
         y0 = Z @ rng.normal(size=4) + group + rng.normal(size=len(unit))
         y1 = y0 + 1 + Z @ rng.normal(size=4) * (1 + group) / 2 + rng.normal(size=len(unit))
         labels = {"unit": unit, "group": group, "other": unit % 2, "pairs": unit // 2}
+        labels |= {"g1": (group > 0) * 1, "g2": (group > 1) * 1}
         columns = {"id": np.arange(len(unit)), **dict(zip(COVARIATES, Z.T, strict=True))}
         return pd.DataFrame({**columns, **labels, "y0": y0, "y1": y1})
 
     def design(self, **adjustment):
         clusters, design = "unit" if self.is_clustered else None, None
+        group, labels = (
+            (["g1", "g2"], [(0, 0), (1, 0), (1, 1)]) if self.is_crossed else ("group", range(3))
+        )
+        blocks = group if self.blocks == "group" else self.blocks or None
         if self.stages != "assign":
-            size = {0: 40, 1: 22, 2: 30} if self.strata == "given" else 92
-            sampler = rd.SRS(size, strata="group" if self.strata else None, clusters=clusters)
+            size = dict(zip(labels, (40, 22, 30), strict=True)) if self.strata == "given" else 92
+            sampler = rd.SRS(size, strata=group if self.strata else None, clusters=clusters)
             design = rd.Survey(_balanced(sampler, ["w1", "w2"], self.p_S))
         if self.stages != "survey":
-            assigner = rd.CRE(share=0.5, blocks=self.blocks or None, clusters=clusters)
+            assigner = rd.CRE(share=0.5, blocks=blocks, clusters=clusters)
             if self.blocks != "pairs":
-                assigner = rd.CRE(self.n1, blocks=self.blocks or None, clusters=clusters)
+                assigner = rd.CRE(self.n1, blocks=blocks, clusters=clusters)
             assigner = _balanced(assigner, ["w1", "x1"], self.p_T)
             if self.variant == "greedy":
                 assigner = rd.GreedyPairSwitch(self.n1, ["w1", "x1"])
@@ -150,4 +156,5 @@ def studies(draw, adjusts=("", "default", "more", "fewer")):
     return Study(
         *(draw(st.integers(0, 10**6)), stages, strata, blocks, is_clustered),
         *(pick(*chances), pick(*chances), pick(*adjusts), pick("", "", *variants)),
+        draw(st.booleans()),
     )
