@@ -26,6 +26,10 @@ def whole(name: str, value: Any, least: int = 1, most: int = 2**62) -> int:
     return int(value)
 
 
+def tries_limit(max_tries: Any) -> int | None:
+    return None if max_tries is None else whole("max_tries", max_tries)
+
+
 def finite(name: str, value: Any, least: float = -math.inf, most: float = math.inf) -> float:
     if not is_number(value) or math.isinf(value):
         raise ResemError(f"{name} must be a finite number, not {shown(value)}.")

@@ -1,5 +1,6 @@
 """The outcomes of a population that is known in full, for theory and simulation."""
 
+from collections.abc import Mapping
 from typing import Any
 
 from resem_dsl.arrays import Floats
@@ -19,3 +20,8 @@ def known_outcomes(program: Program, units: Units, y1: Any, y0: Any, y: Any) -> 
         raise DataError("This design has an Assign, so give both outcomes, as y1= and y0=.")
     one, zero = units.outcome("y1", y1, cure), units.outcome("y0", y0, cure)
     return {"1": one, "0": zero, "tau": one - zero}
+
+
+def true_value(outcomes: Mapping[str, Floats]) -> float:
+    """What the design estimates: the average effect, or the mean if there is one outcome."""
+    return float(outcomes["y" if "y" in outcomes else "tau"].mean())

@@ -75,11 +75,7 @@ class Result:
 
     def __repr__(self) -> str:
         rows = [[printable(cell) for cell in row] for row in self._rows()]
-        widths = [
-            max(len(row[at]) for row in rows if at < len(row) - 1) if at < longest - 1 else 0
-            for longest in [max(map(len, rows))]
-            for at in range(longest)
-        ]
+        widths = [max(map(len, column)) for column in zip(*rows, strict=True)]
         lines = ["  " + "  ".join(map(str.ljust, row, widths)).rstrip() for row in rows]
         notes = [paragraph(f"Note: {note}", "  ") for note in getattr(self, "notes", ())]
         return "\n".join([printable(self._title()), *lines, *notes])

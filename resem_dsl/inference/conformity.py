@@ -9,9 +9,9 @@ from resem_dsl.compiler.program import Stage
 from resem_dsl.errors import warn
 from resem_dsl.inference.study import Study, refuse_empty_arms
 from resem_dsl.laws.limit import threshold_value
+from resem_dsl.sampling.basis import Basis
 from resem_dsl.sampling.problem import Problem
 from resem_dsl.sampling.sampler import assignment_pool
-from resem_dsl.sampling.whitening import standardized_basis
 
 
 def checked(study: Study) -> Study:
@@ -57,8 +57,7 @@ def _rank_in_sample(study: Study, stage: Stage) -> int:
     ):
         assert study.facts is not None
         gap = values.mean(1) - mean_vector(stage.balanced, units)
-        loadings = standardized_basis(values) @ (values.T - values.mean(1)) / len(units)
-        standardized = np.linalg.lstsq(loadings.T, gap)[0]
+        standardized = np.linalg.lstsq(Basis.of(values).loadings.T, gap)[0]
         factor = 1 / len(units) - 1 / study.facts.size
         threshold = threshold_value(stage.threshold, rank)
         # The sample's covariance stands in for the population's, so only a clear breach counts.

@@ -206,7 +206,7 @@ def run_test(
     max_tries: int | None,
 ) -> RandomizationTest:
     draws = arguments.whole("draws", draws, most=10**8)
-    max_tries = None if max_tries is None else arguments.whole("max_tries", max_tries)
+    max_tries = arguments.tries_limit(max_tries)
     table, constant = study.units.table, None
     if isinstance(effect, str) or np.ndim(effect):
         study.units.outcome("effect", effect, "Give each sampled unit's effect under the null.")

@@ -10,6 +10,7 @@ from typing import TYPE_CHECKING, Any
 import attrs
 import numpy as np
 
+from resem_dsl.arguments import tries_limit
 from resem_dsl.compiler.facts import Facts
 from resem_dsl.compiler.lowering import lower
 from resem_dsl.compiler.program import Program
@@ -27,7 +28,6 @@ from resem_dsl.language.design import Design
 from resem_dsl.language.parser import parse
 from resem_dsl.output import files, record_format, snapshot
 from resem_dsl.output.resumption import Resumed
-from resem_dsl.planning.plan import tries_limit
 from resem_dsl.sampling import streams
 from resem_dsl.sampling.balance import balance_frame, balance_rows
 from resem_dsl.sampling.draw import Draw
@@ -106,7 +106,8 @@ class Record(Result):
         (choice,) = pool.choose(seed, [0], tries_limit(max_tries), must_succeed=True)
         assert choice.chosen is not None
         content["balance"] += balance_rows(pool, choice.chosen)
-        content |= _assigned(program, study, choice, seed, 0, self.sampled)
+        content |= _assigned(study, choice, seed, 0, self.sampled)
+        content["columns"] = snapshot.stored_columns(program, study)
         content["fingerprints"]["later"] = _later_fingerprint(program, study, self.sampled)
         return _sealed(content)
 
@@ -215,7 +216,7 @@ def record(draw: Draw) -> Record:
         content["sampling"] = _stage(draw._sampling, first.seed, first.index)
         content["population"] = _population(program, units)
     if draw._assignment is not None:
-        content |= _assigned(program, study, draw._assignment, draw.seed, draw.index, ids)
+        content |= _assigned(study, draw._assignment, draw.seed, draw.index, ids)
     if draw._first is not None:
         content["fingerprints"]["later"] = _later_fingerprint(program, study, ids)
     return _sealed(content)
@@ -248,9 +249,8 @@ def read_unchecked(path: str | os.PathLike[str]) -> Record:
     has_sample, has_arms = (
         loaded._content[role] is not None for role in ("sampling", "assignment")
     )
-    if has_sample != bool(program.sampling) or not (has_sample or has_arms):
-        raise record_format.damaged(source, "its stages are not its design's")
-    if has_arms and program.assignment is None:
+    arms_fit = program.assignment is not None if has_arms else has_sample
+    if has_sample != bool(program.sampling) or not arms_fit:
         raise record_format.damaged(source, "its stages are not its design's")
     return loaded
 
@@ -283,7 +283,7 @@ def _population(program: Program, units: Units) -> dict[str, Any]:
 
 
 def _assigned(
-    program: Program, study: Units, choice: Choice, seed: int, index: int, ids: Iterable[str]
+    study: Units, choice: Choice, seed: int, index: int, ids: Iterable[str]
 ) -> dict[str, Any]:
     ids = np.array(list(ids), dtype=object)
     is_treated = study.spread(np.isin(np.arange(len(study)), np.asarray(choice.chosen)))
@@ -291,7 +291,6 @@ def _assigned(
     return {
         "assignment": _stage(choice, seed, index),
         "ids": {"sampled": ids.tolist(), **arms},
-        "columns": snapshot.stored_columns(program, study),
     }
 
 

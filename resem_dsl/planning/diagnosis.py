@@ -9,6 +9,7 @@ import attrs
 import numpy as np
 
 from resem_dsl.arrays import Floats
+from resem_dsl.compiler.outcomes import true_value
 from resem_dsl.display.result import Result, number
 from resem_dsl.planning.prospect import Prospect
 from resem_dsl.sampling.sampler import Sampler
@@ -45,7 +46,7 @@ class Diagnosis(Result):
 
     @property
     def tau(self) -> float:
-        return float(self._outcomes["y" if "y" in self._outcomes else "tau"].mean())
+        return true_value(self._outcomes)
 
     @property
     def failed(self) -> int:

@@ -5,6 +5,7 @@ from typing import TYPE_CHECKING, Any
 import attrs
 
 from resem_dsl import arguments
+from resem_dsl.arguments import tries_limit
 from resem_dsl.compiler.checks import require_numbers, smaller_arm
 from resem_dsl.compiler.clusters import cluster_warnings
 from resem_dsl.compiler.lowering import lower
@@ -153,10 +154,6 @@ class _DrawJob:
         return Packed.of(pairs, len(self.sampler.units))
 
 
-def tries_limit(max_tries: int | None) -> int | None:
-    return None if max_tries is None else arguments.whole("max_tries", max_tries)
-
-
 def compile_design(design: Design | str, data: Any = None, id: str | None = None) -> Plan:
     """Check `design` against its population, and get it ready to draw.
 
@@ -192,7 +189,7 @@ def _table_of_arrays(program: Program) -> Table:
 
 
 def _check_later_columns(program: Program, units: Units) -> None:
-    """Find now what would otherwise stop the analysis, after the study has been run."""
+    """Refuse placeholders and the id as covariates, and warn of an absent name that is a typo."""
     for term in program.covariates:
         if isinstance(term, Named) and term.name not in units.table:
             hint = suggestion(term.name, set(units.table.names) - set(program.columns), 0.8)

@@ -2,15 +2,19 @@
 
 import math
 from collections.abc import Mapping
+from functools import cached_property
 from typing import Any
 
 import attrs
 import numpy as np
 
 from resem_dsl import arguments
+from resem_dsl.arrays import Floats
 from resem_dsl.compiler.checks import require_numbers, total
 from resem_dsl.compiler.lowering import lower
+from resem_dsl.compiler.outcomes import known_outcomes, true_value
 from resem_dsl.compiler.program import Program, Stage
+from resem_dsl.compiler.units import Units
 from resem_dsl.errors import DesignError, ResemError, listed, shown, suggestion, warn
 from resem_dsl.language.covariates import Covariates, Named
 from resem_dsl.language.design import Design
@@ -161,44 +165,38 @@ class _Planned(Scenario):
 
 @attrs.frozen(eq=False)
 class _Pilot(Scenario):
-    _setting: list[Any] = attrs.field(factory=list, init=False)
+    @cached_property
+    def units(self) -> Units:
+        from resem_dsl.planning.plan import units_of
 
-    @property
-    def setting(self) -> list[Any]:
-        """The derivation, the sampler and the outcomes."""
-        if not self._setting:
-            from resem_dsl.compiler.outcomes import known_outcomes
-            from resem_dsl.planning.plan import units_of
-            from resem_dsl.sampling.sampler import Sampler
-            from resem_dsl.symbolic.solution import formulas
+        return units_of(self.program, self.given.get("data"), self.given.get("id"))
 
-            given, program = self.given, self.program
-            units = units_of(program, given.get("data"), given.get("id"))
-            outcomes = known_outcomes(program, units, *(given.get(y) for y in ("y1", "y0", "y")))
-            self._setting.extend([formulas(program), Sampler(program, units), outcomes])
-        return self._setting
+    @cached_property
+    def outcomes(self) -> dict[str, Floats]:
+        given = (self.given.get(name) for name in ("y1", "y0", "y"))
+        return known_outcomes(self.program, self.units, *given)
 
     @property
     def population(self) -> float:
-        return self.N or len(self.setting[1].units)
+        return self.N or len(self.units)
 
     @property
     def own_size(self) -> int | None:
         return super().own_size if self.program.sampling else int(self.population)
 
     def effect(self, effect: float | None) -> float:
-        outcomes = self.setting[2]
-        own = float(outcomes["y" if "y" in outcomes else "tau"].mean())
-        return super().effect(own if effect is None else effect)
+        return super().effect(true_value(self.outcomes) if effect is None else effect)
 
     def prospect(self, n: int) -> Prospect:
+        from resem_dsl.sampling.sampler import Sampler
         from resem_dsl.symbolic.evaluation import Evaluator
         from resem_dsl.symbolic.population import Population, Resizing
+        from resem_dsl.symbolic.solution import formulas
         from resem_dsl.symbolic.theory import law
 
-        solution, sampler, outcomes = self.setting
+        solution, sampler = formulas(self.program), Sampler(self.program, self.units)
         treated = self.share_treated(n) if self.program.assignment else 1.0
         sizes = Resizing(n, self.population if self.program.sampling else n, treated)
-        evaluator = Evaluator(solution.notation, Population(sampler, outcomes, sizes))
+        evaluator = Evaluator(solution.notation, Population(sampler, self.outcomes, sizes))
         excess = max(0.0, evaluator.number(solution.results["excess"]))
         return Prospect(law(solution, evaluator), excess, n)

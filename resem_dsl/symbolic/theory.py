@@ -10,6 +10,7 @@ import numpy as np
 from resem_dsl.arrays import Floats
 from resem_dsl.compiler.checks import smaller_arm
 from resem_dsl.compiler.clusters import theory_caveats
+from resem_dsl.compiler.outcomes import true_value
 from resem_dsl.display.result import Result, number
 from resem_dsl.laws.limit import LimitLaw
 from resem_dsl.sampling.sampler import Sampler
@@ -96,9 +97,8 @@ def evaluate(solution: Solution, population: Population) -> Theory:
             "The greedy design has no limit law. The variance shown is that of complete "
             "randomization, which is conservative."
         )
-    outcomes = population.outcomes
     return Theory(
-        tau=float(outcomes["y" if "y" in outcomes else "tau"].mean()),
+        tau=true_value(population.outcomes),
         n=n,
         distribution=law(solution, evaluator) if program.has_limit_law else None,
         notes=tuple(notes),
