@@ -80,6 +80,12 @@ def test_with_no_constraint_power_is_the_textbooks():
     assert symbolic == math.ceil(4 * (multiplier * 2 / 0.3) ** 2)
 
 
+def test_a_count_treated_is_out_of_n_and_not_out_of_the_pilots_size(schools):
+    data = schools.assign(y1=schools.y0 + 30)
+    expected = textbook_power(30, data.y0.std() * math.sqrt(1 / 160 + 1 / 240))
+    assert rd.power("Assign(CRE(160))", n=400, data=data, **OUTCOMES) == pytest.approx(expected)
+
+
 def test_power_allows_for_the_conservative_variance():
     true, estimated = math.sqrt((4 - 1.5**2) / 100), math.sqrt(4 / 100)
     power = rd.power("Assign(CRE(50))", n=100, effect=0.45, sd=1, effect_sd=1.5)

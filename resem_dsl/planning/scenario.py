@@ -83,7 +83,9 @@ class Scenario:
         size: Any = self.program.stages[-1].size
         if isinstance(size, Share):
             return size.value if isinstance(size.value, float) else 0.5
-        among = self.own_size or (None if self.is_resized else n)
+        # A count is out of the Survey's size. With no Survey, out of the n asked about.
+        among = self.own_size if self.program.sampling or self.is_resized else n
+        among = among or (None if self.is_resized else n)
         treated = total(size)
         if treated is None or among is None:
             return 0.5
