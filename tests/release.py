@@ -1,0 +1,254 @@
+"""What a release promises, read off the package through its public names alone.
+
+`python -m tests.release FOLDER`, run on a release's own commit, stores it as fixtures.
+tests/test_release.py holds later code to them.
+"""
+
+import inspect
+import json
+import os
+import sys
+import tempfile
+import warnings
+from contextlib import chdir
+from pathlib import Path
+
+import numpy as np
+from typer.main import get_command
+from typer.testing import CliRunner
+
+import resem_dsl as rd
+from resem_dsl.cli import app
+
+_W = "| mahalanobis(meals, ell) <= accept(0.1)"
+_X = "| mahalanobis(meals, api99) <= accept(0.1)"
+_RESEM = f"Survey(SRS(100) {_W}) >> Assign(CRE(40) {_X})"
+_STRATA = f"Survey(SRS(100, strata=level) {_W}) >> Assign(CRE(45, blocks=level) {_X})"
+_GIVEN = (
+    f"Survey(SRS({{elementary: 40, high: 30, middle: 30}}, strata=level) {_W})"
+    f" >> Assign(CRE({{elementary: 10, high: 15, middle: 20}}, blocks=level) {_X})"
+)
+_CLUSTERS = (
+    f"Survey(SRS(80, clusters=district) {_W})"
+    " >> Assign(CRE(40, clusters=district) | mahalanobis(meals, level) <= accept(0.1))"
+)
+FAMILIES = {
+    "plain": "Survey(SRS(100)) >> Assign(CRE(40))",
+    "resem": _RESEM,
+    "resem_adjusted": f"{_RESEM} >> Adjust(sample=[meals, api99, level, filled(enroll)])",
+    "not_contained": f"{_RESEM} >> Adjust(sample=[college], population=[college])",
+    "fixed_coefficients": f"{_RESEM} >> Adjust([college], [ell], beta=[2, -1], gamma=[0.3])",
+    "simple_survey": "Survey(SRS(30))",
+    "survey": f"Survey(SRS(100) {_W})",
+    "regression_estimator": f"Survey(SRS(100) {_W}) >> Adjust(population=[meals, api99])",
+    "stratified_survey": "Survey(SRS({elementary: 40, high: 30, middle: 30}, strata=level)"
+    f" {_W}) >> Adjust()",
+    "small_strata": "Survey(SRS(120, strata=[county, level]))",
+    "neyman": "Assign(CRE(share=0.4))",
+    "rerandomization": "Assign(CRE(300) | mahalanobis(meals, level) <= 0.5)",
+    "rare_treatment": f"Assign(CRE(20) {_X}) >> Adjust()",
+    "rare_category": "Survey(SRS(120)) >> Assign(CRE(60)) >> Adjust([meals, rare])",
+    "strata": _STRATA,
+    "strata_adjusted": f"{_STRATA} >> Adjust(sample=[college])",
+    "given_counts": _GIVEN,
+    "given_counts_adjusted": f"{_GIVEN} >> Adjust()",
+    "strata_without_blocks": f"Survey(SRS(100, strata=level) {_W}) >> Assign(CRE(50) {_X})",
+    "blocks_after_sampling": f"Survey(SRS(200) {_W}) >> Assign(CRE(share=0.5, blocks=level) {_X})"
+    " >> Adjust()",
+    "uneven_blocks": f"Assign(CRE(share=0.5, blocks=band) {_X})",
+    "pairs": "Assign(CRE(share=0.5, blocks=pair))",
+    "pairs_adjusted": f"Assign(CRE(share=0.5, blocks=pair) {_X}) >> Adjust()",
+    "clusters": _CLUSTERS,
+    "clusters_adjusted": f"{_CLUSTERS} >> Adjust()",
+    "clusters_alone": f"Assign(CRE(150, clusters=district) {_X}) >> Adjust()",
+    "cluster_survey": "Survey(SRS(80, clusters=district)) >> Adjust(population=[api99])",
+    "greedy": f"Survey(SRS(60) {_W}) >> Assign(GreedyPairSwitch(30, [meals, level]))",
+    "single_stage": f"single_stage({_RESEM})",
+}
+FORMULAS = (
+    *("V", "R2_S", "R2_T", "R2_E", "R2_C", "beta", "gamma", "variance", "reduction", "excess"),
+    *("gain_from_design", "gain_from_analysis"),
+)
+# The classes whose constructors users call. Other exported classes are only ever received.
+_CONSTRUCTED = ("SRS", "CRE", "GreedyPairSwitch", "Survey", "Assign", "Adjust", "Covariates")
+
+
+def population():
+    schools = rd.example_data("schools").iloc[::10].reset_index(drop=True)
+    rank = schools["api99"].rank(method="first").astype(int) - 1
+    band = np.searchsorted([3, 5, 12, 50, 201], rank, side="right")
+    rare = np.where(schools.index % 60 == 0, "rare", "usual")
+    return schools.assign(pair=rank // 2, band=band, rare=rare)
+
+
+def family(name):
+    """Everything that a user can get from one design, as JSON's own types."""
+    data, design = population(), rd.parse(FAMILIES[name])
+    kinds = [type(stage) for stage in design.stages]
+    has_arms, is_sampled = rd.Assign in kinds, rd.Survey in kinds
+    plan, derived = rd.compile_design(design, data, id="school"), rd.derive(design)
+    draws = plan.draws(3, seed=11)
+    draw, known = draws[0], {"y1": "y1", "y0": "y0"} if has_arms else {"y": "y0"}
+    score = data["y1"].where(draw.treated, data["y0"]).where(draw.sampled)
+    study = data.assign(score=score, arm=np.where(draw.sampled, draw.treated, np.nan))
+    columns = {"outcome": "score", "treatment": "arm" if has_arms else None}
+    found = {
+        "text": str(design),
+        "formulas": {x: derived.text(getattr(derived, x)) for x in FORMULAS},
+        "law": None if derived.law is None else derived.text(derived.law),
+        "symbols": dict.fromkeys(derived.symbols, True),
+        "draws": [_draw(each) for each in draws],
+        "balance": draw.balance().to_dict("split"),
+        "theory": _figures(plan.theory(**known)),
+        "simulation": _figures(plan.simulate(**known, reps=12, seed=5)),
+        "analysis": _figures(rd.analyze(design, study, **columns)),
+        "paper": _figures(rd.analyze(design, study, **columns, method="paper", level=0.9)),
+        "conservative": _figures(rd.analyze(design, study, **columns, conservative=True)),
+        "power": rd.power(design, data=data, effect=8, **known),
+    }
+    if "pair" not in name and "uneven" not in name and "small" not in name:
+        lost = study.assign(score=score.mask(data.index % 9 == 0), sampled=draw.sampled)
+        complete = rd.analyze(design, lost, **columns, missing="drop", sampled="sampled")
+        found["complete_cases"] = _figures(complete)
+    for statistic in ("prepivoted", "difference") if has_arms else ():
+        test = rd.randomization_test(
+            design, study, **columns, effect=30, statistic=statistic, draws=99, seed=3
+        )
+        found[statistic] = _figures(test) | {"conf_int": test.conf_int(0.9)}
+    records = {"record": rd.record(draw)}
+    if has_arms and is_sampled and not design.is_single_stage:
+        records["sample_record"] = rd.record(plan.sample(seed=2))
+        records["later_record"] = records["sample_record"].assign(seed=4)
+    found["from_record"] = _figures(records["record"].analyze(study, outcome="score"))
+    found["records"] = {key: record.to_dict() for key, record in records.items()}
+    return json.loads(json.dumps(found))
+
+
+def _draw(draw):
+    states = "".join(map(str, draw.sampled * 1 + draw.treated))
+    return draw.to_dict() | {"rows": states, "columns": " ".join(draw.to_frame().columns)}
+
+
+def _figures(result):
+    """Notes are prose, which may be reworded."""
+    return {key: value for key, value in result.to_dict().items() if key != "notes"}
+
+
+def interface():
+    """Signatures, attributes, table columns, command options and JSON keys."""
+    exported = {name: getattr(rd, name) for name in rd.__all__ if name != "__version__"}
+    signatures = {
+        name: _parameters(value)
+        for name, value in exported.items()
+        if inspect.isfunction(value) or name in (*_CONSTRUCTED, "LimitLaw")
+    }
+    attributes, columns = {}, {}
+    for name, value in _instances().items():
+        attributes[name] = {x: True for x in dir(value) if not x.startswith("_")}
+        for method in (x for x in attributes[name] if inspect.ismethod(getattr(value, x))):
+            signatures[f"{name}.{method}"] = _parameters(getattr(value, method))
+        if hasattr(value, "to_frame"):
+            columns[name] = dict.fromkeys(value.to_frame().columns, True)
+    ancestors = {
+        name: {x: issubclass(value, y) for x, y in exported.items() if inspect.isclass(y)}
+        for name, value in exported.items()
+        if inspect.isclass(value)
+    }
+    return {
+        "signatures": signatures,
+        "attributes": attributes,
+        "columns": columns,
+        "ancestors": {name: {x: y for x, y in of.items() if y} for name, of in ancestors.items()},
+        "options": {name: _options(x) for name, x in get_command(app).commands.items()},
+        "json": _json_keys(),
+    }
+
+
+def _parameters(function):
+    """Each parameter's kind and default, and its place if it can be given by position."""
+    return {
+        name: {
+            "kind": parameter.kind.name,
+            "default": None if parameter.default is parameter.empty else repr(parameter.default),
+            "place": at if parameter.kind <= parameter.VAR_POSITIONAL else None,
+        }
+        for at, (name, parameter) in enumerate(inspect.signature(function).parameters.items())
+    }
+
+
+def _instances():
+    data, design = population(), rd.parse(FAMILIES["resem_adjusted"])
+    plan = rd.compile_design(design, data, id="school")
+    draw, derived = plan.draw(seed=1), rd.derive(design)
+    record, (survey, assign, adjust) = rd.record(draw), design.stages
+    return {
+        **{"Design": design, "Survey": survey, "Assign": assign, "Adjust": adjust},
+        **{"SRS": survey.mechanism, "CRE": assign.mechanism, "criterion": survey.criterion},
+        **{"GreedyPairSwitch": rd.GreedyPairSwitch(5, "x"), "accept": rd.accept(0.1)},
+        **{"Plan": plan, "Draw": draw, "Draws": plan.draws(2, seed=1), "Record": record},
+        **{"Derivation": derived, "Step": derived.steps[0], "LimitLaw": rd.limit_law()},
+        "Equation": derived.steps[0].equations[0],
+        "Theory": plan.theory(y1="y1", y0="y0"),
+        "Diagnosis": plan.simulate(y1="y1", y0="y0", reps=3, seed=1),
+        "Estimate": record.analyze(data, outcome="y0"),
+        "RandomizationTest": record.test(data, outcome="y0", draws=99, seed=1),
+        "Verification": rd.verify(record, data),
+        "ThresholdAdvice": rd.threshold_advice(J=2, K=3),
+        "ParseError": rd.ParseError(""),
+        "NoAcceptableDraw": rd.NoAcceptableDraw(""),
+    }
+
+
+def _options(command):
+    places = [p.name for p in command.params if not p.opts[0].startswith("-")]
+    return {
+        flag: {
+            "required": p.required,
+            "default": None if p.default is None else str(p.default),
+            "place": places.index(p.name) if p.name in places else None,
+        }
+        for p in command.params
+        for flag in p.opts
+    }
+
+
+def _json_keys():
+    design, known = FAMILIES["resem_adjusted"], ["--y1", "y1", "--y0", "y0"]
+    drawn = ["frame.csv", "--id", "school", "--seed", "1", "--out"]
+    calls = {
+        "demo": [],
+        "explain": [design],
+        "draw": [design, *drawn, "draw.csv"],
+        "sample": [design, *drawn, "sample.csv"],
+        "assign": ["sample.json", "--seed", "1", "--out", "assign.csv"],
+        "analyze": ["draw.json", "frame.csv", "--outcome", "y0"],
+        "test": ["draw.json", "frame.csv", "--outcome", "y0", "--draws", "99", "--seed", "1"],
+        "simulate": [design, "frame.csv", *known, "--reps", "3", "--seed", "1"],
+        "power": [design, "frame.csv", *known],
+        "verify": ["draw.json", "frame.csv"],
+    }
+
+    def keys(value):
+        return {key: keys(x) for key, x in value.items()} if isinstance(value, dict) else True
+
+    found = {}
+    with tempfile.TemporaryDirectory() as folder, chdir(folder):
+        population().to_csv("frame.csv", index=False)
+        for command, words in calls.items():
+            result = CliRunner().invoke(app, [command, *words, "--json"], catch_exceptions=False)
+            found[command] = keys(json.loads(result.stdout))
+            if os.path.exists(f"{command}.csv"):
+                found[f"{command}.csv"] = Path(f"{command}.csv").read_text("utf-8").split()[:3]
+    return found
+
+
+def store(folder):
+    warnings.simplefilter("ignore", rd.ResemWarning)
+    (folder / "interface.json").write_text(json.dumps(interface(), indent=1) + "\n", "utf-8")
+    for name in FAMILIES:
+        lines = [f"{json.dumps(key)}: {json.dumps(x)}" for key, x in family(name).items()]
+        (folder / f"{name}.json").write_text("{\n" + ",\n".join(lines) + "\n}\n", "utf-8")
+
+
+if __name__ == "__main__":
+    store(Path(sys.argv[1]))

@@ -1,0 +1,80 @@
+"""Today's code against what commit e0bde7c, release 1, gave.
+
+A fixture changes only to correct a wrong result, which docs/upgrading.md then lists.
+"""
+
+import json
+import math
+from pathlib import Path
+
+import pytest
+
+import resem_dsl as rd
+from tests import release
+
+FIXTURES = Path(__file__).parent / "fixtures" / "release_1"
+pytestmark = pytest.mark.filterwarnings("ignore::resem_dsl.ResemWarning")
+
+
+def stored(name):
+    return json.loads((FIXTURES / f"{name}.json").read_text("utf-8"))
+
+
+def broken(old, new, path=""):
+    """Where `new` fails to keep `old`. A mapping may gain keys, and nothing else may change."""
+    if isinstance(old, dict) and isinstance(new, dict):
+        lost = [f"{path}/{key} is gone" for key in old if key not in new]
+        kept = (key for key in old if key in new)
+        return lost + [x for key in kept for x in broken(old[key], new[key], f"{path}/{key}")]
+    if isinstance(old, list) and isinstance(new, list) and len(old) == len(new):
+        pairs = enumerate(zip(old, new, strict=True))
+        return [x for at, pair in pairs for x in broken(*pair, f"{path}/{at}")]
+    if isinstance(old, float) and isinstance(new, float):
+        is_same = math.isclose(old, new, rel_tol=1e-7, abs_tol=1e-9)
+    else:
+        is_same = old == new
+    return [] if is_same else [f"{path} was {old!r:.200}, and is {new!r:.200}"]
+
+
+def test_the_comparison_notices_losses_and_changes_but_not_gains():
+    old = {"a": [1.0, {"b": "x"}]}
+    assert not broken(old, {"a": [1.0 + 1e-12, {"b": "x", "c": 1}], "d": 2})
+    for new in ({}, {"a": [1.0]}, {"a": [1.00001, {"b": "x"}]}, {"a": [1.0, {"b": "y"}]}):
+        assert len(broken(old, new)) == 1
+
+
+def test_every_signature_attribute_option_and_key_is_kept():
+    old, new = stored("interface"), release.interface()
+    assert broken(old, new) == []
+    for name, parameters in old["signatures"].items():
+        added = [x for key, x in new["signatures"][name].items() if key not in parameters]
+        assert all(x["default"] or x["kind"].startswith("VAR") for x in added), name
+    for name, options in old["options"].items():
+        assert not any(x["required"] for k, x in new["options"][name].items() if k not in options)
+
+
+@pytest.mark.parametrize("name", release.FAMILIES)
+def test_a_family_gives_the_same_text_draws_record_theory_and_results(name):
+    old = stored(name)
+    for content in old["records"].values():
+        for key in ("format_version", "package_version", "checksum"):
+            del content[key]
+    assert broken(old, release.family(name)) == []
+    assert rd.parse(old["text"]) == rd.parse(release.FAMILIES[name])
+
+
+@pytest.mark.parametrize("name", release.FAMILIES)
+def test_a_stored_record_opens_whole_verifies_and_carries_on(name, tmp_path):
+    old, data, loaded = stored(name), release.population(), {}
+    for key, content in old["records"].items():
+        (tmp_path / key).write_text(json.dumps(content), "utf-8")
+        loaded[key] = rd.load_record(tmp_path / key)
+        assert json.loads(json.dumps(loaded[key].to_dict())) == content
+        assert rd.verify(tmp_path / key, data).differences == ()
+    record = loaded["record"]
+    data["score"] = data["y1"].where(data["school"].isin(record.treated), data["y0"])
+    assert broken(old["from_record"], record.analyze(data, outcome="score").to_dict()) == []
+    if "sample_record" in loaded:
+        assigned = loaded["sample_record"].assign(seed=4)
+        assert assigned.treated == loaded["later_record"].treated
+        assert rd.verify(assigned, data)
