@@ -11,8 +11,8 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 import resem_dsl as rd
-from resem_dsl.output import record_format
-from resem_dsl.output.files import csv_text
+from resem_dsl.data.writing import csv_text
+from resem_dsl.records import json_format
 from tests.designs import FAMILIES
 from tests.test_records import FORMAT_1
 
@@ -82,7 +82,7 @@ def mutated_records(draw):
         del place[key]
     else:
         place[key] = draw(json_values)
-    return json.dumps(content | {"checksum": record_format.checksum(content)}).encode()
+    return json.dumps(content | {"checksum": json_format.checksum(content)}).encode()
 
 
 @many

@@ -82,7 +82,7 @@ def test(
 ) -> None:
     """Run the randomization test, and invert it for an interval."""
     from resem_dsl.arguments import probability
-    from resem_dsl.data.cells import number_of
+    from resem_dsl.data.cell_text import number_of
     from resem_dsl.display.result import number
 
     probability("level", level)

@@ -33,7 +33,7 @@ def draw(
 ) -> None:
     """Draw the sample and the assignment, and write their list and their record."""
     from resem_dsl.data.identifiers import id_texts
-    from resem_dsl.output.snapshot import ROW
+    from resem_dsl.records.snapshot import ROW
 
     files = _Files(out, record_out, force, [Path(design), data])
     declared, table = design_of(design), read(data)
@@ -122,7 +122,7 @@ class _Files:
     def __init__(
         self, out: Path | None, record: Path | None, force: bool, inputs: list[Path | None]
     ) -> None:
-        from resem_dsl.output.files import require_writable
+        from resem_dsl.data.writing import require_writable
 
         if out is not None and out.suffix.lower() == ".json" and record is None:
             out, record = None, out
@@ -142,7 +142,7 @@ class _Files:
         self.out, self.record, self.force = out, record, force
 
     def write(self, make_record: Any, columns: dict[str, Any]) -> None:
-        from resem_dsl.output.files import csv_text, write_text
+        from resem_dsl.data.writing import csv_text, write_text
 
         if self.record is None:
             tell("Nothing was saved. To keep this draw, run again with its --seed and --out.")

@@ -116,9 +116,9 @@ def power(
     read: Reader,
 ) -> None:
     """Give the power, the sample size needed and the minimum detectable effect."""
-    from resem_dsl.planning.outlook import outlook
+    from resem_dsl.planning.power_summary import power_summary
 
     shares = {"R2_S": R2_S, "R2_T": R2_T, "R2_E": R2_E, "R2_C": R2_C, "R2_effect": R2_effect}
     values = {"sd": sd or None, "N": N, "effect_sd": effect_sd, "J": J, "K": K, **shares}
     pilot = {"data": data and read(data), "y1": y1, "y0": y0, "y": y}
-    show(outlook(design_of(design), effect, n, target, level, values | pilot), as_json)
+    show(power_summary(design_of(design), effect, n, target, level, values | pilot), as_json)

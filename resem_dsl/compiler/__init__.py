@@ -1,1 +1,1 @@
-"""Checks, lowering, and binding a lowered design to a population."""
+"""Checks, and the lowering of a design to a program."""

@@ -1,63 +1,37 @@
 """What can be refused before there is any data."""
 
-from resem_dsl.compiler.program import Program
+from collections.abc import Sequence
+from itertools import pairwise
+
+from resem_dsl.compiler.program import Program, Stage
 from resem_dsl.errors import DesignError, listed
-from resem_dsl.language.design import Adjust, Assign, Survey
-from resem_dsl.language.mechanisms import CRE, SRS, Allocation, GreedyPairSwitch, Share, Size
-from resem_dsl.language.node import Unknown, name_text
+from resem_dsl.language.design import Adjust
+from resem_dsl.mechanisms.complete import CRE
+from resem_dsl.terms.node import Unknown, name_text
 
 
-def check(survey: Survey | None, assign: Assign | None, adjust: Adjust | None) -> None:
-    if survey is None and assign is None:
+def check_stages(stages: Sequence[Stage]) -> None:
+    if not stages:
         raise DesignError("Adjust cannot stand alone. Put Survey(...) or Assign(...) before it.")
-    if survey is not None and assign is not None:
-        _check_clusters(survey.mechanism, assign.mechanism)
-        _check_weights(survey.mechanism, assign.mechanism)
-        _check_sizes(survey.mechanism, assign.mechanism)
-    if adjust is not None:
-        _check_adjustment(survey, assign, adjust)
+    for earlier, later in pairwise(stages):
+        _check_clusters(earlier, later)
+        _check_weights(earlier, later)
+        _check_sizes(earlier, later)
 
 
 def require_numbers(program: Program, *, sizes: bool = True) -> None:
     """Refuse symbols, for work that needs the thresholds, and perhaps the `sizes`, as numbers."""
     for stage in program.stages:
-        size, values = stage.size, list[object]([stage.threshold])
-        if sizes and isinstance(size, Allocation):
-            values += [count for _, count in size.counts]
-        elif sizes:
-            values.append(size.value if isinstance(size, Share) else size)
+        values = [stage.criterion.threshold, *(stage.split.symbols if sizes else ())]
         for value in [value for value in values if isinstance(value, Unknown)][:1]:
             raise DesignError(
-                f"The {stage.role} stage has the symbol {value}, which only derive can work with. "
-                "Put a number in its place."
+                f"The {stage.role.name} stage has the symbol {value}, which only derive can work "
+                "with. Put a number in its place."
             )
 
 
-def total(size: Size) -> int | None:
-    """The number of units that `size` asks for, if it says."""
-    counts = [count for _, count in size.counts] if isinstance(size, Allocation) else [size]
-    numbers = [count for count in counts if isinstance(count, int)]
-    return sum(numbers) if len(numbers) == len(counts) else None
-
-
-def expected_count(size: Size, among: float) -> float:
-    """How many of `among` units a size without symbols asks for, on average."""
-    if isinstance(size, Share) and isinstance(size.value, float):
-        return size.value * among
-    return total(size) or 0
-
-
-def smaller_arm(program: Program, n: float) -> float:
-    """The number of units in the smaller arm of a study of `n`, or `n` if it has no arms."""
-    if program.assignment is None:
-        return n
-    treated = expected_count(program.assignment.size, n)
-    return min(treated, n - treated)
-
-
-def _check_clusters(sampler: SRS, assigner: CRE | GreedyPairSwitch) -> None:
-    sampled = sampler.clusters
-    assigned = assigner.clusters if isinstance(assigner, CRE) else None
+def _check_clusters(earlier: Stage, later: Stage) -> None:
+    sampled, assigned = earlier.mechanism.clusters, later.mechanism.clusters
     if sampled == assigned:
         return
     if sampled is None:
@@ -73,15 +47,14 @@ def _check_clusters(sampler: SRS, assigner: CRE | GreedyPairSwitch) -> None:
     raise DesignError(
         f"There is no theory for sampling clusters and then assigning {other}: the two stages "
         "must act on the same units. The nearest design that works assigns the sampled clusters: "
-        f"Survey({sampler}) >> Assign(CRE(m1, clusters={name}))."
+        f"Survey({earlier.mechanism}) >> Assign(CRE(m1, clusters={name}))."
     )
 
 
-def _check_weights(sampler: SRS, assigner: CRE | GreedyPairSwitch) -> None:
-    blocks = assigner.blocks if isinstance(assigner, CRE) else ()
-    if isinstance(sampler.n, Allocation) and not set(sampler.strata) <= set(blocks):
-        nested = list(dict.fromkeys([*sampler.strata, *blocks]))
-        nearest = CRE(share=0.5, blocks=nested, clusters=sampler.clusters)
+def _check_weights(earlier: Stage, later: Stage) -> None:
+    if earlier.split.is_by_group and not set(earlier.groups) <= set(later.groups):
+        nested = list(dict.fromkeys([*earlier.groups, *later.groups]))
+        nearest = CRE(share=0.5, blocks=nested, clusters=earlier.mechanism.clusters)
         raise DesignError(
             "There is no theory for assigning across strata that were sampled at rates of their "
             "own: the units have unequal weights, which the arms would not share equally. "
@@ -89,8 +62,8 @@ def _check_weights(sampler: SRS, assigner: CRE | GreedyPairSwitch) -> None:
         )
 
 
-def _check_sizes(sampler: SRS, assigner: CRE | GreedyPairSwitch) -> None:
-    n, n1 = total(sampler.n), total(assigner.n1)
+def _check_sizes(earlier: Stage, later: Stage) -> None:
+    n, n1 = earlier.split.drawn, later.split.drawn
     if n is not None and n <= (n1 or 1):
         raise DesignError(
             f"The design samples {n:,} and treats {n1 or 1:,}, which leaves no controls. "
@@ -98,15 +71,16 @@ def _check_sizes(sampler: SRS, assigner: CRE | GreedyPairSwitch) -> None:
         )
 
 
-def _check_adjustment(survey: Survey | None, assign: Assign | None, adjust: Adjust) -> None:
-    if survey is None and any(_numbers(adjust.gamma)):
+def check_adjustment(stages: Sequence[Stage], adjust: Adjust) -> None:
+    """Refuse options of `adjust` that are for a stage that the design lacks."""
+    options = {stage.role.option for stage in stages}
+    if "population" not in options and any(_numbers(adjust.gamma)):
         raise DesignError(
             "gamma= adjusts a sample towards its population, and this design has no Survey. "
             "Leave gamma out."
         )
-    if survey is not None and assign is None:
-        criterion = () if survey.criterion is None else survey.criterion.covariates
-        population = criterion if adjust.population is None else adjust.population
+    if "sample" not in options:
+        population = stages[0].balanced if adjust.population is None else adjust.population
         unused = [term.name for term in adjust.sample or () if term not in population]
         if unused or any(_numbers(adjust.beta)):
             about = f" for {listed(unused)}" if unused else ""

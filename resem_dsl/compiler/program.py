@@ -1,62 +1,64 @@
 """The lowered form: what every design becomes, and all that the back ends know of it."""
 
-import math
-from typing import Literal
+from functools import cached_property
+from typing import TYPE_CHECKING
 
 import attrs
 
-from resem_dsl.language.covariates import Named, Terms, union
-from resem_dsl.language.criteria import Accept, Threshold
+from resem_dsl.criteria.criterion import Criterion
+from resem_dsl.criteria.mahalanobis import NO_CRITERION
 from resem_dsl.language.design import Coefficients, Design
-from resem_dsl.language.mechanisms import Size
+from resem_dsl.mechanisms.mechanism import Mechanism
+from resem_dsl.mechanisms.sizes import Split
+from resem_dsl.terms.covariates import Named, Terms, union
+from resem_dsl.terms.roles import Role
 
-Role = Literal["sampling", "assignment"]
-
-
-@attrs.frozen
-class Letters:
-    """The paper's letters for the parts of a stage, and our words for its groups."""
-
-    stage: str
-    balanced: str
-    rank: str
-    adjusted: str
-    coefficient: str
-    group: str
-    groups: str
-
-
-LETTERS = {
-    "sampling": Letters("S", "W", "J", "E", "gamma", "stratum", "strata"),
-    "assignment": Letters("T", "X", "K", "C", "beta", "block", "blocks"),
-}
+if TYPE_CHECKING:
+    from resem_dsl.laws.ball import Ball
 
 
 @attrs.frozen
 class Stage:
-    """Choose `size` units within `groups`, keeping `balanced` under `threshold`.
+    """`mechanism` splits the units that the stage before it kept, until `criterion` is met.
 
     `adjustable` is what the estimator adjusts this stage for if `is_adjusted`, and otherwise what
     `Adjust()` would. `coefficients` is None when they are to be estimated.
     """
 
-    role: Role
-    size: Size
-    groups: tuple[str, ...] = ()
-    balanced: Terms = ()
-    threshold: Threshold = math.inf
-    is_greedy: bool = False
+    mechanism: Mechanism
+    criterion: Criterion = NO_CRITERION
     adjustable: Terms = ()
     is_adjusted: bool = False
     coefficients: Coefficients | None = None
 
     @property
-    def letters(self) -> Letters:
-        return LETTERS[self.role]
+    def role(self) -> Role:
+        return self.mechanism._role
+
+    @cached_property
+    def split(self) -> Split:
+        return self.mechanism._split
+
+    @property
+    def groups(self) -> tuple[str, ...]:
+        return self.mechanism._groups
+
+    @property
+    def balanced(self) -> Terms:
+        return self.criterion.covariates
+
+    @property
+    def credited(self) -> Terms:
+        """The balanced covariates that the analysis uses. Without a limit law it can use none."""
+        return self.balanced if self.mechanism._has_limit_law else ()
 
     @property
     def is_constrained(self) -> bool:
-        return self.threshold not in (math.inf, Accept(1.0))
+        return self.criterion._is_binding
+
+    def region(self, rank: int) -> "Ball":
+        """Where the criterion keeps the imbalance: `rank` coordinates for each part but one."""
+        return self.criterion._region(rank * (len(self.split.parts) - 1))
 
     @property
     def adjusted(self) -> Terms:
@@ -69,18 +71,55 @@ class Stage:
 
 
 @attrs.frozen
+class Effect:
+    """Something to estimate: the arms' means, each times its weight."""
+
+    name: str
+    weights: tuple[float, ...]
+
+    @property
+    def total(self) -> float:
+        """The sum of the weights, which is exactly 0 for a difference between arms."""
+        total = sum(self.weights)
+        return total if abs(total) > 1e-12 * max(map(abs, self.weights)) else 0.0
+
+
+@attrs.frozen
 class Program:
-    """The stages of `design`. With `clusters`, their units are the clusters' scaled totals."""
+    """The stages of `design`, and its effects. With `clusters`, units are their scaled totals."""
 
     design: Design
-    sampling: Stage | None
-    assignment: Stage | None
-    clusters: str | None = None
+    stages: tuple[Stage, ...]
+    effects: tuple[Effect, ...]
     is_joint: bool = False
 
     @property
-    def stages(self) -> tuple[Stage, ...]:
-        return tuple(stage for stage in (self.sampling, self.assignment) if stage is not None)
+    def arms(self) -> tuple[str, ...]:
+        """The parts that the last stage keeps. A survey has one."""
+        return self.stages[-1].split.kept
+
+    @property
+    def has_arms(self) -> bool:
+        return len(self.arms) > 1
+
+    @property
+    def samplings(self) -> tuple[Stage, ...]:
+        """The stages that leave units out of the study."""
+        return tuple(stage for stage in self.stages if stage.split.drops)
+
+    @property
+    def strata(self) -> tuple[str, ...]:
+        """The columns within which the study's units were sampled."""
+        return tuple(name for stage in self.samplings for name in stage.groups)
+
+    @property
+    def sample_size(self) -> int | None:
+        """The number of units in the study, if the design says."""
+        return self.samplings[-1].split.drawn if self.samplings else None
+
+    @property
+    def clusters(self) -> str | None:
+        return self.stages[-1].mechanism.clusters
 
     @property
     def covariates(self) -> Terms:
@@ -96,21 +135,27 @@ class Program:
 
     @property
     def regressors(self) -> Terms:
-        """The covariates that the analysis uses. It takes no credit for a greedy search."""
-        sets = [(*(() if s.is_greedy else s.balanced), *s.adjusted) for s in self.stages]
-        return union(*sets)
+        """The covariates that the analysis uses."""
+        return union(*((*stage.credited, *stage.adjusted) for stage in self.stages))
 
     @property
     def has_limit_law(self) -> bool:
-        return not any(stage.is_greedy for stage in self.stages)
+        return all(stage.mechanism._has_limit_law for stage in self.stages)
 
-    @property
+    @cached_property
     def is_weighted(self) -> bool:
         """Whether units are weighted by their strata. If blocks cut across strata they are not."""
-        if self.sampling is None or not self.sampling.groups:
-            return False
-        return self.assignment is None or set(self.sampling.groups) <= set(self.assignment.groups)
+        return bool(self.strata) and set(self.strata) <= set(self.stages[-1].groups)
 
     @property
     def unit_word(self) -> str:
         return "units" if self.clusters is None else "clusters"
+
+    def smallest_arm(self, n: float) -> float:
+        """The number of units in the smallest arm of a study of `n`."""
+        return n * min(self.stages[-1].split.shares(n)) if self.has_arms else n
+
+    def with_stages(self, **changes: object) -> "Program":
+        """This program with the same fields of each stage changed."""
+        stages = tuple(attrs.evolve(stage, **changes) for stage in self.stages)  # type: ignore[arg-type]
+        return attrs.evolve(self, stages=stages)

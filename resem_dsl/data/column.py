@@ -11,7 +11,7 @@ import attrs
 import numpy as np
 
 from resem_dsl.arrays import Array, Flags, Floats, Ints
-from resem_dsl.data import cells
+from resem_dsl.data import cell_text
 from resem_dsl.errors import DataError, listed, shown
 
 _PADDED_CODE = re.compile(r"0[0-9]+")
@@ -35,7 +35,7 @@ class Places:
     marks: Array | None = None
 
     def __call__(self, row: int) -> str:
-        mark = row + 1 if self.marks is None else cells.label_of(self.marks[row])
+        mark = row + 1 if self.marks is None else cell_text.label_of(self.marks[row])
         return f"{self.word} {mark if str(mark).isprintable() else shown(mark)}"
 
     def take(self, rows: Ints) -> "Places":
@@ -83,9 +83,9 @@ class Column:
         if self._is_numeric:
             return self.numbers()
         texts = self._texts
-        present = np.array([text.lower() not in cells.NUMERIC_GAP_SPELLINGS for text in texts])
+        present = np.array([text.lower() not in cell_text.NUMERIC_GAP_SPELLINGS for text in texts])
         present &= np.array([bool(text) for text in texts])
-        numeric = np.array([cells.looks_numeric(text) for text in texts])
+        numeric = np.array([cell_text.looks_numeric(text) for text in texts])
         counts = np.bincount(self._distinct[0] + 1, minlength=len(texts) + 1)[1:]
         if texts and 2 * counts[numeric].sum() < counts[present].sum():
             return self.labels()
@@ -113,7 +113,7 @@ class Column:
         texts = [text if self._is_label(text) else None for text in self._texts]
         if not exact_case and self.rules.label_case != "keep":
             texts = self._with_one_spelling(texts)
-        levels = sorted({text for text in texts if text is not None}, key=cells.label_order)
+        levels = sorted({text for text in texts if text is not None}, key=cell_text.label_order)
         code_of: dict[str | None, int] = {level: code for code, level in enumerate(levels)}
         recode = np.array([*(code_of.get(text, -1) for text in texts), -1])
         return Labels(recode[self._distinct[0]], tuple(levels))
@@ -160,7 +160,7 @@ class Column:
 
     @cached_property
     def _texts(self) -> list[str]:
-        return [cells.label_of(cell) for cell in self._distinct[1]]
+        return [cell_text.label_of(cell) for cell in self._distinct[1]]
 
     def _is_label(self, text: str) -> bool:
         return bool(text) and text.lower() not in self.rules.gaps
@@ -170,10 +170,10 @@ class Column:
         return f"{self.places(row)} reads {shown(self._texts[distinct])}"
 
     def _parsed(self, other_cure: str) -> Floats:
-        gaps = {"", *cells.NUMERIC_GAP_SPELLINGS, *self.rules.gaps}
+        gaps = {"", *cell_text.NUMERIC_GAP_SPELLINGS, *self.rules.gaps}
         index, distinct = self._distinct
         written = {
-            at: cells.tidy(cell) if isinstance(cell, str) else self._texts[at]
+            at: cell_text.tidy(cell) if isinstance(cell, str) else self._texts[at]
             for at, cell in enumerate(distinct)
             if not isinstance(cell, Real | decimal.Decimal) or self._texts[at] in gaps
         }
@@ -183,7 +183,7 @@ class Column:
             if at not in written:
                 parsed[at] = cell
             elif written[at].lower() not in gaps:
-                number = cells.number_of(written[at], mark)
+                number = cell_text.number_of(written[at], mark)
                 if number is None:
                     raise DataError(
                         f"Column {shown(self.name)} should hold numbers, but {self._cell(at)}. "
@@ -194,11 +194,11 @@ class Column:
 
     def _decimal_mark(self, written: dict[int, str]) -> str:
         rules = self.rules
-        mark = rules.decimal or cells.decimal_mark_in(written.values()) or rules.likely_decimal
+        mark = rules.decimal or cell_text.decimal_mark_in(written.values()) or rules.likely_decimal
         if mark:
             return mark
         for at, text in written.items():
-            point, comma = cells.number_of(text, "."), cells.number_of(text, ",")
+            point, comma = cell_text.number_of(text, "."), cell_text.number_of(text, ",")
             if point is not None and comma is not None and point != comma:
                 raise DataError(
                     f"In column {shown(self.name)}, {self._cell(at)}, which could be {point:g} or "

@@ -3,7 +3,7 @@
 import attrs
 import numpy as np
 
-from resem_dsl.data import cells
+from resem_dsl.data import cell_text
 from resem_dsl.data.column import CellRules, Column, Places
 from resem_dsl.data.delimited import Row
 from resem_dsl.data.table import Table
@@ -37,7 +37,9 @@ def table_from_rows(
     grid = np.empty((len(body), len(header)), dtype=object)
     grid[:] = [row[: len(header)] for _, row in body]
     rules = attrs.evolve(rules, likely_decimal=_decimal_mark(grid) or rules.likely_decimal)
-    columns = [Column(cells.label_of(name), grid[:, at], rules) for at, name in enumerate(header)]
+    columns = [
+        Column(cell_text.label_of(name), grid[:, at], rules) for at, name in enumerate(header)
+    ]
     return Table.of(columns, len(body), Places(word, np.array([line for line, _ in body])))
 
 
@@ -75,7 +77,7 @@ def _check_body(body: list[Row], header: list, header_line: int, where: str) -> 
         if row[:width] == header and width > 1:
             raise DataError(f"{where} {line} repeats the header. Remove that row.")
     line, last = body[-1]
-    first_cell = cells.label_of(next(filter(_is_filled, last)))
+    first_cell = cell_text.label_of(next(filter(_is_filled, last)))
     if first_cell.lower().rstrip(":") in _TOTALS:
         raise DataError(
             f"{where} {line} starts with {shown(first_cell)}, so it looks like a sum and not a "
@@ -88,6 +90,6 @@ def _decimal_mark(grid: np.ndarray) -> str | None:
     marks = set()
     for column in grid[:2000].T:
         texts = {cell.strip() for cell in column if isinstance(cell, str)}
-        marks.add(cells.decimal_mark_in(texts))
+        marks.add(cell_text.decimal_mark_in(texts))
     marks.discard(None)
     return marks.pop() if len(marks) == 1 else None

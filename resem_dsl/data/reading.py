@@ -11,7 +11,7 @@ import attrs
 import numpy as np
 
 from resem_dsl import arguments
-from resem_dsl.data import cells, delimited
+from resem_dsl.data import cell_text, delimited
 from resem_dsl.data.column import CellRules, Column
 from resem_dsl.data.grid import table_from_rows
 from resem_dsl.data.table import Table, column_of
@@ -54,7 +54,7 @@ def read_table(
     spellings = [na_values] if isinstance(na_values, str) else na_values or ()
     rules = CellRules(
         decimal=decimal,
-        gaps=frozenset(cells.label_of(text).lower() for text in spellings),
+        gaps=frozenset(cell_text.label_of(text).lower() for text in spellings),
         label_case=arguments.one_of("label_case", label_case, ("error", "merge", "keep")),
     )
     if not isinstance(data, str | os.PathLike):
@@ -73,7 +73,7 @@ def read_table(
     if ending in _LABELLED:
         return _from_labelled(path, source, rules, encoding)
     if na_values is None:
-        rules = attrs.evolve(rules, gaps=cells.GAP_SPELLINGS)
+        rules = attrs.evolve(rules, gaps=cell_text.GAP_SPELLINGS)
     if ending in _SPREADSHEETS:
         return table_from_rows(_sheet_rows(path, source, sheet), source, rules, header_row, "row")
     text = delimited.decode(content, source, encoding)

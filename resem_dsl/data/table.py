@@ -7,7 +7,7 @@ import attrs
 import numpy as np
 
 from resem_dsl.arrays import Array, Ints
-from resem_dsl.data.cells import label_of, tidy
+from resem_dsl.data.cell_text import label_of, tidy
 from resem_dsl.data.column import Column, Places
 from resem_dsl.errors import DataError, listed, shown, suggestion
 

@@ -3,7 +3,7 @@
 import numpy as np
 
 from resem_dsl.arrays import Floats
-from resem_dsl.data import cells
+from resem_dsl.data import cell_text
 from resem_dsl.data.column import Column
 from resem_dsl.errors import DataError, listed, shown
 
@@ -22,7 +22,7 @@ def indicator(column: Column, treated_label: object = None) -> Floats:
     spelt = [_plain(level) for level in labels.levels]
     values = sorted(set(spelt))
     if len(values) > 2:
-        values = [value for value in values if value not in cells.NUMERIC_GAP_SPELLINGS]
+        values = [value for value in values if value not in cell_text.NUMERIC_GAP_SPELLINGS]
     if len(values) > 2 or not values:
         raise DataError(
             f"Column {shown(column.name)} must have two values, treated and control, but it has "
@@ -30,7 +30,7 @@ def indicator(column: Column, treated_label: object = None) -> Floats:
             "units that were not sampled."
         )
     if treated_label is not None:
-        treated = _plain(cells.label_of(treated_label))
+        treated = _plain(cell_text.label_of(treated_label))
         if treated not in values:
             raise DataError(
                 f"treated_label is {shown(treated_label)}, but column {shown(column.name)} holds "
@@ -49,7 +49,7 @@ def indicator(column: Column, treated_label: object = None) -> Floats:
 
 
 def _plain(label: str) -> str:
-    if label.lower() in cells.TRUTH:
+    if label.lower() in cell_text.TRUTH:
         return label.lower()
-    number = cells.number_of(label.replace(",", "."), ".")
-    return label.casefold() if number is None else cells.label_of(number)
+    number = cell_text.number_of(label.replace(",", "."), ".")
+    return label.casefold() if number is None else cell_text.label_of(number)

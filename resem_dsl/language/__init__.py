@@ -1,1 +1,1 @@
-"""Design nodes, their operators, and the text form."""
+"""Stages, the designs that they make, and the text form."""

@@ -3,16 +3,16 @@
 import html
 import math
 from collections.abc import Mapping
-from typing import Any, TypeAlias
+from typing import Any, ClassVar, TypeAlias
 
 import attrs
 
 from resem_dsl.arguments import is_number
+from resem_dsl.criteria.criterion import Balanced, Criterion, Distance, Unbounded
 from resem_dsl.errors import DesignError, shown
-from resem_dsl.language.covariates import Terms, terms_of, terms_text
-from resem_dsl.language.criteria import Balanced, Criterion, Mahalanobis
-from resem_dsl.language.mechanisms import CRE, SRS, GreedyPairSwitch
-from resem_dsl.language.node import Node, call_text, quoted
+from resem_dsl.mechanisms.mechanism import Mechanism
+from resem_dsl.terms.covariates import Terms, terms_of, terms_text
+from resem_dsl.terms.node import Node, call_text, quoted
 
 # In the order of the encoded columns, or by their names.
 Coefficients: TypeAlias = tuple[float, ...] | tuple[tuple[str, float], ...]
@@ -78,7 +78,32 @@ class Chain(Design):
 
 
 @attrs.frozen(repr=False, init=False)
-class Survey(Design):
+class Splitting(Design):
+    """A stage that splits units, with any mechanism that is meant for it."""
+
+    mechanism: Mechanism
+    criterion: Criterion | None
+    _EXAMPLES: ClassVar[str]
+
+    def __init__(self, mechanism: Any) -> None:
+        stage, criterion = type(self).__name__, None
+        if isinstance(mechanism, Distance | Unbounded):
+            raise DesignError(
+                f"The criterion in {stage}({mechanism}) has no threshold. "
+                "Write `mechanism | mahalanobis(...) <= accept(0.01)`, or give a number."
+            )
+        if isinstance(mechanism, Balanced):
+            mechanism, criterion = mechanism.mechanism, mechanism.criterion
+        if not isinstance(mechanism, Mechanism) or mechanism._role.node != stage:
+            raise DesignError(f"{stage} takes {self._EXAMPLES}, not {shown(mechanism)}.")
+        self.__attrs_init__(mechanism, criterion)
+
+    def __str__(self) -> str:
+        constraint = "" if self.criterion is None else f" | {self.criterion}"
+        return f"{type(self).__name__}({self.mechanism}{constraint})"
+
+
+class Survey(Splitting):
     """The stage that samples units from the population.
 
     >>> from resem_dsl import SRS, accept, mahalanobis
@@ -86,33 +111,20 @@ class Survey(Design):
     Survey(SRS(400) | mahalanobis(meals, ell) <= accept(0.01))
     """
 
-    mechanism: SRS
-    criterion: Criterion | None
-
-    def __init__(self, mechanism: Any) -> None:
-        self.__attrs_init__(*_parts("Survey", mechanism, (SRS,)))
-
-    def __str__(self) -> str:
-        return _stage_text(self)
+    __slots__ = ()
+    _EXAMPLES = "SRS(...)"
 
 
-@attrs.frozen(repr=False, init=False)
-class Assign(Design):
-    """The stage that assigns the sampled units, or all units, to treatment and control.
+class Assign(Splitting):
+    """The stage that assigns the sampled units, or all units, to arms.
 
     >>> from resem_dsl import CRE, mahalanobis
     >>> Assign(CRE(160) | mahalanobis("meals") <= 0.1)
     Assign(CRE(160) | mahalanobis(meals) <= 0.1)
     """
 
-    mechanism: CRE | GreedyPairSwitch
-    criterion: Criterion | None
-
-    def __init__(self, mechanism: Any) -> None:
-        self.__attrs_init__(*_parts("Assign", mechanism, (CRE, GreedyPairSwitch)))
-
-    def __str__(self) -> str:
-        return _stage_text(self)
+    __slots__ = ()
+    _EXAMPLES = "CRE(...) or GreedyPairSwitch(...)"
 
 
 @attrs.frozen(repr=False, init=False)
@@ -158,6 +170,7 @@ def single_stage(design: Design) -> Design:
 
     The limit law is that of the two-stage design, but the tries multiply instead of adding.
 
+    >>> from resem_dsl import CRE, SRS
     >>> single_stage(Survey(SRS(40)) >> Assign(CRE(20))).is_single_stage
     True
     """
@@ -171,26 +184,6 @@ def single_stage(design: Design) -> Design:
 
 def _not_a_stage(value: object) -> str:
     return f">> joins Survey(...), Assign(...) and Adjust(...), and {shown(value)} is none of them."
-
-
-def _parts(stage: str, value: Any, allowed: tuple[type, ...]) -> tuple[Any, Criterion | None]:
-    if isinstance(value, Mahalanobis):
-        raise DesignError(
-            f"The criterion in {stage}({value}) has no threshold. "
-            "Write `mechanism | mahalanobis(...) <= accept(0.01)`, or give a number."
-        )
-    mechanism, criterion = value, None
-    if isinstance(value, Balanced):
-        mechanism, criterion = value.mechanism, value.criterion
-    if not isinstance(mechanism, allowed):
-        options = " or ".join(f"{kind.__name__}(...)" for kind in allowed)
-        raise DesignError(f"{stage} takes {options}, not {shown(mechanism)}.")
-    return mechanism, criterion
-
-
-def _stage_text(stage: Survey | Assign) -> str:
-    constraint = "" if stage.criterion is None else f" | {stage.criterion}"
-    return f"{type(stage).__name__}({stage.mechanism}{constraint})"
 
 
 def _coefficients(name: str, value: Any) -> Coefficients | None:

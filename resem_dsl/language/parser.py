@@ -13,14 +13,18 @@ from typing import Any
 import attrs
 import lark
 
+from resem_dsl.criteria.criterion import ONE_CRITERION, Distance, accept
+from resem_dsl.criteria.mahalanobis import mahalanobis
 from resem_dsl.data.delimited import decode
 from resem_dsl.data.reading import read_bytes
 from resem_dsl.errors import DesignError, ParseError, ResemError, listed, shown, suggestion
-from resem_dsl.language.covariates import Covariates, categorical, filled
-from resem_dsl.language.criteria import ONE_CRITERION, Mahalanobis, accept, mahalanobis
 from resem_dsl.language.design import Adjust, Assign, Design, Survey, single_stage
-from resem_dsl.language.mechanisms import CRE, SRS, GreedyPairSwitch, Mechanism
-from resem_dsl.language.node import RESERVED, Unknown
+from resem_dsl.mechanisms.complete import CRE
+from resem_dsl.mechanisms.greedy import GreedyPairSwitch
+from resem_dsl.mechanisms.mechanism import Mechanism
+from resem_dsl.mechanisms.simple_random import SRS
+from resem_dsl.terms.covariates import Covariates, categorical, filled
+from resem_dsl.terms.node import RESERVED, Unknown
 
 MAX_CHARACTERS = 100_000
 MAX_NESTING = 20
@@ -181,7 +185,7 @@ class _Reader:
 
     def _criterion(self, call: Any, threshold: Any) -> Any:
         distance = self._value(call)
-        if not isinstance(distance, Mahalanobis):
+        if not isinstance(distance, Distance):
             raise DesignError("A criterion starts with mahalanobis(...).")
         return distance <= _numeric(self._value(threshold))
 

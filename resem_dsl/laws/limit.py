@@ -1,6 +1,7 @@
 """The limit law of an estimator, with the methods of a SciPy distribution."""
 
 import math
+from collections.abc import Mapping
 from typing import Any
 
 import attrs
@@ -9,7 +10,8 @@ import numpy as np
 from resem_dsl import arguments
 from resem_dsl.arrays import Floats
 from resem_dsl.errors import ResemError, shown
-from resem_dsl.laws.constrained import chi2_quantile, variance_factor
+from resem_dsl.laws.ball import Ball
+from resem_dsl.laws.constrained import variance_factor
 from resem_dsl.laws.convolution import Convolution
 
 
@@ -118,16 +120,16 @@ def limit_law(
             "Make it at most 1."
         )
     J, K = (arguments.whole(name, k, 0, 100_000) for name, k in (("J", J), ("K", K)))
-    return LimitLaw(R2_S, R2_T, J, K, threshold_value(a_S, J), threshold_value(a_T, K))
+    return LimitLaw(R2_S, R2_T, J, K, Ball.of(a_S, J).threshold, Ball.of(a_T, K).threshold)
 
 
-def threshold_value(threshold: Any, rank: int) -> float:
-    """A threshold as a number, once the rank of its covariates is known."""
-    if hasattr(threshold, "probability"):
-        return chi2_quantile(threshold.probability, rank)
-    if not arguments.is_number(threshold) or threshold <= 0:
-        raise ResemError(f"A threshold must be above 0, or accept(p), not {shown(threshold)}.")
-    return float(threshold) if rank else math.inf
+def law_of(gaussian: float, balanced: Mapping[str, tuple[float, Ball]]) -> LimitLaw:
+    """From the Gaussian variance and, by stage's letter, the variance that a ball constrains."""
+    (S, first), (T, second) = (balanced.get(letter, (0.0, Ball())) for letter in "ST")
+    total = max(0.0, gaussian) + S + T
+    shares = S / (total or 1), T / (total or 1)
+    thresholds = first.threshold, second.threshold
+    return LimitLaw(*shares, first.dimension, second.dimension, *thresholds, math.sqrt(total))
 
 
 def _floats(values: Any) -> Floats:

@@ -1,1 +1,1 @@
-"""Plans, simulation, power and the choice of thresholds."""
+"""Power, sample size, thresholds, and designs side by side."""

@@ -4,9 +4,9 @@ from collections.abc import Mapping
 from typing import TYPE_CHECKING, Any
 
 from resem_dsl.errors import DesignError
-from resem_dsl.planning.diagnosis import FIGURES
-from resem_dsl.planning.plan import compile_design
-from resem_dsl.sampling.streams import seed_or_new
+from resem_dsl.plan import compile_design
+from resem_dsl.runtime.streams import seed_or_new
+from resem_dsl.simulation.diagnosis import FIGURES
 
 if TYPE_CHECKING:
     import pandas as pd

@@ -39,7 +39,7 @@ def power(
     0.807
     """
     level, case = arguments.probability("level", level), scenario(design, planning)
-    return case.prospect(case.size(n)).power(case.effect(effect), level)
+    return case.interval(case.size(n)).power(case.effect(effect), level)
 
 
 def sample_size(
@@ -62,7 +62,7 @@ def sample_size(
     effect = case.effect(effect)
 
     def achieved(n: int) -> float:
-        return case.prospect(n).power(effect, level)
+        return case.interval(n).power(effect, level)
 
     short, enough = case.least_size - 1, case.least_size
     while achieved(enough) < target:
@@ -95,12 +95,12 @@ def minimum_detectable_effect(
 
     level, target = arguments.probability("level", level), arguments.probability("power", power)
     case = scenario(design, planning)
-    prospect = case.prospect(case.size(n))
-    half = prospect.half_width(level)
-    if not prospect.law.scale or prospect.power(0.0, level) >= target:
-        return 0.0 if prospect.law.scale else half
-    top = half + 20 * prospect.law.scale / prospect.n**0.5
-    return brentq(lambda effect: prospect.power(effect, level) - target, 0, top, xtol=1e-13 * top)
+    interval = case.interval(case.size(n))
+    half = interval.half_width(level)
+    if not interval.law.scale or interval.power(0.0, level) >= target:
+        return 0.0 if interval.law.scale else half
+    top = half + 20 * interval.law.scale / interval.n**0.5
+    return brentq(lambda effect: interval.power(effect, level) - target, 0, top, xtol=1e-13 * top)
 
 
 def power_curve(
@@ -123,6 +123,6 @@ def power_curve(
 
     level, case = arguments.probability("level", level), scenario(design, planning, is_resized=True)
     effects = [case.effect(one) for one in np.ravel(np.array(effect, dtype=object))]
-    prospects = [case.prospect(case.size(size)) for size in np.ravel(n).tolist()]
-    rows = [(round(p.n), one, p.power(one, level)) for one in effects for p in prospects]
+    intervals = [case.interval(case.size(size)) for size in np.ravel(n).tolist()]
+    rows = [(round(p.n), one, p.power(one, level)) for one in effects for p in intervals]
     return pd.DataFrame(rows, columns=["n", "effect", "power"])

@@ -9,18 +9,17 @@ import attrs
 import numpy as np
 
 from resem_dsl import arguments
-from resem_dsl.arrays import Floats
-from resem_dsl.compiler.checks import require_numbers, total
+from resem_dsl.compiler.checks import require_numbers
 from resem_dsl.compiler.lowering import lower
-from resem_dsl.compiler.outcomes import known_outcomes, true_value
 from resem_dsl.compiler.program import Program, Stage
-from resem_dsl.compiler.units import Units
 from resem_dsl.errors import DesignError, ResemError, listed, shown, suggestion, warn
-from resem_dsl.language.covariates import Covariates, Named
 from resem_dsl.language.design import Design
-from resem_dsl.language.mechanisms import Allocation, Share
-from resem_dsl.laws.limit import LimitLaw, threshold_value
-from resem_dsl.planning.prospect import Prospect
+from resem_dsl.laws.limit import law_of
+from resem_dsl.laws.predicted_interval import PredictedInterval
+from resem_dsl.mechanisms.sizes import Share
+from resem_dsl.population.potential_outcomes import Estimand, estimand_of
+from resem_dsl.population.units import Units
+from resem_dsl.terms.covariates import Covariates, Named
 
 _VALUES = ("sd", "R2_S", "R2_T", "R2_E", "R2_C", "N", "effect_sd", "R2_effect", "J", "K")
 _PILOT = ("data", "y1", "y0", "y", "id", "N")
@@ -59,15 +58,15 @@ class Scenario:
 
     @property
     def own_size(self) -> int | None:
-        return total(self.program.sampling.size) if self.program.sampling else self.N
+        return self.program.sample_size if self.program.samplings else self.N
 
     @property
     def least_size(self) -> int:
-        return 2 if self.program.assignment is None else 4
+        return 2 * len(self.program.arms)
 
     @property
     def most_size(self) -> int:
-        return int(min(self.population if self.program.sampling else math.inf, 10**12))
+        return int(min(self.population if self.program.samplings else math.inf, 10**12))
 
     def size(self, n: int | None) -> int:
         if n is None and self.own_size is None:
@@ -79,71 +78,66 @@ class Scenario:
             raise ResemError("Give the average effect to plan for, with effect=.")
         return arguments.finite("effect", effect)
 
-    def share_treated(self, n: int) -> float:
-        size: Any = self.program.stages[-1].size
-        if isinstance(size, Share):
-            return size.value if isinstance(size.value, float) else 0.5
+    def shares(self, n: int) -> list[float]:
+        """Each arm's share of a study of `n`: the design's, or equal ones if it fixes none."""
+        split, arms = self.program.stages[-1].split, len(self.program.arms)
         # A count is out of the Survey's size. With no Survey, out of the n asked about.
-        among = self.own_size if self.program.sampling or self.is_resized else n
+        among = self.own_size if self.program.samplings or self.is_resized else n
         among = among or (None if self.is_resized else n)
-        treated = total(size)
-        if treated is None or among is None:
-            return 0.5
-        if treated >= among:
-            raise DesignError(f"Treating {treated:,} of {among:,} leaves no controls. Raise n=.")
-        return treated / among
+        if arms == 1 or split.symbols or not (among or isinstance(split.sizes[-1], Share)):
+            return [1 / arms] * arms
+        if among and (split.drawn or 0) >= among:
+            raise DesignError(
+                f"Treating {split.drawn:,} of {among:,} leaves no controls. Raise n=."
+            )
+        return split.shares(among or n)
 
-    def prospect(self, n: int) -> Prospect:
+    def interval(self, n: int) -> PredictedInterval:
         raise NotImplementedError
 
 
 @attrs.frozen(eq=False)
 class _Planned(Scenario):
-    def prospect(self, n: int) -> Prospect:
+    def interval(self, n: int) -> PredictedInterval:
         program = self.program
-        if any(isinstance(stage.size, Allocation) for stage in program.stages):
+        if any(stage.split.is_by_group for stage in program.stages):
             raise DesignError(
                 "Planning values cannot describe strata or blocks with rates of their own. "
                 "Give a pilot population, as data= with its outcomes."
             )
         V, excess = self._variance(n)
         shares = {name: self._share(name, 0.0) for name in ("R2_S", "R2_T")}
-        explained, parts = 0.0, {"sampling": (0.0, 0, math.inf), "assignment": (0.0, 0, math.inf)}
+        explained, parts = 0.0, {}
         for stage in program.stages:
-            letters = stage.letters
-            balanced = shares[f"R2_{letters.stage}"]
+            role = stage.role
+            balanced = shares[f"R2_{role.letter}"]
             if stage.is_adjusted:
                 if stage.coefficients is not None or not stage.is_contained:
                     raise DesignError(
                         "Planning values cover only estimated coefficients on covariates that "
                         "contain the criterion's. Give a pilot population, as data=."
                     )
-                explained += self._share(f"R2_{letters.adjusted}", balanced)
+                explained += self._share(f"R2_{role.adjusted}", balanced)
             elif stage.is_constrained:
-                rank = self._rank(stage)
-                parts[stage.role] = (balanced, rank, threshold_value(stage.threshold, rank))
-        (S, J, a_S), (T, K, a_T) = parts.values()
-        left = 1 - explained
-        if left + 1e-12 < S + T:
+                explained += balanced
+                parts[role.letter] = V * balanced, stage.region(self._rank(stage))
+        if explained > 1 + 1e-12:
             raise ResemError(
                 "The R2 values are shares of one variance. Make them sum to 1 or less."
             )
-        law = LimitLaw(
-            S / (left or 1), T / (left or 1), J, K, a_S, a_T, math.sqrt(V * max(left, 0))
-        )
-        return Prospect(law, excess, n)
+        return PredictedInterval(law_of(V * (1 - explained), parts), excess, n)
 
     def _variance(self, n: int) -> tuple[float, float]:
         """V, and the excess of its estimate."""
         if "sd" not in self.given:
             raise ResemError("Give the outcome's standard deviation with sd=, or a pilot as data=.")
         sds = [arguments.finite("sd", sd, 0) for sd in np.ravel(self.given["sd"]).tolist()]
-        if len(sds) > (2 if self.program.assignment else 1) or not any(sds):
+        if len(sds) > len(self.program.arms) or not any(sds):
             raise ResemError("sd must be above 0: one number, or a pair for treated and control.")
-        f = n / self.population if self.program.sampling else 1.0
-        if self.program.assignment is None:
+        f = n / self.population if self.program.samplings else 1.0
+        if not self.program.has_arms:
             return (1 - f) * sds[0] ** 2, 0.0
-        one, zero, r1 = sds[0], sds[-1], self.share_treated(n)
+        one, zero, r1 = sds[0], sds[-1], self.shares(n)[1]
         # Unequal spreads force the effects to vary by at least their difference.
         least = abs(one - zero)
         spread = arguments.finite(
@@ -156,7 +150,7 @@ class _Planned(Scenario):
         return arguments.finite(name, self.given.get(name, default), 0, 1)
 
     def _rank(self, stage: Stage) -> int:
-        name = stage.letters.rank
+        name = stage.role.rank
         if name in self.given:
             return arguments.whole(name, self.given[name], 1, 100_000)
         for term in stage.balanced:
@@ -169,14 +163,14 @@ class _Planned(Scenario):
 class _Pilot(Scenario):
     @cached_property
     def units(self) -> Units:
-        from resem_dsl.planning.plan import units_of
+        from resem_dsl.plan import units_of
 
         return units_of(self.program, self.given.get("data"), self.given.get("id"))
 
     @cached_property
-    def outcomes(self) -> dict[str, Floats]:
+    def estimand(self) -> Estimand:
         given = (self.given.get(name) for name in ("y1", "y0", "y"))
-        return known_outcomes(self.program, self.units, *given)
+        return estimand_of(self.program, self.units, *given)
 
     @property
     def population(self) -> float:
@@ -184,21 +178,20 @@ class _Pilot(Scenario):
 
     @property
     def own_size(self) -> int | None:
-        return super().own_size if self.program.sampling else int(self.population)
+        return super().own_size if self.program.samplings else int(self.population)
 
     def effect(self, effect: float | None) -> float:
-        return super().effect(true_value(self.outcomes) if effect is None else effect)
+        return super().effect(self.estimand.value if effect is None else effect)
 
-    def prospect(self, n: int) -> Prospect:
-        from resem_dsl.sampling.sampler import Sampler
+    def interval(self, n: int) -> PredictedInterval:
+        from resem_dsl.drawing.sampler import Sampler
         from resem_dsl.symbolic.evaluation import Evaluator
         from resem_dsl.symbolic.population import Population, Resizing
         from resem_dsl.symbolic.solution import formulas
         from resem_dsl.symbolic.theory import law
 
         solution, sampler = formulas(self.program), Sampler(self.program, self.units)
-        treated = self.share_treated(n) if self.program.assignment else 1.0
-        sizes = Resizing(n, self.population if self.program.sampling else n, treated)
-        evaluator = Evaluator(solution.notation, Population(sampler, self.outcomes, sizes))
+        sizes = Resizing(n, self.population if self.program.samplings else n, self.shares(n))
+        evaluator = Evaluator(solution.notation, Population(sampler, self.estimand, sizes))
         excess = max(0.0, evaluator.number(solution.results["excess"]))
-        return Prospect(law(solution, evaluator), excess, n)
+        return PredictedInterval(law(solution, evaluator), excess, n)

@@ -9,7 +9,6 @@ from resem_dsl.compiler.lowering import lower
 from resem_dsl.compiler.program import Program
 from resem_dsl.errors import DesignError
 from resem_dsl.language.design import Design
-from resem_dsl.language.mechanisms import Allocation
 from resem_dsl.symbolic import rendering
 from resem_dsl.symbolic.notation import ASSUMPTIONS, Expr
 from resem_dsl.symbolic.page import Page, page_of
@@ -84,15 +83,15 @@ class Derivation:
         for name in assumptions:
             arguments.one_of("An assumption", name, tuple(ASSUMPTIONS))
             needs = "Survey" if name == "small_fraction" else "Assign"
-            stage = program.sampling if needs == "Survey" else program.assignment
-            if stage is None and name not in ("tight_thresholds", "contained"):
+            is_absent = all(stage.role.node != needs for stage in program.stages)
+            if is_absent and name not in ("tight_thresholds", "contained"):
                 raise DesignError(f"{name!r} is about a design with {needs}(...). Leave it out.")
         held = tuple(name for name in ASSUMPTIONS if name in (*self.assumptions, *assumptions))
         return Derivation(self.design, solve(program, held))
 
     def evaluate(self, plan: Any, *, y1: Any = None, y0: Any = None, y: Any = None) -> Any:
         """These formulas as a `Theory`, on the population of a `plan` with the same stages."""
-        from resem_dsl.compiler.outcomes import known_outcomes
+        from resem_dsl.population.potential_outcomes import estimand_of
         from resem_dsl.symbolic.population import Population
         from resem_dsl.symbolic.theory import evaluate
 
@@ -104,8 +103,8 @@ class Derivation:
                 "The plan's design differs from the derived one in its stages, groups, criteria or "
                 "adjustment. Derive the plan's own design, or call plan.theory."
             )
-        outcomes = known_outcomes(sampler.program, sampler.units, y1, y0, y)
-        return evaluate(self._solution, Population(sampler, outcomes))
+        estimand = estimand_of(sampler.program, sampler.units, y1, y0, y)
+        return evaluate(self._solution, Population(sampler, estimand))
 
     def text(self, expr: Expr) -> str:
         """One of the expressions, in the plain-text notation.
@@ -149,8 +148,8 @@ def _fits(derived: Program, planned: Program) -> bool:
         groups = [set(stage.groups) for stage in program.stages]
         stages = [
             (
-                (s.role, bool(s.groups), isinstance(s.size, Allocation)),
-                (bool(s.balanced), s.is_greedy),
+                (s.role, bool(s.groups), s.split.is_by_group, s.split.parts),
+                (bool(s.balanced), s.mechanism._has_limit_law),
                 (bool(s.adjustable), s.is_adjusted, s.coefficients is None),
             )
             for s in program.stages

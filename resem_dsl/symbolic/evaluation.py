@@ -9,8 +9,7 @@ import numpy as np
 import sympy as sp
 
 from resem_dsl.arrays import Floats
-from resem_dsl.laws.constrained import variance_factor
-from resem_dsl.sampling.basis import inverse
+from resem_dsl.linalg.basis import inverse
 from resem_dsl.symbolic.notation import Expr, Notation, v
 from resem_dsl.symbolic.population import Population
 
@@ -41,8 +40,8 @@ class Evaluator:
         if expr.is_Number:
             return float(expr)
         if isinstance(expr, v):
-            role = self.notation.glossary[expr.args[0]].recipe[1]
-            return variance_factor(self.population.rank(role), self.population.threshold(role))
+            (rank,) = expr.args[0].free_symbols
+            return self.population.region(self.notation.glossary[rank].recipe[1]).v
         if isinstance(expr, sp.Sum):
             return self.value(expr.function).sum(0, keepdims=True)
         if isinstance(expr, sp.Trace):

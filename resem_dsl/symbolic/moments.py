@@ -6,14 +6,14 @@ import attrs
 import sympy as sp
 
 from resem_dsl.compiler.program import Stage
-from resem_dsl.language.mechanisms import Allocation
 from resem_dsl.symbolic.notation import Entry, Expr, Grouping, Notation
 
 
 @attrs.frozen(eq=False)
 class Moments:
-    """The stage acts on a linear combination of outcomes, with a factor c.
+    """A stage's parts show values, and it adds the variance of a weighted sum of their means.
 
+    With two parts, that is a factor c times the variance of one combination, which it `acts_on`.
     Scalars include c. Matrices leave out `scale`, which is c unless that varies between groups.
     """
 
@@ -25,17 +25,31 @@ class Moments:
         return self.notation.grouping(self.stage)
 
     @cached_property
+    def parts(self) -> list[tuple[str, Expr, Expr]]:
+        """For each kept part: the variable that it shows, its weight, and its share of the kept."""
+        notation = self.notation
+        if self.stage.split.drops:
+            return [(notation.target, sp.S.One, sp.S.One)]
+        shares = notation.arm_shares(self._if_by_group(self.stage))
+        return list(zip(notation.outcomes, notation.contrast, shares, strict=True))
+
+    @cached_property
+    def kept(self) -> Expr:
+        """The fraction of its units that the stage keeps."""
+        if self.stage.split.drops:
+            return self.notation.fraction(self._if_by_group(self.stage))
+        return sp.S.One
+
+    @cached_property
     def acts_on(self) -> dict[str, Expr]:
-        if self.stage.role == "assignment":
-            r1, r0 = self._arm_shares
-            return {"1": r0, "0": r1}
-        return {"y" if self.notation.program.assignment is None else "tau": sp.S.One}
+        if len(self.parts) == 1:
+            return {self.notation.target: sp.S.One}
+        (zero, c0, r0), (one, c1, r1) = self.parts
+        return {one: c1 * r0, zero: -c0 * r1}
 
     @cached_property
     def factor(self) -> Expr:
-        if self.stage.role == "assignment":
-            return 1 / sp.Mul(*self._arm_shares)
-        return 1 - self.notation.fraction(self._if_allocated(self.stage))
+        return 1 - self.kept if len(self.parts) == 1 else 1 / sp.Mul(*(r for *_, r in self.parts))
 
     @property
     def scale(self) -> Expr:
@@ -55,8 +69,7 @@ class Moments:
             weight * self.notation.moment(letter, outcome, None, self.grouping)
             for outcome, weight in self.acts_on.items()
         ]
-        target = "y" if "y" in self.acts_on else "tau"
-        return self._named(letter, target, sum(terms[1:], terms[0]))
+        return self._named(letter, self.notation.target, sum(terms[1:], terms[0]))
 
     def between(self, left: str, right: str) -> Expr:
         return self._named(left, right, self.notation.moment(left, right, None, self.grouping))
@@ -79,39 +92,30 @@ class Moments:
         weight = notation.per_group(
             grouping, r"\pi", Entry("pi", "the population share", ("share",))
         )
-        if self._if_allocated(notation.program.sampling):
+        if any(map(self._if_by_group, notation.program.samplings)):
             letter = notation.size().name
             entry = Entry(letter, f"the {notation.program.unit_word} sampled", ("size",))
             weight = notation.size() * weight**2 / notation.per_group(grouping, letter, entry)
         return sp.Sum(sp.Mul(weight, term, evaluate=True), (grouping.index, 1, grouping.count))
 
-    @cached_property
-    def _arm_shares(self) -> tuple[Expr, Expr]:
-        return self.notation.arm_shares(self._if_allocated(self.stage))
-
-    def _if_allocated(self, stage: Stage | None) -> Grouping | None:
+    def _if_by_group(self, stage: Stage) -> Grouping | None:
         """This stage's grouping, if `stage` has given counts and so a rate for each group."""
-        return self.grouping if stage and isinstance(stage.size, Allocation) else None
+        return self.grouping if stage.split.is_by_group else None
 
     def _variance(self, given: str | None) -> Expr:
-        """c times the variance of what the stage acts on, or of its projection."""
+        """The rule for every stage: sum of c**2 S2(part's value) / r, less f S2(effect).
 
-        def variance(name: str) -> Expr:
-            return self.notation.moment(name, name, given, self.grouping)
-
-        if len(self.acts_on) == 1:
-            return self.factor * variance(*self.acts_on)
-        on_treated, on_control = self.acts_on["1"], self.acts_on["0"]
-        one, zero, tau = map(variance, ("1", "0", "tau"))
-        covariance = (one + zero - tau) / 2
-        total = (
-            on_treated**2 * one + on_control**2 * zero + 2 * on_treated * on_control * covariance
-        )
-        total = sp.expand(self.factor * total)
-        both = sp.Add(*self._arm_shares)  # Which is 1.
-        moments = {one, zero, tau} - {sp.S.Zero}
-        weights = {moment: sp.factor(total.coeff(moment)).xreplace({both: 1}) for moment in moments}
-        return sp.Add(*(weight * moment for moment, weight in weights.items()))
+        With `given`, each variance is that of the projection on those covariates.
+        """
+        whole = sp.Add(*(share for *_, share in self.parts))  # Which is 1.
+        terms = [(name, weight**2 * whole / share) for name, weight, share in self.parts[::-1]]
+        kept, weights = self.kept, dict[Expr, Expr]()
+        for name, weight in (*terms, (self.notation.target, -kept)):
+            moment = self.notation.moment(name, name, given, self.grouping)
+            weights[moment] = weights.get(moment, 0) + weight
+        if len(self.parts) == 2:
+            weights = {moment: sp.factor(weight) for moment, weight in weights.items()}
+        return sp.Add(*(weight.xreplace({whole: 1}) * x for x, weight in weights.items()))
 
     def _named(self, left: str, right: str, term: Expr) -> Expr:
         if self.grouping is None:

@@ -7,7 +7,7 @@ import attrs
 import sympy as sp
 
 from resem_dsl.compiler.program import Program, Stage
-from resem_dsl.language.node import Unknown
+from resem_dsl.terms.node import Unknown
 
 Expr: TypeAlias = Any
 
@@ -84,7 +84,7 @@ class Entry:
 class Grouping:
     """The strata or the blocks, as the index of a sum."""
 
-    role: str
+    stage: int  # The first stage that has these groups.
     index: Expr
     count: Expr
     word: str
@@ -135,32 +135,29 @@ class Notation:
 
     def constraint(self, stage: Stage) -> tuple[Expr, Expr]:
         """The arguments of v and L for this stage."""
-        letters = stage.letters
-        about = f"the rank of {letters.balanced}"
-        rank = self._enter(
-            self.dimension(letters.balanced), Entry(letters.rank, about, ("rank", stage.role))
-        )
+        role, at = stage.role, self.program.stages.index(stage)
+        about = f"the rank of {role.balanced}"
+        rank = self._enter(self.dimension(role.balanced), Entry(role.rank, about, ("rank", at)))
         if not stage.is_constrained:
             return rank, sp.oo
         if "tight_thresholds" in self.assumptions:
             return rank, sp.S.Zero
-        own = stage.threshold
-        threshold = sp.Symbol(f"a_{letters.stage}", positive=True)
+        own = stage.criterion.threshold
+        threshold = sp.Symbol(f"a_{role.letter}", positive=True)
         # Other names could clash with ours, or would not be safe as LaTeX.
         if isinstance(own, Unknown) and re.fullmatch(r"a(_?[A-Za-z0-9]+)?", own.name):
             threshold = sp.Symbol(own.name) if own.symbol is None else own.symbol
-        return rank, self._enter(threshold, Entry(threshold.name, f"the {stage.role} threshold"))
+        return rank, self._enter(threshold, Entry(threshold.name, f"the {role.name} threshold"))
 
     def grouping(self, stage: Stage) -> Grouping | None:
         if not stage.groups:
             return None
-        sampling = self.program.sampling
-        if sampling is not None and set(sampling.groups) == set(stage.groups):
-            stage = sampling
-        index, count = ("j", "G") if stage.role == "sampling" else ("b", "B")
-        about = f"the number of {stage.letters.groups}"
+        at = [set(other.groups) for other in self.program.stages].index(set(stage.groups))
+        role = self.program.stages[at].role
+        index, count = role.indices
+        about = f"the number of {role.groups}"
         total = self.symbol(count, count, about, integer=True, positive=True)
-        return Grouping(stage.role, sp.Symbol(index, integer=True), total, stage.letters.group)
+        return Grouping(at, sp.Symbol(index, integer=True), total, role.group)
 
     def per_group(self, grouping: Grouping | None, latex: str, entry: Entry) -> Expr:
         """A symbol, or with a `grouping`, its value in one group."""
@@ -168,25 +165,39 @@ class Notation:
             return self._enter(sp.Symbol(latex, nonnegative=True), entry)
         index = grouping.index.name
         about = f"{entry.about}, in {grouping.word} {index}"
-        entry = Entry(f"{entry.text}[{index}]", about, (*entry.recipe, grouping.role))
+        entry = Entry(f"{entry.text}[{index}]", about, (*entry.recipe, grouping.stage))
         return self._enter(sp.IndexedBase(latex)[grouping.index], entry)
 
     def fraction(self, grouping: Grouping | None) -> Expr:
-        if self.program.sampling is None:
+        if not self.program.samplings:
             return sp.S.One
         if "small_fraction" in self.assumptions:
             return sp.S.Zero
         about = f"the fraction of the {self.program.unit_word} that is sampled"
         return self.per_group(grouping, "f", Entry("f", about, ("fraction",)))
 
-    def arm_shares(self, grouping: Grouping | None) -> tuple[Expr, Expr]:
+    @property
+    def outcomes(self) -> list[str]:
+        """The name of each arm's outcome."""
+        return list(map(str, range(len(self.program.arms)))) if self.program.has_arms else ["y"]
+
+    @property
+    def target(self) -> str:
+        """The name of the variable whose mean is estimated."""
+        return "tau" if self.program.has_arms else "y"
+
+    @property
+    def contrast(self) -> list[Expr]:
+        return [sp.nsimplify(weight, rational=True) for weight in self.program.effects[0].weights]
+
+    def arm_shares(self, grouping: Grouping | None) -> list[Expr]:
         if "equal_arms" in self.assumptions:
-            return sp.S.Half, sp.S.Half
+            return [sp.S.Half, sp.S.Half]
         r1, r0 = (
             self.per_group(grouping, f"r_{arm}", Entry(f"r{arm}", about, ("arm_share", arm)))
             for arm, about in ((1, "the share treated"), (0, "the share in control"))
         )
-        return r1, r0
+        return [r0, r1]
 
     def moment(self, left: str, right: str, given: str | None, grouping: Grouping | None) -> Expr:
         """The covariance of two variables, or of their projections on `given`.

@@ -64,7 +64,7 @@ def _assumptions(notation: Notation) -> list[str]:
         "covariances are the finite population's.",
         f"The number of {unit}s grows, and no single {unit} dominates a variance.",
     ]
-    if program.assignment is not None:
+    if program.has_arms:
         assumptions.append(
             f"Each arm keeps a share of the {unit}s, and no {unit}'s outcome depends on another's "
             "treatment."

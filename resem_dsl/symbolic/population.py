@@ -1,6 +1,6 @@
 """The value of each symbol of a derivation, on a population whose outcomes are all known."""
 
-from collections.abc import Mapping
+from collections.abc import Sequence
 from functools import cached_property
 from typing import Any
 
@@ -8,36 +8,37 @@ import attrs
 import numpy as np
 
 from resem_dsl.arrays import Floats, Ints
-from resem_dsl.compiler.allocation import given_counts
-from resem_dsl.compiler.checks import expected_count, total
-from resem_dsl.compiler.program import Program, Stage
-from resem_dsl.compiler.units import Units
+from resem_dsl.compiler.fixed_coefficients import fixed_coefficients
+from resem_dsl.compiler.program import Program
+from resem_dsl.drawing.sampler import Sampler
 from resem_dsl.errors import DataError
-from resem_dsl.language.covariates import Terms
-from resem_dsl.language.mechanisms import Allocation
-from resem_dsl.laws.limit import threshold_value
-from resem_dsl.sampling.basis import Basis, fixed_coefficients, inverse, inverse_root
-from resem_dsl.sampling.sampler import Sampler
+from resem_dsl.laws.ball import Ball
+from resem_dsl.linalg.basis import Basis, inverse, inverse_root
+from resem_dsl.mechanisms.quotas import given_counts
+from resem_dsl.population.potential_outcomes import Estimand
+from resem_dsl.population.units import Units
+from resem_dsl.terms.covariates import Terms
 
 
 @attrs.frozen
 class Resizing:
-    """A study of `n` from a population of `N` like this one, with a share `treated`."""
+    """A study of `n` from a population of `N` like this one, with these `shares` in the arms."""
 
     n: float
     N: float
-    treated: float
+    shares: Sequence[float]
 
 
 @attrs.frozen(eq=False)
 class Population:
     """Values are arrays of shape (groups, rows, columns). Covariates are in standardized bases.
 
-    Sizes are the design's on average over its lots, unless it is `resized`.
+    `at` is the place of the stage whose groups are meant. Sizes are the design's on average over
+    its lots, unless it is `resized`.
     """
 
     sampler: Sampler
-    outcomes: Mapping[str, Floats]
+    estimand: Estimand
     resized: Resizing | None = None
     _bases: dict[Terms, tuple[Basis, tuple[str, ...]]] = attrs.field(factory=dict, init=False)
 
@@ -49,43 +50,35 @@ class Population:
     def units(self) -> Units:
         return self.sampler.units
 
-    def stage(self, role: str) -> Stage:
-        return getattr(self.program, role)
+    def share(self, at: int | None = None) -> Floats:
+        return _per_group(np.bincount(self._codes[at]) / len(self.units))
 
-    def share(self, role: str | None = None) -> Floats:
-        return _per_group(np.bincount(self._codes(role)) / len(self.units))
-
-    def size(self, role: str | None = None) -> Floats:
-        sizes = np.bincount(self._codes(role), self._chances)
+    def size(self, at: int | None = None) -> Floats:
+        sizes = np.bincount(self._codes[at], self._chances)
         return _per_group(sizes * (self.resized.n / sizes.sum() if self.resized else 1))
 
-    def fraction(self, role: str | None = None) -> Floats:
+    def fraction(self, at: int | None = None) -> Floats:
         population = self.resized.N if self.resized else len(self.units)
-        return self.size(role) / self.share(role) / population
+        return self.size(at) / self.share(at) / population
 
-    def arm_share(self, arm: int, role: str | None = None) -> Floats:
-        stage = self.stage("assignment")
-        sizes = np.bincount(self._codes(role), self._chances)
-        shares: Any
-        if isinstance(stage.size, Allocation):
-            shares = given_counts(stage, self.units.groups(stage.groups).labels) / sizes
-        elif self.resized:
-            shares = np.array([self.resized.treated])
+    def arm_share(self, arm: int, at: int | None = None) -> Floats:
+        stage, sizes = self.program.stages[-1], np.bincount(self._codes[at], self._chances)
+        if stage.split.is_by_group:
+            counts = given_counts(stage.split, stage.role, self.units.groups(stage.groups).labels)
+            shares = np.column_stack([sizes - counts.sum(1), counts]) / sizes[:, None]
         else:
-            shares = expected_count(stage.size, sizes.sum()) / sizes
-        if shares.max() >= 1:
+            shares = np.array([self.resized.shares if self.resized else stage.split.shares(*sizes)])
+        if shares.min() <= 0:
             raise DataError("A block is due to treat all its sampled units. Treat fewer there.")
-        return _per_group(shares if arm else 1 - shares)
+        return _per_group(shares[:, arm])
 
-    def covariance(
-        self, left: str, right: str, given: str | None, role: str | None = None
-    ) -> Floats:
+    def covariance(self, left: str, right: str, given: str | None, at: int | None = None) -> Floats:
         if given is not None:
             through = inverse(self.covariance(given, given, None))
             return (
                 self.covariance(left, given, None) @ through @ self.covariance(given, right, None)
             )
-        codes = self._codes(role)
+        codes = self._codes[at]
         first, second = (_centred(self._variable(name), codes) for name in (left, right))
         sizes = np.bincount(codes)
         if len(sizes) == 1:
@@ -95,18 +88,20 @@ class Population:
             sums[:, i, j] = np.bincount(codes, first[i] * second[j])
         return sums / _per_group(np.maximum(sizes - 1, 1))
 
-    def rank(self, role: str) -> int:
-        letter = self.stage(role).letters.balanced
-        weights = self.share(role) * (self.fraction(role) < 1 - 1e-12 if role == "sampling" else 1)
-        covariance = (weights * self.covariance(letter, letter, None, role)).sum(0)
-        return int(inverse_root(covariance).any(0).sum())
+    def rank(self, at: int) -> int:
+        """That of a stage's covariates, in the groups where it leaves anything to chance."""
+        stage = self.program.stages[at]
+        weights = self.share(at) * (self.fraction(at) < 1 - 1e-12 if stage.split.drops else 1)
+        covariance = weights * self.covariance(stage.role.balanced, stage.role.balanced, None, at)
+        return int(inverse_root(covariance.sum(0)).any(0).sum())
 
-    def threshold(self, role: str) -> float:
-        return threshold_value(self.stage(role).threshold, self.rank(role))
+    def region(self, at: int) -> Ball:
+        return self.program.stages[at].region(self.rank(at))
 
-    def coefficients(self, role: str) -> Floats:
-        basis, names = self.basis(self.stage(role).adjustable)
-        given = fixed_coefficients(self.stage(role), names)
+    def coefficients(self, at: int) -> Floats:
+        stage = self.program.stages[at]
+        basis, names = self.basis(stage.adjustable)
+        given = fixed_coefficients(stage, names)
         if given is None:
             raise DataError(
                 "The derivation has fixed coefficients, but the plan's design has none."
@@ -122,42 +117,40 @@ class Population:
     @cached_property
     def _chances(self) -> Floats:
         """Each unit's chance of being in the study."""
-        sampling = self.program.sampling
-        if sampling is None:
-            return np.ones(len(self.units))
-        strata = self.units.groups(sampling.groups)
-        if isinstance(sampling.size, Allocation):
-            return (given_counts(sampling, strata.labels) / strata.sizes)[strata.codes]
-        return np.full(len(self.units), (total(sampling.size) or 1) / len(self.units))
+        chances = np.ones(len(self.units))
+        for stage in self.program.samplings:
+            if stage.split.is_by_group:
+                strata = self.units.groups(stage.groups)
+                counts = given_counts(stage.split, stage.role, strata.labels)[:, 0]
+                chances *= (counts / strata.sizes)[strata.codes]
+            else:
+                chances *= (stage.split.drawn or 1) / len(self.units)
+        return chances
 
     @cached_property
-    def _groupings(self) -> dict[str | None, Ints]:
-        codes: dict[str | None, Ints] = {None: np.zeros(len(self.units), np.int64)}
-        for stage in self.program.stages:
-            codes[stage.role] = self.units.groups(stage.groups).codes
-            if stage.role == "sampling" and not self.resized:
-                codes[stage.role] = self.sampler.first_pool.quotas.merged()[codes[stage.role]]
+    def _codes(self) -> dict[int | None, Ints]:
+        codes: dict[int | None, Ints] = {None: np.zeros(len(self.units), np.int64)}
+        for at, stage in enumerate(self.program.stages):
+            codes[at] = self.units.groups(stage.groups).codes
+            if stage.split.drops and not self.resized:
+                codes[at] = self.sampler.first.quotas.merged()[codes[at]]
         return codes
 
-    def _codes(self, role: str | None) -> Ints:
-        return self._groupings[role]
-
     def _variable(self, name: str) -> Floats:
-        if name in self.outcomes:
-            return self.outcomes[name][None]
+        if name.isdigit():
+            return self.estimand.outcomes[int(name)][None]
+        if name in ("tau", "y"):
+            return self.estimand.effects[None]
         if name == "rho":
             return self._unexplained_effects
         sets = {"F": self.program.regressors}
         for stage in self.program.stages:
-            sets |= {
-                stage.letters.balanced: stage.balanced,
-                stage.letters.adjusted: stage.adjustable,
-            }
+            sets |= {stage.role.balanced: stage.balanced, stage.role.adjusted: stage.adjustable}
         return self.basis(sets[name])[0].rows
 
     @cached_property
     def _unexplained_effects(self) -> Floats:
-        codes = self._codes("assignment")
+        codes = self._codes[len(self.program.stages) - 1]
         effects, known = (_centred(self._variable(name), codes) for name in ("tau", "F"))
         weighted = known / self._chances / (1 / self._chances).sum()
         return effects - (effects @ weighted.T) @ inverse(weighted @ known.T) @ known

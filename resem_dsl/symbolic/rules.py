@@ -56,9 +56,11 @@ def equations(moments: Moments, *names: Expr) -> tuple[Equation, ...]:
 
 def choose(moments: Moments) -> tuple[ErrorTerm, Step]:
     stage = moments.stage
-    name = f"V_{stage.letters.stage}"
-    total = moments.notation.define(name, name, f"the variance from {stage.role}", moments.total())
-    if stage.role == "assignment":
+    name = f"V_{stage.role.letter}"
+    total = moments.notation.define(
+        name, name, f"the variance from {stage.role.name}", moments.total()
+    )
+    if not stage.split.drops:
         text = (
             "Random assignment acts on r0 Y(1) + r1 Y(0). It adds a Gaussian error with "
             "1 / (r1 r0) times the variance of that."
@@ -70,9 +72,9 @@ def choose(moments: Moments) -> tuple[ErrorTerm, Step]:
             f"the variance of the {subject}."
         )
     if stage.groups:
-        text += f" The {stage.letters.groups} are drawn independently, so their variances add."
+        text += f" The {stage.role.groups} are drawn independently, so their variances add."
     shown = equations(moments, total) or (Equation(sp.Symbol(name), total),)
-    return ErrorTerm(moments, total), Step(f"Choose ({stage.role})", text, shown)
+    return ErrorTerm(moments, total), Step(f"Choose ({stage.role.name})", text, shown)
 
 
 def share_explained(
@@ -80,7 +82,7 @@ def share_explained(
 ) -> tuple[Expr, Equation]:
     """The R squared of a covariate set at this stage, and the equation that defines it."""
     latex, text = f"R^2_{subscript}", f"R2_{subscript}"
-    about = f"the share of V that {letter} explains at {moments.stage.role}"
+    about = f"the share of V that {letter} explains at {moments.stage.role.name}"
     explained = moments.explained(letter)
     value = explained / V if V != 0 else sp.S.Zero
     name = moments.notation.define(latex, text, about, value)
@@ -90,10 +92,10 @@ def share_explained(
 def constrain(term: ErrorTerm, V: Expr) -> tuple[ErrorTerm, Expr, Step]:
     """Also returns the stage's R squared."""
     moments, stage = term.moments, term.moments.stage
-    letters = stage.letters
-    R2, equation = share_explained(moments, letters.balanced, letters.stage, V)
-    text = f"{letters.balanced} explains a share of the variance from {stage.role}. "
-    if stage.is_greedy:
+    role = stage.role
+    R2, equation = share_explained(moments, role.balanced, role.letter, V)
+    text = f"{role.balanced} explains a share of the variance from {stage.role.name}. "
+    if not stage.mechanism._has_limit_law:
         text += (
             "Greedy pair switching removes most of that share, but it has no known limit law. "
             "What follows treats it as complete randomization, which is conservative."
@@ -106,7 +108,7 @@ def constrain(term: ErrorTerm, V: Expr) -> tuple[ErrorTerm, Expr, Step]:
             "whose variance is v, and leaves the rest alone."
         )
         term = attrs.evolve(term, balanced=V * R2, constraint=moments.notation.constraint(stage))
-    return term, R2, Step(f"Constrain ({stage.role})", text, (equation,))
+    return term, R2, Step(f"Constrain ({stage.role.name})", text, (equation,))
 
 
 @attrs.frozen
@@ -121,12 +123,14 @@ class Adjustment:
 
 def adjust(term: ErrorTerm, V: Expr) -> tuple[Adjustment, list[Step]]:
     moments, stage, notation = term.moments, term.moments.stage, term.moments.notation
-    letters = stage.letters
-    D, Z, name = letters.adjusted, letters.balanced, letters.coefficient
+    role = stage.role
+    D, Z, name = role.adjusted, role.balanced, role.coefficient
     R2, R2_equation = share_explained(moments, D, D, V)
     gram, cross, scale = moments.between(D, D), moments.cross(D), moments.scale
     bold = rf"\boldsymbol{{\{name}}}"
-    entry = Entry(name, f"the coefficients on {D}", ("coefficients", stage.role))
+    entry = Entry(
+        name, f"the coefficients on {D}", ("coefficients", notation.program.stages.index(stage))
+    )
     b = notation.matrix(bold, cross.shape, entry)
     is_contained = stage.is_contained or "contained" in notation.assumptions
     explained_gram = moments.projected(D, Z) if stage.is_constrained else 0 * gram
@@ -162,8 +166,8 @@ def adjust(term: ErrorTerm, V: Expr) -> tuple[Adjustment, list[Step]]:
     optimum = origin + star
 
     def named(changed: ErrorTerm, at: str, text: str) -> tuple[ErrorTerm, tuple[Equation, ...]]:
-        S = letters.stage
-        about = f"the variance from {stage.role}, adjusted by {text}, before any criterion"
+        S = role.letter
+        about = f"the variance from {stage.role.name}, adjusted by {text}, before any criterion"
         total = notation.define(f"V_{S}({at})", f"V_{S}({text})", about, changed.total)
         about = f"the part of V_{S}({text}) that {Z} explains"
         balanced = notation.define(f"Q_{S}({at})", f"Q_{S}({text})", about, changed.balanced)
@@ -177,11 +181,11 @@ def adjust(term: ErrorTerm, V: Expr) -> tuple[Adjustment, list[Step]]:
         at_optimum, result = named(at_optimum, f"{bold}^*", f"{name}*")
         result = (*equations(moments, star), *result)
     text = (
-        f"Adjusting for {D} subtracts {name}'{D} from what {stage.role} acts on. The first two "
+        f"Adjusting for {D} subtracts {name}'{D} from what {role.name} acts on. The first two "
         f"rules then apply as before, and the variance is quadratic in {name}."
     )
     steps = [
-        Step(f"Adjust ({stage.role})", text, (*shown, *general)),
+        Step(f"Adjust ({stage.role.name})", text, (*shown, *general)),
         Step(f"Minimise over {name}", _which_case(moments, is_contained), result),
     ]
     return Adjustment(for_any, at_optimum, optimum, R2), steps
@@ -211,7 +215,7 @@ def minimum(objective: Expr, unknown: Expr, scale: Expr, symmetric: list[Expr]) 
 
 def _which_case(moments: Moments, is_contained: bool) -> str:
     stage = moments.stage
-    D, Z = stage.letters.adjusted, stage.letters.balanced
+    D, Z = stage.role.adjusted, stage.role.balanced
     start = "Setting the gradient to zero gives the optimum. "
     if not stage.is_constrained:
         return f"{start}With no constraint at this stage, it is the projection coefficient."

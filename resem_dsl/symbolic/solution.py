@@ -7,13 +7,16 @@ import attrs
 import sympy as sp
 
 from resem_dsl.compiler.program import Program, Stage
-from resem_dsl.language.covariates import Named, union
+from resem_dsl.criteria.criterion import Criterion
 from resem_dsl.language.design import Adjust
-from resem_dsl.language.mechanisms import Allocation
+from resem_dsl.mechanisms.mechanism import Mechanism
+from resem_dsl.mechanisms.sizes import Allocation, Split
 from resem_dsl.symbolic import rules
 from resem_dsl.symbolic.moments import Moments, added
 from resem_dsl.symbolic.notation import Expr, Notation
 from resem_dsl.symbolic.rules import Equation, ErrorTerm, Step
+from resem_dsl.terms.covariates import Named, union
+from resem_dsl.terms.roles import Role
 
 
 @attrs.frozen(eq=False)
@@ -26,23 +29,38 @@ class Solution:
     terms: tuple[ErrorTerm, ...]
 
 
+@attrs.frozen
+class _Outline(Mechanism):
+    """As much of a mechanism as the formulas depend on."""
+
+    _role: Role  # type: ignore[misc]
+    _split: Split
+    _groups: tuple[str, ...]
+    _has_limit_law: bool  # type: ignore[misc]
+    clusters: str | None
+
+
 def formulas(program: Program) -> Solution:
     """A solution to evaluate. Programs that differ only in names and numbers share one."""
     terms = union(program.covariates, *(stage.adjustable for stage in program.stages))
     plain = {term: Named(str(at)) for at, term in enumerate(terms)}
 
-    def outline(stage: Stage | None) -> Stage | None:
-        return stage and attrs.evolve(
+    def outline(stage: Stage) -> Stage:
+        mechanism, split = stage.mechanism, stage.split
+        sizes = (Allocation(()) if split.is_by_group else 1,) * len(split.parts)
+        known = (stage.groups, mechanism._has_limit_law, mechanism.clusters)
+        balanced = tuple(plain[term] for term in stage.balanced)
+        distance = attrs.evolve(stage.criterion._distance, covariates=balanced)
+        return attrs.evolve(
             stage,
-            size=Allocation(()) if isinstance(stage.size, Allocation) else 1,
-            balanced=tuple(plain[term] for term in stage.balanced),
+            mechanism=_Outline(stage.role, attrs.evolve(split, sizes=sizes), *known),
+            criterion=Criterion(distance, 1.0 if stage.is_constrained else math.inf),
             adjustable=tuple(plain[term] for term in stage.adjustable),
-            threshold=1.0 if stage.is_constrained else math.inf,
             coefficients=None if stage.coefficients is None else (),
         )
 
-    stages = outline(program.sampling), outline(program.assignment)
-    return _solve_once(Program(Adjust(), *stages, program.clusters, program.is_joint))
+    stages = tuple(map(outline, program.stages))
+    return _solve_once(attrs.evolve(program, design=Adjust(), stages=stages))
 
 
 @lru_cache(maxsize=256)
@@ -67,16 +85,16 @@ def solve(program: Program, assumptions: tuple[str, ...]) -> Solution:
 
     plain, own, general, unconstrained = [], [], [], []
     for term, _ in chosen:
-        stage, letters = term.moments.stage, term.moments.stage.letters
+        stage, role = term.moments.stage, term.moments.stage.role
         if stage.balanced:
-            term, results[f"R2_{letters.stage}"], step = rules.constrain(term, V)
+            term, results[f"R2_{role.letter}"], step = rules.constrain(term, V)
             steps.append(step)
         plain.append(term)
         final, for_any, without_criterion = term, term, term.total
         if stage.adjustable:
             adjustment, shown = rules.adjust(term, V)
-            results[letters.coefficient] = adjustment.optimum
-            results[f"R2_{letters.adjusted}"] = adjustment.R2
+            results[role.coefficient] = adjustment.optimum
+            results[f"R2_{role.adjusted}"] = adjustment.R2
             if stage.is_adjusted:
                 steps += shown
                 for_any = final = adjustment.for_any
@@ -131,15 +149,15 @@ def _factored(expr: Expr, V: Expr) -> Expr:
 def _excess(notation: Notation, stages: list[Moments]) -> Expr:
     """The variance estimate counts the unexplained effect variance in full, not 1 - f of it."""
     program, last = notation.program, stages[-1]
-    if program.assignment is None:
+    if not program.has_arms:
         return sp.S.Zero
     if not any(moments.grouping for moments in stages):
         known = set(program.regressors)
-        letter = "C" if known == set(program.assignment.adjustable) else "F"
+        letter = "C" if known == set(last.stage.adjustable) else "F"
         explained = notation.moment("tau", "tau", letter, None) if known else 0
         return notation.fraction(None) * (notation.moment("tau", "tau", None, None) - explained)
     counted = last.summed(notation.moment("rho", "rho", None, last.grouping))
-    if program.sampling is None:
+    if not program.samplings:
         return counted
     first = stages[0]
     due = first.summed(-first.factor * notation.moment("rho", "rho", None, first.grouping))
@@ -171,8 +189,8 @@ def _conclusions(notation: Notation, results: dict[str, Expr]) -> list[Step]:
         return notation.symbol(latex, text, "")
 
     n = notation.size().name
-    target = ("ybar", r"\bar{y}") if program.assignment is None else ("tau", r"\tau")
-    hat = r"\hat{y}" if program.assignment is None else r"\hat{\tau}"
+    target = ("tau", r"\tau") if program.has_arms else ("ybar", r"\bar{y}")
+    hat = r"\hat{\tau}" if program.has_arms else r"\hat{y}"
     error = name(rf"\sqrt{{{n}}}\,({hat} - {target[1]})", f"sqrt({n}) (estimate - {target[0]})")
     variance = name(r"\mathrm{variance}", "variance")
     is_adjusted = any(stage.is_adjusted for stage in program.stages)

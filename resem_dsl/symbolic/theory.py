@@ -1,22 +1,21 @@
 """A derivation's formulas, evaluated on a known population."""
 
 import math
-from collections.abc import Mapping
 from typing import Any
 
 import attrs
 import numpy as np
 
 from resem_dsl.arrays import Floats
-from resem_dsl.compiler.checks import smaller_arm
-from resem_dsl.compiler.clusters import theory_caveats
-from resem_dsl.compiler.outcomes import true_value
 from resem_dsl.display.result import Result, number
-from resem_dsl.laws.limit import LimitLaw
-from resem_dsl.sampling.sampler import Sampler
+from resem_dsl.drawing.sampler import Sampler
+from resem_dsl.laws.limit import LimitLaw, law_of
+from resem_dsl.population.cluster_sizes import theory_caveats
+from resem_dsl.population.potential_outcomes import Estimand
 from resem_dsl.symbolic.evaluation import Evaluator
 from resem_dsl.symbolic.population import Population
 from resem_dsl.symbolic.solution import Solution, formulas
+from resem_dsl.terms.roles import ROLES
 
 _SHARES = ("R2_S", "R2_T", "R2_E", "R2_C")
 _GAINS = ("reduction", "gain_from_design", "gain_from_analysis")
@@ -71,8 +70,8 @@ class Theory(Result):
         return [*rows, ("sd of the estimate", number(self.sd))]
 
 
-def theory_of(sampler: Sampler, outcomes: Mapping[str, Floats]) -> Theory:
-    return evaluate(formulas(sampler.program), Population(sampler, outcomes))
+def theory_of(sampler: Sampler, estimand: Estimand) -> Theory:
+    return evaluate(formulas(sampler.program), Population(sampler, estimand))
 
 
 def evaluate(solution: Solution, population: Population) -> Theory:
@@ -82,23 +81,25 @@ def evaluate(solution: Solution, population: Population) -> Theory:
     for name in ("V", "variance", "excess", *_SHARES):
         # Rounding can leave a difference of equal variances just below zero.
         figures[name] = max(0.0, evaluator.number(results[name]))
-    for name, stage in (("gamma", program.sampling), ("beta", program.assignment)):
-        figures[name], figures[f"{name}_names"] = np.zeros(0), ()
-        if stage is not None and stage.adjustable:
+    for role in ROLES:
+        figures[role.coefficient], figures[f"{role.coefficient}_names"] = np.zeros(0), ()
+    for stage in program.stages:
+        if stage.adjustable:
+            name = stage.role.coefficient
             basis, figures[f"{name}_names"] = population.basis(stage.adjustable)
             figures[name] = np.zeros(len(basis.to_columns))
             if not results[name].is_ZeroMatrix:
                 figures[name] = basis.to_columns @ evaluator.value(results[name])[0, :, 0]
 
     n = float(population.size().round(9).item())
-    notes = theory_caveats(program, population.units.cluster_sizes, smaller_arm(program, n))
+    notes = theory_caveats(program, population.units.cluster_sizes, program.smallest_arm(n))
     if not program.has_limit_law:
         notes.append(
             "The greedy design has no limit law. The variance shown is that of complete "
             "randomization, which is conservative."
         )
     return Theory(
-        tau=true_value(population.outcomes),
+        tau=population.estimand.value,
         n=n,
         distribution=law(solution, evaluator) if program.has_limit_law else None,
         notes=tuple(notes),
@@ -107,12 +108,12 @@ def evaluate(solution: Solution, population: Population) -> Theory:
 
 
 def law(solution: Solution, evaluator: Evaluator) -> LimitLaw:
-    parts = {"sampling": (0.0, 0, math.inf), "assignment": (0.0, 0, math.inf)}
-    for term in solution.terms:
-        role, population = term.moments.stage.role, evaluator.population
-        if term.bounded != 0:
-            square = max(0.0, evaluator.number(term.balanced))
-            parts[role] = (square, population.rank(role), population.threshold(role))
-    (S, J, a_S), (T, K, a_T) = parts.values()
-    total = max(0.0, evaluator.number(solution.results["gaussian"])) + S + T
-    return LimitLaw(S / (total or 1), T / (total or 1), J, K, a_S, a_T, math.sqrt(total))
+    balanced = {
+        term.moments.stage.role.letter: (
+            max(0.0, evaluator.number(term.balanced)),
+            evaluator.population.region(at),
+        )
+        for at, term in enumerate(solution.terms)
+        if term.bounded != 0
+    }
+    return law_of(evaluator.number(solution.results["gaussian"]), balanced)

@@ -1,0 +1,32 @@
+"""The coefficients that a design fixes, matched to its encoded columns."""
+
+import numpy as np
+
+from resem_dsl.arrays import Floats
+from resem_dsl.compiler.program import Stage
+from resem_dsl.errors import DesignError, listed, suggestion
+from resem_dsl.terms.covariates import ClusterSize
+
+
+def fixed_coefficients(stage: Stage, names: tuple[str, ...]) -> Floats | None:
+    """The coefficients that the design gives for the encoded columns `names`, if it gives any."""
+    given, letter = stage.coefficients, stage.role.coefficient
+    if given is None or not stage.is_adjusted:
+        return None
+    values: list = [0.0] * len(names) if given == (0.0,) else list(given)
+    if values and isinstance(values[0], tuple):
+        by_name = dict(values)
+        for name in sorted(by_name.keys() - set(names))[:1]:
+            raise DesignError(
+                f"{letter}= names {listed([name])}, which is not adjusted for."
+                f"{suggestion(name, names)} The columns are {listed(names, 20)}."
+            )
+        values = [by_name[name] for name in names if name in by_name]
+    if len(values) != len(names):
+        is_clustered = ClusterSize() in stage.adjustable
+        raise DesignError(
+            f"{letter}= has {len(values)} coefficients, but it needs one for each of the "
+            f"{len(names)} columns {listed(names, 20)}."
+            + (" Adjust adds the cluster size by itself." if is_clustered else "")
+        )
+    return np.array(values, dtype=float)

@@ -1,0 +1,156 @@
+"""A draw: who was sampled, and who was treated."""
+
+from functools import cached_property
+from typing import TYPE_CHECKING, Any
+
+import attrs
+import numpy as np
+
+from resem_dsl.arrays import Array, Flags, Ints
+from resem_dsl.compiler.program import Stage
+from resem_dsl.data.identifiers import id_texts
+from resem_dsl.display.result import Result, number
+from resem_dsl.drawing.balance_table import balance_frame, balance_rows
+from resem_dsl.drawing.sampler import Choices, Sampler
+from resem_dsl.drawing.stage_sampler import Choice, StageSampler
+from resem_dsl.language.design import Design
+from resem_dsl.population.units import Units
+
+if TYPE_CHECKING:
+    import pandas as pd
+
+
+def _figure(letter: str, name: str, doc: str) -> Any:
+    def get(draw: "Draw") -> Any:
+        choices = (x for stage, x in draw._stages if stage.role.letter == letter and stage.balanced)
+        return getattr(next(choices, None), name, None)
+
+    return property(get, doc=f"{doc} None if the stage has no criterion or has not been drawn.")
+
+
+@attrs.frozen(eq=False, repr=False)
+class Draw(Result):
+    """One sample and its assignment. `plan.draw(seed=seed, index=index)` gives it again."""
+
+    _sampler: Sampler
+    _choices: Choices
+    seed: int
+    index: int = 0
+    # When the stages were drawn apart: the sample's own draw, and its units with their later data.
+    _first: "Draw | None" = None
+    _later: Units | None = None
+
+    _KEYS = ("seed", "index", "n", "n1", "M_S", "a_S", "J", "M_T", "a_T", "K", "tries_S", "tries_T")
+
+    M_S = _figure("S", "distance", "The sample's Mahalanobis distance.")
+    a_S = _figure("S", "threshold", "The sampling threshold, as a number.")
+    J = _figure("S", "rank", "The rank of the sampling covariates.")
+    tries_S = _figure("S", "tries", "How many samples were tried.")
+    M_T = _figure("T", "distance", "The assignment's Mahalanobis distance.")
+    a_T = _figure("T", "threshold", "The assignment threshold, as a number.")
+    K = _figure("T", "rank", "The rank of the assignment covariates in the sample.")
+    tries_T = _figure("T", "tries", "How many assignments were tried.")
+
+    @property
+    def design(self) -> Design:
+        return self._sampler.program.design
+
+    @property
+    def n(self) -> int:
+        """The number of units, or clusters, in the study."""
+        return len(self._enrolled)
+
+    @property
+    def n1(self) -> int:
+        """The number of them that are treated."""
+        return int(np.count_nonzero(self._arms))
+
+    @cached_property
+    def sampled(self) -> Flags:
+        """For each row of the data, in its given order, whether it is in the study."""
+        return self._by_row(self._enrolled)
+
+    @cached_property
+    def treated(self) -> Flags:
+        """For each row of the data, whether it is treated. Rows not sampled are False."""
+        return self._by_row(self._enrolled[self._arms > 0])
+
+    def to_frame(self) -> "pd.DataFrame":
+        """A row for each row of the data: its id, `sampled`, and `treated` (empty if unsampled)."""
+        import pandas as pd
+
+        units = self._sampler.units
+        columns: dict[str, Any] = {"sampled": self.sampled}
+        if self._is_assigned:
+            columns["treated"] = pd.arrays.BooleanArray(self.treated.copy(), ~self.sampled)
+        if units.id is not None:
+            ids = units.table[units.id].values
+            ids = ids if ids.dtype.kind in "iu" else id_texts(units.table, units.id)
+            columns = {units.id: ids, **columns}
+        return pd.DataFrame(columns)
+
+    def balance(self) -> "pd.DataFrame":
+        """Each stage's covariate means, and their difference in standard deviations."""
+        sampler, rows = self._sampler, []
+        for depth, choice in enumerate(self._choices):
+            stage = StageSampler.of_study(sampler.frame, self._study) if depth else sampler.first
+            rows += balance_rows(stage, choice)
+        return balance_frame(rows)
+
+    def __eq__(self, other: object) -> bool:
+        """Draws are equal when they sample and treat the same rows."""
+        if not isinstance(other, Draw):
+            return NotImplemented
+        return np.array_equal(self.sampled, other.sampled) and np.array_equal(
+            self.treated, other.treated
+        )
+
+    def __hash__(self) -> int:
+        return hash((self.sampled.tobytes(), self.treated.tobytes()))
+
+    @property
+    def _stages(self) -> list[tuple[Stage, Choice]]:
+        """The stages that have been drawn."""
+        return list(zip(self._sampler.program.stages, self._choices, strict=False))
+
+    @property
+    def _is_assigned(self) -> bool:
+        return len(self._stages[-1][0].split.kept) > 1
+
+    @property
+    def _enrolled(self) -> Ints:
+        kept = self._sampler.kept(self._choices)
+        return np.arange(len(self._sampler.units)) if kept is None else kept
+
+    @property
+    def _arms(self) -> Array:
+        """The arm of each of `_enrolled`, as an index."""
+        return self._sampler.arms(self._choices)
+
+    @property
+    def _study(self) -> Units:
+        """The units in the study, with every column that is known for them."""
+        return self._later or self._sampler.units.subset(self._enrolled)
+
+    def _by_row(self, units: Ints) -> Flags:
+        flags = np.zeros(len(self._sampler.units.table), dtype=bool)
+        flags[self._sampler.units.rows_of(units)] = True
+        flags.flags.writeable = False
+        return flags
+
+    def _title(self) -> str:
+        return f"Draw with seed {self.seed}" + (f", number {self.index}" if self.index else "")
+
+    def _rows(self) -> list[tuple[str, str]]:
+        program, rows, among = self._sampler.program, [], len(self._sampler.units)
+        for stage, choice in self._stages:
+            count = np.size(choice.chosen)  # type: ignore[arg-type]
+            flags = self.sampled if stage.split.drops else self.treated
+            people = f" ({flags.sum():,} individuals)" if program.clusters else ""
+            rows.append((stage.role.verb, f"{count:,} of {among:,} {program.unit_word}{people}"))
+            if stage.balanced:
+                test = f" <= {number(choice.threshold)}, at try {choice.tries:,}"
+                test = test if np.isfinite(choice.threshold) else ""
+                rows.append((f"M_{stage.role.letter}", number(choice.distance) + test))
+            among = count
+        return rows

@@ -1,0 +1,140 @@
+"""The search for an acceptable draw of one stage, once its units and its counts are fixed."""
+
+import math
+from functools import cached_property
+
+import attrs
+import numpy as np
+
+from resem_dsl.arrays import Array, Floats, Ints, Words
+from resem_dsl.compiler.program import Stage
+from resem_dsl.errors import NoAcceptableDraw
+from resem_dsl.kernels.metric import Layout, Metric
+from resem_dsl.laws.ball import Ball
+from resem_dsl.runtime.chunks import check_stop
+
+# Work is counted in units touched, of which a core does roughly 1e10 in a second.
+_WORK_PER_CALL = 3e8
+_HOPELESS_WORK = 3e11
+_PATIENT_WORK = 2e9
+_FEW_CANDIDATES = 1e6
+
+
+@attrs.frozen(eq=False)
+class Found:
+    """The outcome of several searches. `chosen` is meaningless where one is not `accepted`."""
+
+    chosen: Array
+    distances: Floats
+    tries: Ints
+    accepted: Array
+
+
+@attrs.frozen(eq=False)
+class Search:
+    stage: Stage
+    metric: Metric
+
+    @classmethod
+    def of(cls, stage: Stage, counts: Ints, shares: Floats, values: Floats) -> "Search":
+        """It overwrites `values`, the encoded covariates of units that are sorted by group."""
+        layout = Layout(counts, shares, stage.split.drops)
+        return cls(stage, stage.criterion._distance._metric(layout, values))
+
+    @property
+    def layout(self) -> Layout:
+        return self.metric.layout
+
+    @property
+    def rank(self) -> int:
+        return len(self.metric.values)
+
+    @cached_property
+    def region(self) -> Ball:
+        return self.stage.region(self.rank)
+
+    @cached_property
+    def chance(self) -> float:
+        """The share of candidates that large-sample theory expects to be accepted."""
+        return self.region.chance
+
+    @cached_property
+    def log_candidates(self) -> float:
+        return sum(
+            math.lgamma(sum(counts) + 1) - sum(math.lgamma(count + 1) for count in counts)
+            for counts in self.layout.counts.tolist()
+        )
+
+    @cached_property
+    def expected_tries(self) -> float:
+        """If the candidates are few, trying them all settles the matter, whatever the theory."""
+        tries = 1 / max(self.chance, 1e-300)
+        is_small = self.log_candidates < math.log(_FEW_CANDIDATES)
+        return min(tries, math.exp(self.log_candidates)) if is_small else tries
+
+    def default_max_tries(self, times: float = 1.0) -> int:
+        """A bound that a sound search all but never meets. Refuses a hopeless threshold.
+
+        `times` is how many such searches one draw needs.
+        """
+        work = self.metric.work
+        if self.expected_tries * times * work > _HOPELESS_WORK:
+            raise NoAcceptableDraw(
+                f"The {self.stage.role.name} threshold is hopeless: about "
+                f"{self.chance / times:.2g} of candidates meet it with {self.rank} covariates, so "
+                f"the search was not started. {self._advice()} To search all the same, pass "
+                "max_tries=."
+            )
+        # Small samples can accept far fewer than the nominal share, so cheap searches go on longer.
+        patient = min(2e5, _PATIENT_WORK / work, 30 * math.exp(min(self.log_candidates, 20)))
+        return math.ceil(max(30 * self.expected_tries, patient))
+
+    def run(
+        self,
+        states: Words,
+        max_tries: int,
+        *,
+        find_best: bool = False,
+        stop_at_failure: bool = False,
+    ) -> Found:
+        """One search for each row of `states`."""
+        size, states, cutoff = len(states), states.copy(), self.region.cutoff
+        chosen = np.zeros((size, self.layout.drawn), np.uint32)
+        distances, tries = np.full(size, np.inf), np.zeros(size, np.int64)
+        is_screened = size * min(self.expected_tries, max_tries) > 20 and self.chance < 0.5
+        budget, draw = max(1, int(_WORK_PER_CALL / self.metric.work)), 0
+        while draw < size:
+            check_stop()
+            draw = self.metric.search(
+                *(is_screened, cutoff, max_tries, find_best),
+                *(states, tries, distances, chosen, draw, budget),
+            )
+            if stop_at_failure and (distances[:draw] > cutoff).any():
+                break
+        distances = self.stage.mechanism._improved(self.metric.values, chosen, distances)
+        return Found(chosen, distances, tries, distances <= cutoff)
+
+    def find(self, states: Words, max_tries: int) -> Found:
+        """`run`, which must succeed."""
+        found = self.run(states, max_tries, stop_at_failure=True)
+        if not found.accepted.all():
+            # Keeping the best distance slows a search, so only a failure is replayed for it.
+            replay = self.run(states[~found.accepted][:1], max_tries, find_best=True)
+            raise self.failure(max_tries, float(replay.distances[0]))
+        return found
+
+    def failure(self, tries: int, best: float) -> NoAcceptableDraw:
+        return NoAcceptableDraw(
+            f"No acceptable {self.stage.role.draw} in {tries:,} tries. The best distance was "
+            f"{best:.4g}, and the threshold is {self.region.threshold:.4g}. A category with an odd "
+            f"count, or one outsized unit, can make close balance impossible. {self._advice()} Or "
+            "raise max_tries=.",
+            tries,
+            best,
+        )
+
+    def _advice(self) -> str:
+        return (
+            "Relax the threshold with a larger accept(p), balance fewer covariates, or move "
+            f"categories from mahalanobis(...) to {self.stage.role.groups}=."
+        )

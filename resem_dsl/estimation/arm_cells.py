@@ -1,0 +1,159 @@
+"""A study cut into cells, one for each arm of each group, and the rows that regressions use.
+
+A cell of two or more units gives a row for each, centred on the cell. A group with a single unit
+in an arm has no spread of its own, so such groups are pooled: each gives one row, its contrast
+less their mean contrast. A row holds each arm's covariates in a slot of their own, then outcomes.
+"""
+
+from functools import cached_property
+
+import attrs
+import numpy as np
+
+from resem_dsl.arrays import Flags, Floats, Ints
+from resem_dsl.estimation.batch import Batch
+from resem_dsl.linalg import group_sums
+
+
+@attrs.frozen(eq=False)
+class Cells:
+    batch: Batch
+    n_arms: int
+
+    @cached_property
+    def n_groups(self) -> int:
+        return int(self.batch.groups.max()) + 1
+
+    @property
+    def n_slots(self) -> int:
+        return self.n_arms * self.batch.z.shape[1]
+
+    @cached_property
+    def labels(self) -> Ints:
+        return self.batch.groups * self.n_arms + self.batch.arms
+
+    @cached_property
+    def counts(self) -> Floats:
+        """By study, group and arm."""
+        counts = group_sums.sums(self.labels, self.n_groups * self.n_arms)
+        return counts.reshape(len(counts), self.n_groups, self.n_arms)
+
+    @cached_property
+    def shares(self) -> Floats:
+        """Each group's weight, by study."""
+        shares = group_sums.sums(self.batch.groups, self.n_groups, self.batch.weights)
+        return np.broadcast_to(shares, self.counts.shape[:2])
+
+    @cached_property
+    def z(self) -> tuple[Floats, Floats]:
+        """The covariates centred on their cells, and the cells' means by study, group and arm."""
+        return self._centred(self.batch.z)
+
+    @cached_property
+    def y(self) -> tuple[Floats, Floats]:
+        return self._centred(self.batch.y)
+
+    def arm_means(self, cell_means: Floats) -> Floats:
+        """The cells' means weighted over the groups, by study, arm and variable."""
+        return np.einsum("sg,sgak->sak", self.shares, cell_means)
+
+    def contrasts(self, contrast: Floats) -> Floats:
+        """Each group's contrast between its arms, laid out like a row."""
+        slots = (self.z[1] * contrast[:, None]).reshape(*self.counts.shape[:2], self.n_slots)
+        return np.concatenate([slots, contrast @ self.y[1]], axis=-1)
+
+    @cached_property
+    def unsampled(self) -> Floats:
+        """1 - f, averaged over each group."""
+        unsampled = group_sums.sums(self.batch.groups, self.n_groups, 1 - self.batch.fractions)
+        return unsampled / np.maximum(self.counts.sum(-1), 1)
+
+    @cached_property
+    def is_pooled(self) -> Flags:
+        is_random = self.shares > 0
+        if self.n_arms == 1:
+            is_random = is_random & (self.unsampled > 0)
+        pooled = is_random & (self.counts.min(-1) == 1)
+        # A pool needs two groups, so a lone one takes in the lightest of the others.
+        others = is_random & ~pooled
+        for study in np.flatnonzero((pooled.sum(1) == 1) & others.any(1)):
+            pooled[study, np.where(others[study], self.shares[study], np.inf).argmin()] = True
+        return pooled
+
+    @cached_property
+    def has_pool(self) -> bool:
+        return bool(self.is_pooled.any())
+
+    @cached_property
+    def pool_shares(self) -> Floats:
+        shares = self.shares * self.is_pooled
+        return shares / np.maximum(shares.sum(1, keepdims=True), 1e-300)
+
+    def pooled(self, contrasts: Floats) -> Floats:
+        """`contrasts`, with the pool's mean in the place of each pooled group's own."""
+        mean = self.pool_shares[:, None, :] @ contrasts
+        return np.where(self.is_pooled[..., None], mean, contrasts)
+
+    def rows(self, contrast: Floats) -> Floats:
+        """By study, column and row. Only the pool's rows depend on the contrast."""
+        (z, _), (y, _), width = self.z, self.y, self.batch.z.shape[1]
+        units = z.shape[2]
+        rows = np.empty((len(z), self.n_slots + y.shape[1], units + self.n_groups * self.has_pool))
+        for arm in range(self.n_arms):
+            slot = rows[:, arm * width : (arm + 1) * width, :units]
+            np.multiply(z, (self.batch.arms == arm).astype(float)[:, None], out=slot)
+        rows[:, self.n_slots :, :units] = y
+        if self.has_pool:
+            contrasts = self.contrasts(contrast)
+            rows[:, :, units:] = (contrasts - self.pooled(contrasts)).mT
+        return rows
+
+    def for_rows(self, by_cell: Floats, by_pooled_group: Floats) -> Floats:
+        """A value for each row. Units in pooled groups, and groups not pooled, get zero."""
+        by_cell = np.broadcast_to(by_cell * ~self.is_pooled[..., None], self.counts.shape)
+        by_unit = group_sums.at_units(by_cell.reshape(len(by_cell), -1), self.labels)
+        by_unit = np.broadcast_to(by_unit, self.labels.shape)
+        if not self.has_pool:
+            return by_unit
+        return np.concatenate([by_unit, by_pooled_group * self.is_pooled], axis=1)
+
+    @cached_property
+    def row_cells(self) -> Ints:
+        """Each row's cell, with the pool as one more."""
+        pool = np.full((len(self.labels), self.n_groups * self.has_pool), self.counts[0].size)
+        return np.concatenate([self.labels, pool], axis=1)
+
+    @cached_property
+    def centring(self) -> Floats:
+        """The leverage that each row has from being centred."""
+        return self.for_rows(1 / np.maximum(self.counts, 1), self.pool_shares)
+
+    def row_weights(self, is_sampled: bool) -> Floats:
+        """Weights under which a sum of squared rows estimates a stage's share of a variance.
+
+        A cell is a random part of its group, or its whole group `is_sampled` from a stratum.
+        """
+        shares, counts = self.shares[..., None], self.counts
+        by_cell = shares**2 / np.maximum(counts, 1)
+        if is_sampled:
+            sizes = np.maximum(counts.sum(-1, keepdims=True), 1)
+            by_cell = shares**2 / sizes * self.unsampled[..., None]
+        return self.for_rows(by_cell * (counts > 1) / np.maximum(counts - 1, 1), self._pool_weights)
+
+    def _centred(self, values: Floats) -> tuple[Floats, Floats]:
+        centred, means = group_sums.centred(values, self.labels, self.n_groups * self.n_arms)
+        return centred, means.reshape(*self.counts.shape, values.shape[1])
+
+    @cached_property
+    def _pool_weights(self) -> Floats:
+        """With these weights k, the sum of k (contrast - mean)**2 never falls short on average.
+
+        A group with share s and variance V adds (k (1 - 2 s) + s**2 sum(k)) V to its mean, where
+        s**2 V is due. For matched pairs this is the usual estimator.
+        """
+        s = self.pool_shares
+        rest = np.maximum(1 - s, 1e-12)
+        weights = (s / rest) ** 2
+        cover = np.where(self.is_pooled, (1 - 2 * s) / rest**2, np.inf).min(1) + weights.sum(1)
+        total = (self.shares * self.is_pooled).sum(1)
+        return weights * (total**2 / np.where(self.is_pooled.sum(1) > 1, cover, 1.0))[:, None]

@@ -1,0 +1,38 @@
+"""What the estimator works on: a batch of studies of one size."""
+
+import attrs
+import numpy as np
+
+from resem_dsl.arrays import Floats, Ints
+from resem_dsl.errors import DataError
+from resem_dsl.studies.study import Study
+
+
+@attrs.frozen(eq=False)
+class Batch:
+    """Studies along the first axis, which has length 1 for what they share, and units last.
+
+    `y` may hold several outcomes, and `z` holds the covariates. `groups` are those of the last
+    stage. `strata`, `weights` and `fractions` are what `Frame.weigh` gives.
+    """
+
+    y: Floats
+    z: Floats
+    arms: Ints
+    groups: Ints
+    strata: Ints
+    weights: Floats
+    fractions: Floats
+
+    @classmethod
+    def of(cls, study: Study, z: Floats, *outcomes: Floats) -> "Batch":
+        """One study, with `outcomes` given by row."""
+        program, units, frame = study.program, study.units, study.frame
+        strata, weights, fractions = frame.weigh(frame.codes(units)[None])
+        if abs(weights.sum() - 1) > 1e-9:
+            raise DataError("A stratum has no unit with an outcome. Merge it with another.")
+        groups = strata
+        if program.has_arms:
+            groups = np.array(units.groups(program.stages[-1].groups).codes[None])
+        y = np.array([[units.totals(outcome) for outcome in outcomes]])
+        return cls(y, z[None], study.arms[None], groups, strata, weights, fractions)

@@ -1,0 +1,120 @@
+"""The estimate of each effect and the parts of its variance, for a batch of studies.
+
+Each arm's regression splits the outcomes into a fitted part and a residual. The fitted part is
+known under every arm for every unit, so the rules of the derivation apply to it directly. The
+residuals add Neyman's variance. docs/methods.md gives the formulas, and tests/plain_estimator.py
+spells them out for one study.
+"""
+
+from collections.abc import Sequence
+from functools import cached_property
+
+import attrs
+import numpy as np
+
+from resem_dsl.arrays import Flags, Floats
+from resem_dsl.estimation.arm_cells import Cells
+from resem_dsl.estimation.covariate_model import Model
+from resem_dsl.estimation.regression import Regression
+from resem_dsl.estimation.stage_variance import StageTerm, StageVariance
+from resem_dsl.linalg import group_sums
+
+
+@attrs.frozen(eq=False)
+class Fit:
+    """One effect, by study. Variances are matrices over the outcomes, and the rest is by stage.
+
+    Each of `balanced` multiplies its stage's L. `coefficients` are those of the first outcome.
+    """
+
+    estimate: Floats
+    gaussian: Floats
+    balanced: tuple[Floats, ...]
+    coefficients: tuple[Floats | None, ...]
+    df: Floats
+    is_saturated: Flags
+
+
+@attrs.frozen(eq=False)
+class Estimator:
+    """`v` is each stage's Var L. Unless it `is_corrected`, no small-sample step is taken."""
+
+    model: Model
+    cells: Cells
+    v: Sequence[float]
+    is_corrected: bool
+    _regressions: dict[bool, Regression] = attrs.field(factory=dict, init=False)
+
+    @cached_property
+    def stages(self) -> list[StageVariance]:
+        last = self.model.stages[-1]
+        return [StageVariance(stage, self.cells, stage is last) for stage in self.model.stages]
+
+    def fit(self, contrast: Floats) -> Fit:
+        cells = self.cells
+        if cells.has_pool:  # Otherwise one regression serves every effect.
+            self._regressions.clear()
+        fulls = [self._regression(stage, contrast) for stage in self.stages]
+        terms = [
+            stage.term(full, contrast, v, self.is_corrected)
+            for stage, full, v in zip(self.stages, fulls, self.v, strict=True)
+        ]
+        main = fulls[-1]
+        weights, is_saturated = self._residual_weights(main, contrast, terms)
+        explained = sum(term.gaussian for term in terms)
+        residual = sum((x.residuals * by[:, None]) @ x.residuals.mT for x, by in weights.items())
+        df = np.full(len(cells.labels), np.inf)
+        if self.is_corrected and cells.batch.y.shape[1] == 1:
+            by_row = sum(x.residuals[:, 0] ** 2 * by for x, by in weights.items())
+            steady = explained + sum(v * x.balanced for v, x in zip(self.v, terms, strict=True))
+            df = _satterthwaite(main, np.asarray(by_row), np.asarray(steady)[:, 0, 0])
+        return Fit(
+            contrast @ cells.arm_means(cells.y[1]) - sum(term.correction for term in terms),
+            np.asarray(explained + residual),
+            tuple(term.balanced for term in terms),
+            tuple(term.coefficients for term in terms),
+            df,
+            is_saturated | (cells.is_pooled.sum(1) == 1),  # A pool of one has no spread.
+        )
+
+    def _regression(self, stage: StageVariance, contrast: Floats) -> Regression:
+        """The regression on every covariate, with the weights of that stage's variance."""
+        # Without groups, the stages' weights differ only by a constant in each arm.
+        stage = self.stages[-1] if self.cells.n_groups == 1 else stage
+        drops = stage.model.stage.split.drops
+        if drops not in self._regressions:
+            weights = self.cells.row_weights(drops)
+            self._regressions[drops] = Regression.of(self.cells, contrast, weights)
+        return self._regressions[drops]
+
+    def _residual_weights(
+        self, main: Regression, contrast: Floats, terms: list[StageTerm]
+    ) -> tuple[dict[Regression, Floats], Flags]:
+        """The weight of each squared residual in the variance, and the studies that leave none.
+
+        The estimate is linear in the outcomes, estimated coefficients included, so a row counts
+        with the square of its coefficient there. For Lin's estimator this is the HC2 variance.
+        """
+        cells = self.cells
+        signs = cells.for_rows(contrast, np.ones(1))
+        linear = {main: signs * np.sqrt(main.weights * (1 - cells.centring))}
+        for regression, influence in (term.influence for term in terms if term.influence):
+            linear[regression] = linear.get(regression, 0) - influence
+        squares = linear.pop(main) ** 2
+        # However high a row's leverage, it keeps most of its weight.
+        squares = np.maximum(squares - sum(term.noise for term in terms), 0.75 * squares)
+        weights, is_saturated = main.multipliers(squares)
+        if not self.is_corrected:
+            return {main: signs**2 * main.weights}, is_saturated
+        others = {other: other.multipliers(row**2)[0] for other, row in linear.items()}
+        return {main: weights, **others}, is_saturated
+
+
+def _satterthwaite(main: Regression, by_row: Floats, explained: Floats) -> Floats:
+    cells = main.cells
+    size = cells.counts[0].size + 1
+    parts, freedom = (group_sums.sums(cells.row_cells, size, x) for x in (by_row, main.freedom))
+    total = np.maximum(parts.sum(1) + explained, 1e-300)
+    noise = ((parts / total[:, None]) ** 2 / np.maximum(freedom, 1e-9)).sum(1)
+    noise += (explained / total) ** 2 / max(cells.labels.shape[1] - 1, 1)
+    return np.maximum(np.divide(1, noise, out=np.full(len(noise), np.inf), where=noise > 1e-30), 1)

@@ -1,0 +1,112 @@
+"""Each arm's regression on the covariates, with an intercept for each cell."""
+
+from functools import cached_property
+
+import attrs
+import numpy as np
+
+from resem_dsl.arrays import Flags, Floats
+from resem_dsl.estimation.arm_cells import Cells
+from resem_dsl.estimation.covariate_model import Span
+from resem_dsl.linalg import group_sums
+from resem_dsl.linalg.basis import inverse, inverse_root
+
+_FULL_LEVERAGE = 1 - 1e-7
+
+
+@attrs.frozen(eq=False)
+class Regression:
+    """Weighted least squares on `rows`, on the covariates that `axes` span."""
+
+    cells: Cells
+    rows: Floats
+    weights: Floats
+    axes: Floats
+    _gram: Floats
+
+    @classmethod
+    def of(cls, cells: Cells, contrast: Floats, weights: Floats) -> "Regression":
+        """On every covariate."""
+        rows = cells.rows(contrast)
+        gram = (rows * weights[:, None]) @ rows.mT
+        return cls(cells, rows, weights, np.eye(cells.batch.z.shape[1]), gram)
+
+    def within(self, span: Span) -> "Regression":
+        """On the covariates of `span` alone."""
+        return attrs.evolve(self, axes=span.axes) if span.axes.shape[1] < len(self.axes) else self
+
+    @cached_property
+    def _slot_axes(self) -> Floats:
+        return np.kron(np.eye(self.cells.n_arms), self.axes)
+
+    @cached_property
+    def _root(self) -> Floats:
+        """Its product with its transpose inverts the slots' cross-products, within `axes`."""
+        slots, axes = self.cells.n_slots, self._slot_axes
+        gram = axes.T @ self._gram[:, :slots, :slots] @ axes
+        return axes @ inverse_root(gram, self.weights.sum(1))
+
+    @cached_property
+    def slopes(self) -> Floats:
+        """By study, slot and outcome."""
+        slots, root = self.cells.n_slots, self._root
+        slopes = root @ (root.mT @ self._gram[:, :slots, slots:])
+        if self.cells.n_arms > 1:
+            for study in np.flatnonzero((root == 0).all(1).any(1)).tolist():
+                slopes[study] = self._borrowed(study, slopes[study])
+        return slopes
+
+    def _borrowed(self, study: int, slopes: Floats) -> Floats:
+        """Of the slopes that fit equally well, those that differ least between the arms.
+
+        So a category that one arm lacks gets the other arms' coefficient, in any coordinates.
+        """
+        slots, axes, n_arms = self.cells.n_slots, self._slot_axes, self.cells.n_arms
+        z = self.cells.batch.z[study % len(self.cells.batch.z)]
+        z = z - z.mean(1, keepdims=True)
+        gap = np.kron(n_arms * np.eye(n_arms) - 1, z @ z.T / z.shape[1])
+        root = self._root[study]
+        free = axes @ axes.T - root @ root.T @ self._gram[study, :slots, :slots] @ axes @ axes.T
+        return slopes - inverse(free @ gap @ free.T) @ gap @ slopes
+
+    @cached_property
+    def residuals(self) -> Floats:
+        rows, slots = self.rows, self.cells.n_slots
+        return rows[:, slots:] - self.slopes.mT @ rows[:, :slots]
+
+    @cached_property
+    def _whitened(self) -> Floats:
+        return self._root.mT @ self.rows[:, : self.cells.n_slots]
+
+    @cached_property
+    def freedom(self) -> Floats:
+        """1 - h for each row in use, and 0 for one that is fitted exactly or is not in use."""
+        whitened = self._whitened
+        leverage = self.cells.centring + self.weights * np.einsum("bkn,bkn->bn", whitened, whitened)
+        return (1 - leverage) * ((leverage < _FULL_LEVERAGE) & (self.weights > 0))
+
+    def influence(self, direction: Floats) -> Floats:
+        """Each row's coefficient in `direction @ slopes`, which is linear in the outcome."""
+        return self.weights * (direction[:, None] @ self._root @ self._whitened)[:, 0]
+
+    def noise(self, form: Floats) -> Floats:
+        """Each row's coefficient on its own variance in the mean of `slopes.T @ form @ slopes`."""
+        spread = (self._root.mT @ form @ self._root) @ self._whitened
+        return self.weights**2 * np.einsum("bkn,bkn->bn", spread, self._whitened)
+
+    def multipliers(self, squares: Floats) -> tuple[Floats, Flags]:
+        """Weights on the squared residuals that estimate the sum of `squares` times row variances.
+
+        A residual has 1 - h of its row's variance. A row that is fitted exactly shows none, so it
+        is given the mean of its arm. The flags mark the studies where an arm has no such mean.
+        """
+        is_free = self.freedom > 0
+        hidden = squares * ~is_free
+        is_saturated = np.zeros(len(is_free), dtype=bool)
+        if hidden.any():
+            cells, pool = self.cells, self.cells.n_arms
+            kinds = np.where(cells.row_cells == cells.counts[0].size, pool, cells.row_cells % pool)
+            owed, free = (group_sums.sums(kinds, pool + 1, x * 1.0) for x in (hidden, is_free))
+            squares = squares + group_sums.at_units(owed / np.maximum(free, 1), kinds)
+            is_saturated = ((owed > 0) & (free == 0)).any(1)
+        return squares * is_free / np.where(is_free, self.freedom, 1), is_saturated

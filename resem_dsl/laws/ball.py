@@ -1,0 +1,42 @@
+"""What a Mahalanobis criterion does to the law: it keeps the standardized imbalance in a ball."""
+
+import math
+from typing import Any
+
+import attrs
+
+from resem_dsl import arguments
+from resem_dsl.errors import ResemError, shown
+from resem_dsl.laws.constrained import chi2_probability, chi2_quantile, variance_factor
+
+
+@attrs.frozen
+class Ball:
+    """The points of `dimension` coordinates whose squared norm is at most `threshold`."""
+
+    dimension: int = 0
+    threshold: float = math.inf
+
+    @classmethod
+    def of(cls, threshold: Any, dimension: int) -> "Ball":
+        """From a threshold as it is written: a number, or `accept(p)`."""
+        if hasattr(threshold, "probability"):
+            return cls(dimension, chi2_quantile(threshold.probability, dimension))
+        if not arguments.is_number(threshold) or threshold <= 0:
+            raise ResemError(f"A threshold must be above 0, or accept(p), not {shown(threshold)}.")
+        return cls(dimension, float(threshold) if dimension else math.inf)
+
+    @property
+    def chance(self) -> float:
+        """The share of draws that fall inside, in large samples."""
+        return chi2_probability(self.threshold, self.dimension)
+
+    @property
+    def v(self) -> float:
+        """The share of each coordinate's variance that is left inside."""
+        return variance_factor(self.dimension, self.threshold)
+
+    @property
+    def cutoff(self) -> float:
+        """The threshold, with room for the rounding of a distance that equals it exactly."""
+        return min(self.threshold * (1 + 1e-11) + 1e-22, 1e300)

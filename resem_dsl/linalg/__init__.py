@@ -1,0 +1,1 @@
+"""Linear algebra on covariates: whitening, bases and sums within groups."""

@@ -1,0 +1,1 @@
+"""The ways to split units. Each knows its counts, its checks and its words."""

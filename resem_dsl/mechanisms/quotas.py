@@ -1,0 +1,123 @@
+"""How many units each part is due in each stratum or block, and the lot that makes those whole."""
+
+import math
+from fractions import Fraction
+from functools import cached_property, lru_cache
+
+import attrs
+import numpy as np
+
+from resem_dsl.arrays import Floats, Ints
+from resem_dsl.errors import DesignError, EmptyArm, suggestion
+from resem_dsl.mechanisms.sizes import Allocation, Share, Split, total
+from resem_dsl.runtime.streams import Stream
+from resem_dsl.terms.labels import Label, label_text
+from resem_dsl.terms.roles import Role
+
+
+@attrs.frozen(eq=False)
+class Quotas:
+    """Part q is due `numerators[j, q] / denominator` of the `sizes[j]` units of group j."""
+
+    labels: tuple[Label, ...]
+    sizes: Ints
+    numerators: Ints
+    denominator: int
+
+    @classmethod
+    def of(cls, split: Split, role: Role, labels: tuple[Label, ...], sizes: Ints) -> "Quotas":
+        if split.is_by_group:
+            drawn, denominator = given_counts(split, role, labels), 1
+        else:
+            rates, denominator = _rates(split, int(sizes.sum()))
+            drawn = sizes[:, None] * np.array(rates)
+        rest = sizes * denominator - drawn.sum(1)
+        return cls(labels, sizes, np.column_stack([rest, drawn]), denominator)
+
+    @property
+    def expected(self) -> Floats:
+        return self.numerators / self.denominator
+
+    @cached_property
+    def floor(self) -> Ints:
+        return self.numerators // self.denominator
+
+    @property
+    def ceiling(self) -> Ints:
+        return -(-self.numerators // self.denominator)
+
+    @cached_property
+    def needs_lot(self) -> bool:
+        return bool((self.numerators % self.denominator).any())
+
+    def by_lot(self, stream: Stream) -> Ints:
+        """Whole counts: each its quota's floor or ceiling, and its quota on average."""
+        if not self.needs_lot:
+            return self.floor
+        return self._evenly_spaced(stream.lot(self.denominator))
+
+    @property
+    def typical(self) -> Ints:
+        """The counts under one outcome of the lot."""
+        return self._evenly_spaced(0)
+
+    def merged(self) -> Ints:
+        """Each group's group in the analysis. Strata that the lot may leave empty become one."""
+        merged, due = np.arange(len(self.sizes)), self.numerators[:, 1]
+        is_small = due < self.denominator
+        if is_small.any():
+            if due[is_small].sum() < self.denominator:
+                is_small[np.where(is_small, np.inf, due).argmin()] = True
+            merged = np.where(is_small, 0, np.cumsum(~is_small))
+        return merged
+
+    def _evenly_spaced(self, start: int) -> Ints:
+        """The counts of two parts when the lot falls on `start`, uniform below the denominator.
+
+        The quotas are laid end to end, and a group gets one unit for each of the evenly spaced
+        points in its stretch. Strata that are analysed as one lie together, so that between them
+        they get at least one.
+        """
+        order = np.argsort(self.merged(), kind="stable")
+        counts = np.empty_like(self.numerators)
+        points = (np.cumsum(self.numerators[order, 1]) + start) // self.denominator
+        counts[order, 1] = np.diff(points, prepend=0)
+        counts[:, 0] = self.sizes - counts[:, 1]
+        return counts
+
+
+def given_counts(split: Split, role: Role, labels: tuple[Label, ...]) -> Ints:
+    """By group, the counts that the design gives each part but the first."""
+    columns = []
+    for size in split.sizes[1:]:
+        assert isinstance(size, Allocation)
+        counts = dict(size.counts)
+        for label in sorted(counts.keys() - set(labels))[:1]:
+            hint = suggestion(", ".join(label), [", ".join(other) for other in labels[:1000]])
+            raise (DesignError if split.drops else EmptyArm)(
+                f"The design gives a count for {role.group} {label_text(label)}, which has no "
+                f"units.{hint or ' Take it out, or check the labels.'}"
+            )
+        for label in [label for label in labels if label not in counts][:1]:
+            raise DesignError(
+                f"The design gives no count for {role.group} {label_text(label)}. "
+                "Give one for each."
+            )
+        columns.append([min(counts[label], 2**40) for label in labels])
+    return np.array(columns, dtype=np.int64).T
+
+
+@lru_cache(maxsize=64)
+def _rates(split: Split, among: int) -> tuple[list[int], int]:
+    """The share of each part but the first, as numerators over their least common denominator.
+
+    A share is the fraction that the user meant: 1/3 for 0.333..., and 1/10 for 0.1.
+    """
+    rates = [
+        Fraction(size.value).limit_denominator(10**9)  # type: ignore[arg-type]
+        if isinstance(size, Share)
+        else Fraction(min(total(size) or 0, 2**31), among)
+        for size in split.sizes[1:]
+    ]
+    denominator = min(math.lcm(*(rate.denominator for rate in rates)), max(10**9, among))
+    return [round(rate * denominator) for rate in rates], denominator

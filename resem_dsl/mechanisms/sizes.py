@@ -1,0 +1,133 @@
+"""The parts that a stage splits its units into, and the sizes that a design gives them."""
+
+from collections.abc import Mapping
+from typing import Any, TypeAlias
+
+import attrs
+
+from resem_dsl.arguments import is_number
+from resem_dsl.data.cell_text import label_of, label_order
+from resem_dsl.errors import DesignError, shown
+from resem_dsl.terms.labels import Label
+from resem_dsl.terms.node import Node, Unknown, quoted, scalar_of
+
+
+@attrs.frozen(repr=False)
+class Allocation(Node):
+    """A count for each group."""
+
+    counts: tuple[tuple[Label, int | Unknown], ...]
+
+    def __str__(self) -> str:
+        def key(labels: Label) -> str:
+            return quoted(labels[0]) if len(labels) == 1 else f"({', '.join(map(quoted, labels))})"
+
+        return f"{{{', '.join(f'{key(labels)}: {count}' for labels, count in self.counts)}}}"
+
+
+@attrs.frozen(repr=False)
+class Share(Node):
+    value: float | Unknown
+
+    def __str__(self) -> str:
+        return f"share={self.value}"
+
+
+Size: TypeAlias = int | Unknown | Allocation | Share
+
+
+@attrs.frozen
+class Split:
+    """Each part's name and size. The first part gets the units that the others leave.
+
+    Its size is None unless the design states it. If the split `drops` the first part, as sampling
+    does, its units leave the study and weigh nothing in any effect.
+    """
+
+    parts: tuple[str, ...]
+    sizes: tuple[Size | None, ...]
+    drops: bool = False
+
+    @property
+    def kept(self) -> tuple[str, ...]:
+        return self.parts[self.drops :]
+
+    @property
+    def is_by_group(self) -> bool:
+        """Whether each group has counts, and so rates, of its own."""
+        return isinstance(self.sizes[-1], Allocation)
+
+    @property
+    def symbols(self) -> list[Unknown]:
+        return [x for size in self.sizes for x in _numbers(size) if isinstance(x, Unknown)]
+
+    @property
+    def drawn(self) -> int | None:
+        """The number of units in all the parts but the first, if the design says."""
+        return total(*self.sizes[1:])
+
+    @property
+    def whole(self) -> int | None:
+        """The number of units that are split, if the design says."""
+        return total(*self.sizes)
+
+    def shares(self, among: float) -> list[float]:
+        """Each part's share of `among` units, on average. The sizes must hold no symbols."""
+        drawn = [
+            size.value if isinstance(size, Share) else (total(size) or 0) / among
+            for size in self.sizes[1:]
+        ]
+        return [1 - sum(drawn), *drawn]  # type: ignore[arg-type, list-item]
+
+
+def total(*sizes: Size | None) -> int | None:
+    """The number of units that `sizes` ask for, if they are all counts."""
+    counts = [count for size in sizes for count in _numbers(size)]
+    return sum(counts) if all(type(count) is int for count in counts) else None
+
+
+def _numbers(size: Size | None) -> list[Any]:
+    if isinstance(size, Allocation):
+        return [count for _, count in size.counts]
+    return [size.value if isinstance(size, Share) else size]
+
+
+def count_of(value: Any, what: str) -> int | Unknown:
+    count = scalar_of(value, what)
+    if isinstance(count, Unknown) or (isinstance(count, int) and count >= 1):
+        return count
+    hint = " For a fraction of the units, write CRE(share=...)." if 0 < count < 1 else ""
+    hint = hint if "treated" in what else ""
+    raise DesignError(f"{what} must be a whole number, 1 or more, not {shown(value)}.{hint}")
+
+
+def share_of(value: Any, what: str = "share") -> Share:
+    share = scalar_of(value, what)
+    if not isinstance(share, Unknown) and not 0 < share < 1:
+        raise DesignError(f"{what} must be above 0 and below 1, not {shown(value)}. Try 0.5.")
+    return Share(share)
+
+
+def size_of(value: Any, what: str, option: str, groups: tuple[str, ...]) -> Size:
+    """A count, or a mapping with one for each of the `groups`."""
+    if not isinstance(value, Mapping):
+        return count_of(value, what)
+    if not groups or not value:
+        raise DesignError(f"A mapping of counts needs {option}=, and a count for each of them.")
+    counts: dict[Label, int | Unknown] = {}
+    for key, count in value.items():
+        parts = key if isinstance(key, tuple) else (key,)
+        if len(parts) != len(groups) or not all(map(is_label, parts)):
+            raise DesignError(
+                f"The key {shown(key)} must have one label for each column of {option}= "
+                f"({len(groups)} in all). Write several as a tuple."
+            )
+        labels = tuple(map(label_of, parts))
+        if labels in counts:
+            raise DesignError(f"The counts name the group {shown(key)} twice. Keep one.")
+        counts[labels] = count_of(count, f"{what} in {shown(key)}")
+    return Allocation(tuple(sorted(counts.items(), key=lambda item: [*map(label_order, item[0])])))
+
+
+def is_label(value: object) -> bool:
+    return isinstance(value, str | bool) or is_number(value)

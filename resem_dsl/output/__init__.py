@@ -1,1 +1,0 @@
-"""Records, plots and reports."""

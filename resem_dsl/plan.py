@@ -1,0 +1,201 @@
+"""`compile_design`, and the `Plan` that it returns."""
+
+from typing import TYPE_CHECKING, Any
+
+import attrs
+
+from resem_dsl import arguments
+from resem_dsl.arguments import tries_limit
+from resem_dsl.compiler.checks import require_numbers
+from resem_dsl.compiler.lowering import lower
+from resem_dsl.compiler.program import Program
+from resem_dsl.data.reading import read_table
+from resem_dsl.data.table import Table
+from resem_dsl.drawing.draw import Draw
+from resem_dsl.drawing.draws import Draws, Packed
+from resem_dsl.drawing.sampler import Sampler
+from resem_dsl.drawing.stage_sampler import StageSampler
+from resem_dsl.errors import DataError, DesignError, shown, suggestion, warn
+from resem_dsl.language.design import Design
+from resem_dsl.population.cluster_sizes import cluster_warnings
+from resem_dsl.population.later_covariates import joined
+from resem_dsl.population.potential_outcomes import estimand_of
+from resem_dsl.population.units import Units
+from resem_dsl.runtime.chunks import run_chunks
+from resem_dsl.runtime.streams import seed_or_new
+from resem_dsl.terms.covariates import ClusterSize, Given, Named
+
+if TYPE_CHECKING:
+    from resem_dsl.simulation.diagnosis import Diagnosis
+    from resem_dsl.symbolic.theory import Theory
+
+
+@attrs.frozen(eq=False, repr=False)
+class Plan:
+    """A design bound to its population.
+
+    Without a `seed`, a method picks one, and its result reports it. `max_tries` bounds each search.
+    `workers` is the number of threads, by default one for each core, and `executor` is any
+    `concurrent.futures.Executor`. Neither of those two changes a result.
+    """
+
+    _sampler: Sampler
+
+    @property
+    def design(self) -> Design:
+        return self._sampler.program.design
+
+    def __repr__(self) -> str:
+        units, word = self._sampler.units, self._sampler.program.unit_word
+        return f"Plan for {len(units):,} {word}:\n{self.design}"
+
+    def draw(
+        self, seed: int | None = None, *, index: int = 0, max_tries: int | None = None
+    ) -> Draw:
+        """Draw every stage. With `index`, this is that entry of `draws` under the same seed.
+
+        >>> from resem_dsl import example_data
+        >>> plan = compile_design("Survey(SRS(40)) >> Assign(CRE(10))", example_data("schools"))
+        >>> draw = plan.draw(seed=7)
+        >>> int(draw.sampled.sum()), int(draw.treated.sum())
+        (40, 10)
+        """
+        seed, index = seed_or_new(seed), arguments.whole("index", index, 0)
+        (choices,) = self._sampler.run(seed, [index], tries_limit(max_tries), must_succeed=True)
+        return Draw(self._sampler, choices, seed, index)
+
+    def draws(
+        self,
+        size: int,
+        seed: int | None = None,
+        *,
+        workers: int | None = None,
+        executor: Any = None,
+        max_tries: int | None = None,
+    ) -> Draws:
+        """A compact sequence of `size` independent draws."""
+        size, seed = arguments.whole("size", size, most=10**8), seed_or_new(seed)
+        self._sampler.prepare()
+        job = _DrawJob(self._sampler, seed, tries_limit(max_tries))
+        chunks = run_chunks(job, size, self._sampler.chunk_size(size), "Drawing", workers, executor)
+        return Draws(self._sampler, chunks, size, seed)
+
+    def sample(
+        self, seed: int | None = None, *, index: int = 0, max_tries: int | None = None
+    ) -> Draw:
+        """Draw the sample alone. It is the sample of `draw` under the same seed."""
+        self._require_apart("Survey")
+        seed, index = seed_or_new(seed), arguments.whole("index", index, 0)
+        limit, depth = tries_limit(max_tries), len(self._sampler.program.samplings)
+        (choices,) = self._sampler.run(seed, [index], limit, must_succeed=True, depth=depth)
+        return Draw(self._sampler, choices, seed, index)
+
+    def assign(
+        self,
+        sample: Draw,
+        data: Any = None,
+        seed: int | None = None,
+        *,
+        max_tries: int | None = None,
+    ) -> Draw:
+        """Assign a `sample`. `data` may bring covariates for the sampled units, joined by id."""
+        self._require_apart("Survey", "Assign")
+        sampler, seed = self._sampler, seed_or_new(seed)
+        if not isinstance(sample, Draw) or not sample._sampler.samples_like(sampler):
+            raise DesignError("assign takes a sample of this plan's population, from plan.sample.")
+        study = joined(
+            sampler.program, sampler.units.subset(sample._enrolled), data, len(sampler.units.rows)
+        )
+        last = StageSampler.of_study(sampler.frame, study, is_drawn=False)
+        (choice,) = last.choose(seed, [0], tries_limit(max_tries), must_succeed=True)
+        choices = (*sample._choices[: len(sampler.program.samplings)], choice)
+        return Draw(sampler, choices, seed, 0, sample._first or sample, study)
+
+    def theory(self, *, y1: Any = None, y0: Any = None, y: Any = None) -> "Theory":
+        """The design's formulas, evaluated on these outcomes. Without Assign, give `y`."""
+        from resem_dsl.symbolic.theory import theory_of
+
+        sampler = self._sampler
+        return theory_of(sampler, estimand_of(sampler.program, sampler.units, y1, y0, y))
+
+    def simulate(
+        self,
+        *,
+        y1: Any = None,
+        y0: Any = None,
+        y: Any = None,
+        reps: int = 1000,
+        seed: int | None = None,
+        method: str = "corrected",
+        level: float = 0.95,
+        workers: int | None = None,
+        executor: Any = None,
+        max_tries: int | None = None,
+    ) -> "Diagnosis":
+        """Draw and analyse `reps` studies. Repetition i uses entry i of `draws` under `seed`."""
+        from resem_dsl.simulation.repetitions import simulate
+
+        settings = (seed_or_new(seed), tries_limit(max_tries), method, level)
+        return simulate(self._sampler, (y1, y0, y), reps, *settings, workers, executor)
+
+    def _require_apart(self, *needed: str) -> None:
+        program = self._sampler.program
+        for word in set(needed) - {stage.role.node for stage in program.stages}:
+            raise DesignError(f"This design has no {word}, so it has one stage. Use draw.")
+        if program.is_joint:
+            raise DesignError("single_stage draws the sample and the arms together. Use draw.")
+
+
+@attrs.frozen(eq=False)
+class _DrawJob:
+    sampler: Sampler
+    seed: int
+    max_tries: int | None
+
+    def __call__(self, chunk: range) -> list[Packed]:
+        draws = self.sampler.run(self.seed, chunk, self.max_tries, must_succeed=True)
+        return Packed.of(self.sampler, draws)
+
+
+def compile_design(design: Design | str, data: Any = None, id: str | None = None) -> Plan:
+    """Check `design` against its population, and get it ready to draw.
+
+    `data` has a row for each unit, and may be left out when the covariates are arrays. With `id`,
+    a column of identifiers, a seed gives the same draw in any order of the rows. After a Survey,
+    columns that only the later stages use may be absent for now.
+    """
+    program = lower(design)
+    require_numbers(program)
+    sampler = Sampler(program, units_of(program, data, id))
+    sampler.first  # noqa: B018 - Binding it checks its columns and its sizes.
+    _check_later_columns(program, sampler.units)
+    smallest = program.smallest_arm(sampler.size)
+    for warning in cluster_warnings(program, sampler.units.cluster_sizes, smallest):
+        warn(warning)
+    return Plan(sampler)
+
+
+def units_of(program: Program, data: Any, id: str | None) -> Units:
+    table = _table_of_arrays(program) if data is None else read_table(data)
+    return Units.of(table, id, program.clusters, program.covariates)
+
+
+def _table_of_arrays(program: Program) -> Table:
+    arrays = [term for term in program.covariates if isinstance(term, Given)]
+    if not arrays or program.columns:
+        raise DataError(
+            "compile_design needs data, a table with a row for each unit of the population, "
+            "unless the design's covariates are all arrays."
+        )
+    return Table.of([], len(arrays[0].column.values))
+
+
+def _check_later_columns(program: Program, units: Units) -> None:
+    """Refuse placeholders and the id as covariates, and warn of an absent name that is a typo."""
+    for term in program.covariates:
+        if isinstance(term, Named) and term.name not in units.table:
+            hint = suggestion(term.name, set(units.table.names) - set(program.columns), 0.8)
+            if hint:
+                warn(f"The data has no column {shown(term.name)}, so it must come later.{hint}")
+        elif not isinstance(term, ClusterSize):
+            units.column(term)

@@ -1,0 +1,65 @@
+"""The three power calculations together, for the command line: each that can be made is."""
+
+from typing import Any
+
+import attrs
+
+from resem_dsl import arguments
+from resem_dsl.display.result import Result, number
+from resem_dsl.errors import OutOfReach, ResemError
+from resem_dsl.language.design import Design
+from resem_dsl.planning.power import minimum_detectable_effect, power, sample_size
+from resem_dsl.planning.scenario import scenario
+
+
+@attrs.frozen(repr=False)
+class PowerSummary(Result):
+    effect: float | None
+    n: int | None
+    target: float
+    power: float | None
+    sample_size: int | None
+    minimum_detectable_effect: float | None
+    notes: tuple[str, ...]
+
+    _KEYS = ("effect", "n", "target", "power", "sample_size", "minimum_detectable_effect", "notes")
+
+    def _title(self) -> str:
+        return "Power" + ("" if self.effect is None else f" for an effect of {number(self.effect)}")
+
+    def _rows(self) -> list[tuple[str, str]]:
+        aim = f"{100 * self.target:g}% power"
+        rows = (
+            (f"power at n = {number(self.n)}", self.power),
+            (f"least effect with {aim} at n = {number(self.n)}", self.minimum_detectable_effect),
+            (f"sample size for {aim}", self.sample_size),
+        )
+        return [(label, number(value)) for label, value in rows if value is not None]
+
+
+def power_summary(
+    design: Design,
+    effect: float | None,
+    n: int | None,
+    target: float,
+    level: float,
+    given: dict[str, Any],
+) -> PowerSummary:
+    case, target = scenario(design, given), arguments.probability("power", target)
+    n = case.own_size if n is None else n
+    effect = case.effect(effect) if given["data"] is not None else effect
+    if n is None and effect is None:
+        raise ResemError("Give --effect for a sample size, or --n for the least detectable effect.")
+    given, notes = given | {"level": level}, []
+    achieved = needed = least = None
+    if n is not None:
+        least = minimum_detectable_effect(design, power=target, n=n, **given)
+        achieved = None if effect is None else power(design, effect=effect, n=n, **given)
+    if effect is not None:
+        try:
+            needed = sample_size(design, effect=effect, power=target, **given)
+        except OutOfReach as error:
+            if n is None:
+                raise
+            notes.append(str(error))
+    return PowerSummary(effect, n, target, achieved, needed, least, tuple(notes))

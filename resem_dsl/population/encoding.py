@@ -1,0 +1,89 @@
+"""From covariate terms to numeric columns: dummies for categories, and fills for gaps."""
+
+from collections.abc import Mapping
+from typing import Any, TypeAlias
+
+import attrs
+import numpy as np
+
+from resem_dsl.arrays import Array, Floats, Ints
+from resem_dsl.data.cell_text import label_order
+from resem_dsl.data.column import Column, Labels
+from resem_dsl.errors import DataError, shown
+from resem_dsl.terms.covariates import MAX_COLUMNS, Given, Named, Term
+
+GAP = "missing"
+MAX_IMPLIED_LEVELS = 100
+
+# For a column of numbers its mean, and for one of categories the share of each.
+Means: TypeAlias = Mapping[str, Any]
+
+
+@attrs.frozen(eq=False)
+class Encoded:
+    """One term's columns, over all rows of the table. `left_out` is the dummy of `levels[0]`."""
+
+    names: list[str]
+    columns: list[Array]
+    levels: tuple[str, ...] = ()
+    left_out: Array | None = None
+
+
+def key_of(term: Term) -> str:
+    """What `means` calls a term. Arrays go by their contents, since their names may clash."""
+    return getattr(term, "digest", term.name)
+
+
+def variable(term: Named | Given, column: Column) -> Floats | Labels:
+    return column.labels() if term.is_categorical else column.variable()
+
+
+def encode(term: Named | Given, column: Column, rows: Ints, means: Means) -> Encoded:
+    """Encode `column`, which must be usable in `rows`. `means` makes it match the population's."""
+    values = variable(term, column)
+    gaps = values.codes < 0 if isinstance(values, Labels) else np.isnan(values)
+    if gaps.any() and (not term.is_filled or gaps[rows].all()):
+        cure = f"Fill those cells, drop those rows, or take {shown(term.name)} out of the design."
+        if not term.is_filled:
+            cure += f" Or write filled({shown(term.name)}) to fill the gaps and mark them."
+        column.take(np.sort(rows)).require_complete(gaps[np.sort(rows)], cure)
+    known = means.get(key_of(term))
+    if known is not None and isinstance(known, Mapping) != isinstance(values, Labels):
+        raise DataError(
+            f"Column {shown(term.name)} holds numbers in one of the sample and its population, and "
+            "categories in the other. Code it alike in both."
+        )
+    if isinstance(values, Labels):
+        if not (term.is_categorical or column.is_categorical):
+            _refuse_identifier(term.name, values)
+        return _dummies(term, values, known or {})
+    column.require_finite(values)
+    if not (term.is_filled and (gaps.any() or means.get(f"{key_of(term)}[{GAP}]"))):
+        return Encoded([term.name], [values])
+    fill = np.nanmean(values[rows]) if known is None else known
+    return Encoded([term.name, f"{term.name}[{GAP}]"], [np.where(gaps, fill, values), gaps])
+
+
+def _dummies(term: Named | Given, values: Labels, shares: Mapping[str, float]) -> Encoded:
+    code_of = {level: code for code, level in enumerate(values.levels)}
+    if term.is_filled and (values.codes < 0).any():
+        code_of[f"({GAP})"] = -1
+    levels = sorted(code_of.keys() | shares.keys(), key=lambda x: (x == f"({GAP})", label_order(x)))
+    if len(levels) > MAX_COLUMNS:
+        raise DataError(
+            f"Column {shown(term.name)} has {len(levels):,} categories, and a design may encode at "
+            f"most {MAX_COLUMNS:,} columns. Merge categories, or use it as strata= or blocks=."
+        )
+    names = [f"{term.name}[{level}]" for level in levels]
+    columns = [values.codes == code_of.get(level, -2) for level in levels]
+    return Encoded(names[1:], columns[1:], tuple(levels), columns[0])
+
+
+def _refuse_identifier(name: str, values: Labels) -> None:
+    levels, filled = len(values.levels), int((values.codes >= 0).sum())
+    if levels > MAX_IMPLIED_LEVELS or (levels > 3 and levels > 0.9 * filled):
+        raise DataError(
+            f"Column {shown(name)} has {levels:,} different labels in {filled:,} rows, like an "
+            "identifier, and an identifier cannot be a covariate. Take it out, or write "
+            f"categorical({shown(name)}) if you do want a dummy for each label."
+        )

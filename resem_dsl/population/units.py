@@ -1,0 +1,234 @@
+"""The units that the stages act on, rows or clusters, in the one order that draws rest on."""
+
+from collections.abc import Sequence
+from functools import cached_property
+
+import attrs
+import numpy as np
+
+from resem_dsl.arrays import Array, Floats, Ints
+from resem_dsl.data.column import Column, Labels
+from resem_dsl.data.identifiers import identified
+from resem_dsl.data.table import Table
+from resem_dsl.errors import DataError, DesignError, shown
+from resem_dsl.population.encoding import Encoded, Means, encode
+from resem_dsl.terms.covariates import MAX_COLUMNS, ClusterSize, Covariates, Given, Term, Terms
+from resem_dsl.terms.labels import Label, label_text
+
+_GATHERED = 2**16  # Rows at a time, so that the copy in between stays in the cache.
+
+
+@attrs.frozen(eq=False)
+class Groups:
+    """Each unit's stratum or block, as an index into `labels`."""
+
+    codes: Ints
+    labels: tuple[Label, ...]
+
+    @cached_property
+    def sizes(self) -> Ints:
+        if len(self.labels) == 1:
+            return np.array([len(self.codes)])
+        return np.bincount(self.codes, minlength=len(self.labels))
+
+    def counts(self, parts: Array, n_parts: int) -> Ints:
+        """By group, how many units are in each of their `parts`."""
+        counts = np.bincount(self.codes * n_parts + parts, minlength=len(self.labels) * n_parts)
+        return counts.reshape(-1, n_parts)
+
+    def take(self, units: Ints) -> "Groups":
+        """The groups of some units, less those that are left empty."""
+        if len(self.labels) == 1:
+            return Groups(self.codes[: len(units)], self.labels)
+        present, codes = np.unique(self.codes[units], return_inverse=True)
+        return Groups(codes, tuple(self.labels[code] for code in present))
+
+
+@attrs.frozen(eq=False)
+class Matrix:
+    """Encoded covariates. The columns are kept apart, so that a large table is never copied."""
+
+    names: tuple[str, ...]
+    columns: tuple[Array, ...]
+    rows: Ints  # Each unit's place in the columns.
+    # For clustered categories: the totals of the level left out, and where the others are.
+    families: tuple[tuple[Floats, slice], ...] = ()
+
+    def take(self, units: Ints | None = None) -> Floats:
+        """A fresh array with a row for each covariate and a column for each of `units`."""
+        rows = self.rows if units is None else self.rows[units]
+        values = np.empty((len(self.columns), len(rows)))
+        for target, column in zip(values, self.columns, strict=True):
+            for start in range(0, len(rows), _GATHERED):
+                target[start : start + _GATHERED] = column[rows[start : start + _GATHERED]]
+        # If the level left out is absent, the others' totals sum to the cluster size. Leaving out
+        # the next level gives the distance that these units' data would give on their own.
+        for left_out, others in self.families:
+            if not left_out[rows].any():
+                values[others][np.flatnonzero(values[others].any(1))[:1]] = 0
+        return values
+
+
+@attrs.frozen(eq=False)
+class Units:
+    """Some `rows` of a table, sorted by id, and the units that they form.
+
+    With `clusters`, a unit's value is its cluster's total over `scale`, the mean cluster size in
+    the population. `means` are the population's, when these rows are a sample.
+    """
+
+    table: Table
+    id: str | None
+    rows: Ints
+    clusters: str | None = None
+    scale: float | None = None
+    means: Means = attrs.Factory(dict)
+    _encoded: dict[Term, Encoded] = attrs.field(factory=dict, init=False)
+
+    @classmethod
+    def of(cls, table: Table, id: str | None, clusters: str | None, terms: Terms = ()) -> "Units":
+        """All rows of `table`, which gains a column for each array among `terms`."""
+        table, order = identified(table, id)
+        arrays = {t.digest: t.column for t in terms if isinstance(t, Given)}
+        columns = [
+            attrs.evolve(table.aligned(column, "A covariate array"), name=digest)
+            for digest, column in arrays.items()
+        ]
+        return cls(table.beside(Table.of(columns, len(table))), id, order, clusters)
+
+    def __len__(self) -> int:
+        return len(self.rows) if self.clusters is None else len(self.membership.labels)
+
+    @cached_property
+    def membership(self) -> Groups:
+        """The cluster of each of `rows`."""
+        assert self.clusters is not None
+        return self._row_groups([self.clusters])
+
+    @property
+    def mean_size(self) -> float:
+        return self.scale or len(self.rows) / len(self)
+
+    @property
+    def cluster_sizes(self) -> dict[int, int]:
+        """How many clusters there are of each size."""
+        if self.clusters is None:
+            return {}
+        sizes, counts = np.unique(self.membership.sizes, return_counts=True)
+        return dict(zip(sizes.tolist(), counts.tolist(), strict=True))
+
+    def rows_of(self, units: Ints) -> Ints:
+        """The table's rows that belong to `units`, in the order of ids."""
+        if self.clusters is None:
+            return self.rows[units]
+        return self.rows[np.isin(self.membership.codes, units)]
+
+    def subset(self, units: Ints) -> "Units":
+        """A sample of these units, given in ascending order."""
+        return attrs.evolve(self, rows=self.rows_of(units), scale=self.mean_size)
+
+    def spread(self, values: Array) -> Array:
+        """From a value for each unit (on the last axis) to one for each of `rows`."""
+        return values if self.clusters is None else values[..., self.membership.codes]
+
+    def totals(self, values: Array) -> Floats:
+        """From a value for each row of the table to one for each unit."""
+        values = values[self.rows].astype(float, copy=False)
+        if self.clusters is None:
+            return values
+        return np.bincount(self.membership.codes, values) / self.mean_size
+
+    def shared(self, values: Array, what: str, cure: str) -> Array:
+        """From a value for each of `rows` to the one that each unit's rows must share."""
+        if self.clusters is None:
+            return values
+        codes = self.membership.codes
+        common = np.empty(len(self), values.dtype)
+        common[codes] = values
+        mixed = np.unique(codes[common[codes] != values])
+        if len(mixed):
+            raise DataError(
+                f"Cluster {label_text(self.membership.labels[mixed[0]])} of {shown(self.clusters)} "
+                f"has mixed {what} ({len(mixed):,} of {len(self):,} clusters do). {cure}"
+            )
+        return common
+
+    def groups(self, columns: Sequence[str]) -> Groups:
+        if not columns:
+            return Groups(np.broadcast_to(np.int64(0), len(self)), ((),))
+        by_row = self._row_groups(columns)
+        what = f"values of {', '.join(map(shown, columns))}"
+        cure = "Strata and blocks hold whole clusters, so give each cluster one value."
+        return Groups(self.shared(by_row.codes, what, cure), by_row.labels)
+
+    def column(self, term: Term) -> Column:
+        if isinstance(term, Covariates):
+            raise DesignError(
+                f"{term} is a placeholder, which only derive can work with. "
+                "Put column names or an array in its place."
+            )
+        if isinstance(term, Given):
+            return attrs.evolve(self.table[term.digest], name=term.name)
+        if self.id is not None and term.name.casefold() == self.id.casefold():
+            raise DesignError(
+                f"{shown(term.name)} is the identifier (id=), so it cannot be a covariate. "
+                "Take it out of the design."
+            )
+        return self.table[term.name]
+
+    def encoded(self, term: Term) -> Encoded:
+        if term not in self._encoded:
+            if isinstance(term, ClusterSize):
+                encoded = Encoded([term.name], [np.ones(len(self.table))])
+            else:
+                column = self.column(term)
+                assert not isinstance(term, Covariates)
+                encoded = encode(term, column, self.rows, self.means)
+            self._encoded[term] = encoded
+        return self._encoded[term]
+
+    def matrix(self, terms: Terms, *, for_distance: bool = False) -> Matrix:
+        names: list[str] = []
+        columns: list[Array] = []
+        families = []
+        for encoded in map(self.encoded, terms):
+            start = len(names)
+            for name in encoded.names:
+                while name in names:  # Columns of different arrays may both be called x1.
+                    name += "'"
+                names.append(name)
+            columns += encoded.columns
+            if len(names) > MAX_COLUMNS:
+                raise DataError(
+                    f"These covariates encode to more than {MAX_COLUMNS:,} columns, which is the "
+                    "limit. Merge categories, or keep the covariates that predict best."
+                )
+            if for_distance and encoded.left_out is not None and self.clusters is not None:
+                families.append((self.totals(encoded.left_out), slice(start, len(names))))
+        if self.clusters is None:
+            return Matrix(tuple(names), tuple(columns), self.rows)
+        totals = tuple(map(self.totals, columns))
+        return Matrix(tuple(names), totals, np.arange(len(self)), tuple(families))
+
+    def outcome(self, argument: str, value: object, cure: str) -> Floats:
+        """A numeric column that must be complete in `rows`, with a value for each unit."""
+        column = self.table.column(argument, value)
+        values = column.numbers()
+        rows = np.sort(self.rows)
+        column.take(rows).require_complete(np.isnan(values[rows]), cure)
+        column.take(rows).require_finite(values[rows])
+        return self.totals(values)
+
+    def _row_groups(self, columns: Sequence[str]) -> Groups:
+        parts: list[Labels] = []
+        for name in columns:
+            column = self.table[name].take(self.rows)
+            parts.append(column.labels())
+            column.require_complete(parts[-1].codes < 0, "Every unit needs its group. Fill them.")
+        codes = parts[0].codes
+        for part in parts[1:]:
+            codes = np.unique(codes * len(part.levels) + part.codes, return_inverse=True)[1]
+        example = np.empty(codes.max() + 1, np.int64)
+        example[codes] = np.arange(len(codes))
+        labels = tuple(tuple(part.levels[part.codes[row]] for part in parts) for row in example)
+        return Groups(codes, labels)

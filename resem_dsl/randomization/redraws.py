@@ -1,0 +1,79 @@
+"""The assignments that a randomization test compares the observed one with."""
+
+from collections.abc import Callable
+from typing import Any
+
+import attrs
+import numpy as np
+
+from resem_dsl.arrays import Array, Ints
+from resem_dsl.drawing import enumeration
+from resem_dsl.drawing.search import Search
+from resem_dsl.drawing.stage_sampler import StageSampler
+from resem_dsl.runtime import streams
+from resem_dsl.runtime.chunks import run_chunks
+from resem_dsl.studies.study import Study
+
+_CELLS_PER_CHUNK = 2**16  # Keeps a chunk's arrays within a core's cache.
+
+
+@attrs.frozen(eq=False)
+class Redraws:
+    """Acceptable assignments with the observed counts in each block: all, or `size` random ones.
+
+    Random ones are searched for again whenever they are needed, so they take no memory.
+    """
+
+    sampler: StageSampler
+    search: Search
+    observed: Ints
+    seed: int
+    size: int
+    listed: Array | None
+    max_tries: int
+    workers: int | None
+    executor: Any
+
+    @classmethod
+    def of(
+        cls, study: Study, draws: int, seed: int, max_tries: int | None, workers: Any, executor: Any
+    ) -> "Redraws":
+        sampler = StageSampler.of_study(study.frame, study.units)
+        search, listed = sampler.observed(study.arms)[0], None
+        if enumeration.is_enumerable(search, draws):
+            listed = enumeration.acceptable(search)
+            if not len(listed):
+                tries = round(np.exp(search.log_candidates))
+                best = search.run(streams.states(seed, "test", [0]), 20 * tries, find_best=True)
+                raise search.failure(tries, float(best.distances[0]))
+        size = draws if listed is None else len(listed)
+        limit = max_tries or (search.default_max_tries() if listed is None else 1)
+        return cls(sampler, search, study.arms, seed, size, listed, limit, workers, executor)
+
+    def map(self, function: Callable[[Ints], Array]) -> tuple[Array, int]:
+        """`function` of batches of assignments, joined; and how many repeat the observed split."""
+        job = _Job(attrs.evolve(self, executor=None), function)
+        chunk = int(np.clip(_CELLS_PER_CHUNK // len(self.observed), 1, 512))
+        results = run_chunks(job, self.size, chunk, "Redrawing", self.workers, self.executor)
+        return np.concatenate([values for values, _ in results]), sum(same for _, same in results)
+
+    def arms(self, chunk: range) -> Ints:
+        if self.listed is None:
+            states = streams.states(self.seed, "test", chunk)
+            chosen = self.search.find(states, self.max_tries).chosen
+        else:
+            chosen = self.listed[chunk.start : chunk.stop]
+        arms = np.zeros((len(chunk), len(self.observed)), np.uint8)
+        np.put_along_axis(arms, self.sampler.units_at(chosen), self.search.layout.parts, axis=1)
+        return arms.astype(np.int64)
+
+
+@attrs.frozen(eq=False)
+class _Job:
+    redraws: Redraws
+    function: Callable[[Ints], Array]
+
+    def __call__(self, chunk: range) -> tuple[Array, int]:
+        arms = self.redraws.arms(chunk)
+        agrees = arms == self.redraws.observed
+        return self.function(arms), int((agrees.all(1) | ~agrees.any(1)).sum())

@@ -1,0 +1,292 @@
+"""The record of a draw: enough to carry the study on, and for others to check it."""
+
+import copy
+import os
+from collections.abc import Iterable
+from functools import cached_property
+from pathlib import Path
+from typing import TYPE_CHECKING, Any
+
+import attrs
+import numpy as np
+
+from resem_dsl.arguments import tries_limit
+from resem_dsl.compiler.lowering import lower
+from resem_dsl.compiler.program import Program
+from resem_dsl.data import writing
+from resem_dsl.data.delimited import decode
+from resem_dsl.data.identifiers import id_texts
+from resem_dsl.data.reading import read_bytes
+from resem_dsl.display.result import Result, number
+from resem_dsl.drawing.balance_table import balance_frame, balance_rows
+from resem_dsl.drawing.draw import Draw
+from resem_dsl.drawing.stage_sampler import Choice, StageSampler
+from resem_dsl.errors import RecordError, ResemError, shown
+from resem_dsl.estimation.analysis import estimate_of, ignored_roles
+from resem_dsl.estimation.estimate import Estimate
+from resem_dsl.language.design import Design
+from resem_dsl.language.parser import parse
+from resem_dsl.population.frame import Frame
+from resem_dsl.population.units import Units
+from resem_dsl.randomization.sharp_null import RandomizationTest, run_test, testable
+from resem_dsl.records import json_format, snapshot
+from resem_dsl.records.recorded_study import RecordedStudy
+from resem_dsl.runtime import streams
+from resem_dsl.terms.covariates import Given, Named
+from resem_dsl.terms.roles import ROLES
+from resem_dsl.version import __version__
+
+if TYPE_CHECKING:
+    import pandas as pd
+
+
+@attrs.frozen(repr=False)
+class Record(Result):
+    """What `record` makes of a draw, and what `load_record` reads."""
+
+    _content: dict[str, Any] = attrs.field(hash=False)
+
+    @cached_property
+    def design(self) -> Design:
+        return parse(self._content["design"])
+
+    @property
+    def sampled(self) -> tuple[str, ...]:
+        """The ids in the study. If the data had no id column, they are row numbers from 1."""
+        return tuple(self._content["ids"]["sampled"])
+
+    @property
+    def treated(self) -> tuple[str, ...]:
+        return tuple(self._content["ids"]["treated"] or ())
+
+    @property
+    def control(self) -> tuple[str, ...]:
+        return tuple(self._content["ids"]["control"] or ())
+
+    @property
+    def seed(self) -> int:
+        """The seed of the latest stage drawn."""
+        return (self._content["assignment"] or self._content["sampling"])["seed"]
+
+    def save(self, path: str | os.PathLike[str], *, force: bool = False) -> None:
+        """Write the record, whole or not at all. An existing file is kept unless `force`."""
+        writing.write_text(path, json_format.encoded(self._content), force)
+
+    def to_dict(self) -> dict[str, Any]:
+        """The record's JSON content."""
+        return copy.deepcopy(self._content)
+
+    def to_frame(self) -> "pd.DataFrame":
+        """A row for each id in the study, with its arm once it has one."""
+        import pandas as pd
+
+        frame = pd.DataFrame({self._content["id"] or snapshot.ROW: self.sampled})
+        if self._content["assignment"] is not None:
+            frame["treated"] = frame.iloc[:, 0].isin(self.treated)
+        return frame
+
+    def balance(self) -> "pd.DataFrame":
+        """As `Draw.balance`."""
+        return balance_frame(self._content["balance"])
+
+    def assign(
+        self, data: Any = None, seed: int | None = None, *, max_tries: int | None = None
+    ) -> "Record":
+        """Assign the recorded sample, as `Plan.assign` does, and return the fuller record."""
+        program, content = lower(self.design), self.to_dict()
+        if not program.has_arms:
+            raise RecordError("This record's design has no Assign, so there is nothing to assign.")
+        if content["assignment"] is not None:
+            raise RecordError(
+                "This record has its assignment already, and drawing again until one pleases would "
+                "void the randomization. Go on to analyze, or start from the sample's record."
+            )
+        seed, recorded = streams.seed_or_new(seed), RecordedStudy(program, content)
+        study = recorded.units(data)
+        last = StageSampler.of_study(recorded.frame, study, is_drawn=False)
+        (choice,) = last.choose(seed, [0], tries_limit(max_tries), must_succeed=True)
+        content["balance"] += balance_rows(last, choice)
+        content["assignment"] = _stage(choice, seed, 0)
+        content["ids"] = _ids(study, self.sampled, choice)
+        content["columns"] = snapshot.stored_columns(program, study)
+        content["fingerprints"]["later"] = _later_fingerprint(program, study, self.sampled)
+        return _sealed(content)
+
+    def analyze(
+        self,
+        data: Any,
+        *,
+        outcome: str,
+        treatment: str | None = None,
+        means: Any = None,
+        level: float = 0.95,
+        method: str = "corrected",
+        conservative: bool | str = False,
+        missing: str = "error",
+        treated_label: Any = None,
+    ) -> Estimate:
+        """As `analyze`, with `data` joined to the record by id.
+
+        The arms are the record's. If `treatment` names a column, it must agree with them.
+        """
+        ignored = ignored_roles(conservative)
+        recorded = RecordedStudy(lower(self.design, ignored), self._content)
+        study = recorded.study(data, outcome, treatment, treated_label, missing, means)
+        return estimate_of(study, level, method, ignored)
+
+    def test(
+        self,
+        data: Any,
+        *,
+        outcome: str,
+        treatment: str | None = None,
+        effect: Any = 0,
+        statistic: Any = "prepivoted",
+        draws: int = 10_000,
+        seed: int | None = None,
+        workers: int | None = None,
+        executor: Any = None,
+        max_tries: int | None = None,
+        treated_label: Any = None,
+    ) -> RandomizationTest:
+        """As `randomization_test`, with `data` joined by id. Give unit effects as a column."""
+        if not isinstance(effect, str) and np.ndim(effect):
+            raise RecordError("With a record, put the unit effects in data and name their column.")
+        recorded = RecordedStudy(testable(lower(self.design)), self._content)
+        study = recorded.study(data, outcome, treatment, treated_label, is_conditional=True)
+        return run_test(study, effect, statistic, draws, seed, workers, executor, max_tries)
+
+    def _title(self) -> str:
+        return f"Record of {'an assignment' if self._content['assignment'] else 'a sample'}"
+
+    def _rows(self) -> list[tuple[str, str]]:
+        content = self._content
+        everyone = content["fingerprints"]["population"]["rows"]
+        stages = (
+            ("sampling", "sampled", "M_S", len(self.sampled), everyone),
+            ("assignment", "treated", "M_T", len(self.treated), len(self.sampled)),
+        )
+        rows = []
+        for role, verb, distance, count, among in stages:
+            if stage := content[role]:
+                rows.append((verb, f"{count:,} of {among:,}, with seed {stage['seed']}"))
+                if stage["rank"]:
+                    bound = f" <= {number(stage['threshold'])}" if stage["threshold"] else ""
+                    rows.append((distance, number(stage["distance"]) + bound))
+        return [*rows, ("checksum", content["checksum"])]
+
+
+def record(draw: Draw) -> Record:
+    """The record of a draw, from `plan.draw`, `plan.sample` or `plan.assign`.
+
+    >>> from resem_dsl import compile_design, example_data
+    >>> plan = compile_design("Survey(SRS(3))", example_data("schools"), id="school")
+    >>> len(record(plan.draw(seed=1)).sampled)
+    3
+    """
+    if not isinstance(draw, Draw):
+        raise RecordError(f"record takes a draw, such as plan.draw(), not {shown(draw)}.")
+    program, units, study = draw._sampler.program, draw._sampler.units, draw._study
+    if any(isinstance(term, Given) for term in program.covariates):
+        raise RecordError(
+            "A record holds the design as text, which cannot hold arrays. Put the covariates in "
+            "the data, and name their columns in the design."
+        )
+    ids = id_texts(units.table, units.id)[units.rows_of(draw._enrolled)].tolist()
+    present = [name for name in program.columns if name in units.table]
+    content: dict[str, Any] = {
+        "format": json_format.FORMAT,
+        "format_version": json_format.FORMAT_VERSION,
+        "package_version": __version__,
+        "sampler_version": streams.SAMPLER_VERSION,
+        "design": str(program.design),
+        "id": units.id,
+        "sampling": None,
+        "assignment": None,
+        "population": _population(program, units) if program.samplings else None,
+        "fingerprints": {
+            "population": snapshot.fingerprint(program, units, present),
+            "later": None,
+        },
+        "balance": draw.balance().to_dict("records"),
+        "ids": _ids(study, ids, draw._choices[-1] if draw._is_assigned else None),
+        "columns": snapshot.stored_columns(program, study),
+    }
+    for stage, choice in draw._stages:
+        drawn = draw if choice is draw._choices[-1] else draw._first or draw
+        content[stage.role.name] = _stage(choice, drawn.seed, drawn.index)
+    if draw._first is not None:
+        content["fingerprints"]["later"] = _later_fingerprint(program, study, ids)
+    return _sealed(content)
+
+
+def load_record(path: str | os.PathLike[str]) -> Record:
+    """Read a record. One that is damaged, edited, or of a newer format is refused."""
+    loaded = read_unchecked(path)
+    if not is_intact(loaded):
+        raise RecordError(
+            f"{shown(os.fspath(path))} is damaged or has been edited: its checksum does not match. "
+            "Use a copy of the original. verify shows how this one differs from a redraw."
+        )
+    return loaded
+
+
+def read_unchecked(path: str | os.PathLike[str]) -> Record:
+    if not isinstance(path, str | os.PathLike):
+        raise RecordError(f"Expected the path of a record, not {shown(path)}.")
+    source, raw = shown(os.fspath(path)), read_bytes(Path(path))
+    try:
+        text = decode(raw, source, "utf-16" if raw[:2] in (b"\xff\xfe", b"\xfe\xff") else "utf-8")
+    except ResemError:
+        raise json_format.damaged(source, "it is not UTF-8 text") from None
+    loaded = Record(json_format.decoded(text, source))
+    try:
+        program = lower(loaded.design)
+    except ResemError as error:
+        raise json_format.damaged(source, f"its design cannot be read ({error})") from None
+    drawn = [role.name for role in ROLES if loaded._content[role.name] is not None]
+    if not drawn or drawn != [stage.role.name for stage in program.stages[: len(drawn)]]:
+        raise json_format.damaged(source, "its stages are not its design's")
+    return loaded
+
+
+def is_intact(loaded: Record) -> bool:
+    return loaded._content["checksum"] == json_format.checksum(loaded._content)
+
+
+def _sealed(content: dict[str, Any]) -> Record:
+    content["checksum"] = json_format.checksum(content)
+    return Record(json_format.decoded(json_format.encoded(content), "The new record"))
+
+
+def _stage(choice: Choice, seed: int, index: int) -> dict[str, Any]:
+    threshold = json_format.finite_or_none(choice.threshold)
+    figures = {"rank": choice.rank, "distance": choice.distance, "tries": choice.tries}
+    return {"seed": seed, "index": index, "threshold": threshold, **figures}
+
+
+def _population(program: Program, units: Units) -> dict[str, Any]:
+    stage = program.stages[0]
+    terms = tuple(t for t in stage.adjusted if isinstance(t, Named) and t.name in units.table)
+    frame = Frame.of(program, units, (*stage.balanced, *terms))
+    return {
+        "individuals": frame.individuals,
+        "strata": [{"label": label, "size": size} for label, size in frame.strata.items()],
+        "means": frame.means,
+        "cluster_sizes": list(frame.cluster_sizes.items()),
+    }
+
+
+def _ids(study: Units, sampled: Iterable[str], assignment: Choice | None) -> dict[str, Any]:
+    ids = np.array(list(sampled), dtype=object)
+    if assignment is None:
+        return {"sampled": ids.tolist(), "treated": None, "control": None}
+    arms = study.spread(assignment.by_unit(len(study)))
+    treated, control = ids[arms > 0].tolist(), ids[arms == 0].tolist()
+    return {"sampled": ids.tolist(), "treated": treated, "control": control}
+
+
+def _later_fingerprint(program: Program, study: Units, ids: Iterable[str]) -> dict[str, Any]:
+    names = [name for name in program.columns if name in study.table]
+    digest = snapshot.digest(np.array(list(ids), dtype=object))
+    return snapshot.fingerprint(program, study, names) | {"ids": digest}

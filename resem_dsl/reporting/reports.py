@@ -1,0 +1,63 @@
+"""`report`: one self-contained HTML page."""
+
+import base64
+import io
+import os
+from pathlib import Path
+from typing import Any
+
+import jinja2
+
+from resem_dsl.data import writing
+from resem_dsl.display.result import Result, number
+from resem_dsl.drawing.draw import Draw
+from resem_dsl.errors import ResemError, shown
+from resem_dsl.planning.thresholds import ThresholdAdvice
+from resem_dsl.randomization.sharp_null import RandomizationTest
+from resem_dsl.records.record import Record
+from resem_dsl.reporting.plots import detached_plot
+from resem_dsl.simulation.diagnosis import Diagnosis
+from resem_dsl.symbolic.derivation import derive
+from resem_dsl.symbolic.rendering import as_html
+from resem_dsl.version import __version__
+
+
+def report(
+    subject: Any,
+    *results: Any,
+    out: str | os.PathLike[str] | None = None,
+    title: str = "Survey experiment",
+    force: bool = False,
+) -> str:
+    """The page for a design, a draw or a record, with any `results`, such as an `Estimate`.
+
+    It is returned, and written to `out` if that is given. It needs no network and runs no script.
+    """
+    draw = subject if isinstance(subject, Draw | Record) else None
+    derivation = derive(subject if draw is None else draw.design)
+    for result in (result for result in results if not isinstance(result, Result)):
+        raise ResemError(f"report takes results such as analyze gives, not {shown(result)}.")
+    balance = [] if draw is None else list(draw.balance().itertuples(index=False))
+    plotted = (Diagnosis, RandomizationTest, ThresholdAdvice)
+    source = Path(__file__).with_name("report.html").read_text("utf-8")
+    template = jinja2.Environment(autoescape=True, trim_blocks=True).from_string(source)
+    page = template.render(
+        title=title,
+        design=str(derivation.design),
+        words=derivation._page.design,
+        results=[(x._repr_html_(), isinstance(x, plotted) and _picture(x)) for x in results],
+        draw=None if draw is None else draw._repr_html_(),
+        balance=[[*row[:2], *map(number, row[2:])] for row in balance],
+        balance_picture=balance and _picture(draw),
+        derivation=as_html(derivation._page, with_design=False),
+        version=__version__,
+    )
+    if out is not None:
+        writing.write_text(out, page, force)
+    return page
+
+
+def _picture(result: Any) -> str:
+    buffer = io.BytesIO()
+    detached_plot(result).savefig(buffer, format="png", dpi=130, metadata={"Software": None})
+    return f"data:image/png;base64,{base64.b64encode(buffer.getvalue()).decode()}"

@@ -1,1 +1,0 @@
-"""Random streams, compiled kernels, and the search for acceptable draws."""

@@ -1,0 +1,1 @@
+"""Drawing and analysing many studies on a known population."""

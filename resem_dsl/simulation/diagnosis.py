@@ -1,0 +1,154 @@
+"""The result of a simulation."""
+
+import math
+from collections.abc import Mapping
+from functools import cached_property
+from typing import TYPE_CHECKING, Any
+
+import attrs
+import numpy as np
+
+from resem_dsl.arrays import Floats
+from resem_dsl.display.result import Result, number
+from resem_dsl.drawing.sampler import Sampler
+from resem_dsl.laws.predicted_interval import PredictedInterval
+from resem_dsl.population.potential_outcomes import Estimand
+
+if TYPE_CHECKING:
+    from resem_dsl.symbolic.theory import Theory
+
+FIGURES = ("bias", "sd", "rmse", "coverage", "mean_length", "power")
+
+
+@attrs.frozen(eq=False, repr=False)
+class Diagnosis(Result):
+    """How a design's estimate and interval behaved over the repetitions that had a draw.
+
+    `mc_errors` and `predicted` map each figure's name to its Monte Carlo standard error and to
+    what theory predicts. `acceptance` maps each stage to its observed and its nominal rate.
+    """
+
+    estimates: Floats
+    std_errors: Floats
+    lengths: Floats
+    reps: int
+    seed: int
+    method: str
+    level: float
+    acceptance: Mapping[str, tuple[float, float]]
+    _sampler: Sampler
+    _estimand: Estimand
+
+    _KEYS = (
+        *("tau", *FIGURES, "reps", "failed", "seed", "method", "level"),
+        *("mc_errors", "predicted", "acceptance", "notes"),
+    )
+
+    @property
+    def tau(self) -> float:
+        return self._estimand.value
+
+    @property
+    def failed(self) -> int:
+        """The number of repetitions with no acceptable draw."""
+        return self.reps - len(self.estimates)
+
+    @property
+    def bias(self) -> float:
+        return float(self.estimates.mean()) - self.tau
+
+    @property
+    def sd(self) -> float:
+        return _sd(self.estimates)
+
+    @property
+    def rmse(self) -> float:
+        return math.sqrt(self._squared_errors.mean())
+
+    @property
+    def coverage(self) -> float:
+        return float(self._covers(self.tau).mean())
+
+    @property
+    def mean_length(self) -> float:
+        return float(self.lengths.mean())
+
+    @property
+    def power(self) -> float:
+        """The share of intervals that leave out zero."""
+        return 1 - float(self._covers(0.0).mean())
+
+    @property
+    def mc_errors(self) -> dict[str, float]:
+        def of_mean(values: Any) -> float:
+            return _sd(values) / math.sqrt(len(values))
+
+        return {
+            "bias": of_mean(self.estimates),
+            "sd": of_mean((self.estimates - self.estimates.mean()) ** 2) / (2 * self.sd or 1),
+            "rmse": of_mean(self._squared_errors) / (2 * self.rmse or 1),
+            "coverage": of_mean(self._covers(self.tau)),
+            "mean_length": of_mean(self.lengths),
+            "power": of_mean(self._covers(0.0)),
+        }
+
+    @cached_property
+    def theory(self) -> "Theory":
+        from resem_dsl.symbolic.theory import theory_of
+
+        return theory_of(self._sampler, self._estimand)
+
+    @cached_property
+    def predicted(self) -> dict[str, float]:
+        theory = self.theory
+        if theory.distribution is None:
+            return dict.fromkeys(FIGURES, math.nan)
+        interval = PredictedInterval(theory.distribution, theory.excess, theory.n)
+        return {
+            "bias": 0.0,
+            "sd": theory.sd,
+            "rmse": theory.sd,
+            "coverage": interval.coverage(self.level),
+            "mean_length": 2 * interval.half_width(self.level),
+            "power": interval.power(self.tau, self.level),
+        }
+
+    @property
+    def notes(self) -> tuple[str, ...]:
+        if not self.failed:
+            return ()
+        return (
+            f"{self.failed:,} of {self.reps:,} repetitions had no acceptable draw, or a block with "
+            "an empty arm, and the figures leave them out. A real study runs the same risk: relax "
+            "the threshold, or merge small blocks.",
+        )
+
+    @property
+    def _squared_errors(self) -> Floats:
+        return (self.estimates - self.tau) ** 2
+
+    def _covers(self, value: float) -> Floats:
+        rounding = 1e-12 * np.abs(self.estimates)
+        return (np.abs(self.estimates - value) <= self.lengths / 2 + rounding).astype(float)
+
+    def _title(self) -> str:
+        return f"{self.reps:,} simulated studies with seed {self.seed}; tau = {number(self.tau, 5)}"
+
+    def _rows(self) -> list[tuple[str, ...]]:
+        errors = self.mc_errors
+        rows: list[tuple[str, ...]] = [("", "simulated", "MC error", "theory")]
+        for name in FIGURES:
+            figures = (
+                number(getattr(self, name)),
+                number(errors[name], 2),
+                number(self.predicted[name]),
+            )
+            rows.append((name.replace("_", " "), *figures))
+        for role, (observed, nominal) in self.acceptance.items():
+            if nominal < 1:
+                rows.append((f"acceptance, {role}", number(observed, 3), "", number(nominal, 3)))
+        return rows
+
+
+def _sd(values: Floats) -> float:
+    return float(values.std(ddof=1)) if len(values) > 1 else math.nan

@@ -1,0 +1,1 @@
+"""Matching a finished study's table to its design."""

@@ -1,0 +1,127 @@
+"""Find a study in a user's table: which rows were sampled, and what is known of the rest."""
+
+from typing import Any
+
+import attrs
+import numpy as np
+
+from resem_dsl.arrays import Flags, Floats, Ints
+from resem_dsl.compiler.checks import require_numbers
+from resem_dsl.compiler.program import Program
+from resem_dsl.data.reading import read_table
+from resem_dsl.data.table import Table
+from resem_dsl.data.treatment import indicator
+from resem_dsl.drawing.sampler import Sampler
+from resem_dsl.errors import DataError
+from resem_dsl.population.encoding import key_of
+from resem_dsl.population.frame import Frame
+from resem_dsl.population.units import Units
+from resem_dsl.studies.attrition import complete
+from resem_dsl.studies.conformity import checked
+from resem_dsl.studies.stated_population import stated_means, stated_sizes, stated_total
+from resem_dsl.studies.study import Study
+
+
+def find_study(
+    program: Program,
+    data: Any,
+    outcome: Any,
+    treatment: Any,
+    *,
+    id: str | None,
+    sampled: Any,
+    treated_label: Any,
+    missing: str,
+    N: Any,
+    M: Any,
+    means: Any = None,
+    is_conditional: bool = False,
+) -> Study:
+    """A study that `is_conditional` on its sample needs no more of the population than weights."""
+    require_numbers(program)
+    if data is None and np.ndim(outcome) == 1:  # Everything is given as arrays.
+        data = Table.of([], len(outcome))
+    everyone = Units.of(read_table(data), id, program.clusters, program.covariates)
+    table = everyone.table
+    outcomes, arms = table.column("outcome", outcome), None
+    if program.has_arms:
+        arms = table.column("treatment", treatment)
+    elif treatment is not None:
+        raise DataError("This design has no Assign, so it takes no treatment=.")
+    y = outcomes.numbers()
+    treated = np.zeros(len(table)) if arms is None else indicator(arms, treated_label)
+
+    if program.samplings:
+        marks = None if sampled is None else indicator(table.column("sampled", sampled)) == 1
+        chosen = _sampled_units(program, everyone, y, treated, marks)
+        units, frame, distances = _sample(program, everyone, chosen, N, M, means, is_conditional)
+    elif N in (None, len(table)):
+        units, frame, distances = everyone, Frame.of(program, everyone), {}
+    else:
+        raise DataError("This design has no Survey, so its data is the population. Drop N=.")
+    study = Study(program, units, frame, y, treated, distances=distances)
+    if arms is not None:
+        rows = np.sort(study.units.rows)
+        arms.take(rows).require_complete(np.isnan(treated[rows]), "Give each sampled unit's arm.")
+    return complete(checked(study), outcomes, missing)
+
+
+def _sampled_units(
+    program: Program, everyone: Units, y: Floats, treated: Floats, marks: Flags | None
+) -> Ints:
+    if marks is None:
+        if len(everyone) <= (program.sample_size or 0):
+            return np.arange(len(everyone))
+        has_gaps = np.isnan(treated).any()
+        marks = ~np.isnan(treated) if has_gaps else ~np.isnan(y) | (treated == 1)
+    return np.flatnonzero(everyone.totals(marks))
+
+
+def _sample(
+    program: Program,
+    everyone: Units,
+    chosen: Ints,
+    N: Any,
+    M: Any,
+    means: Any,
+    is_conditional: bool,
+) -> tuple[Units, Frame, dict[int, float]]:
+    """The `chosen` units, their frame, and the sample's distance if the table shows it."""
+    stage, n, is_whole = program.stages[0], program.sample_size, len(chosen) < len(everyone)
+    if len(chosen) != n:
+        raise DataError(
+            f"The data has {len(chosen):,} sampled {program.unit_word}, but the design has {n:,}. "
+            "A row counts as sampled if it has a treatment, or failing that an outcome. If a "
+            "sampled unit's outcome is missing, mark the sample with sampled=. Otherwise check the "
+            "data against the draw, or correct the design."
+        )
+    sample = everyone.subset(chosen)
+    terms = () if is_conditional else stage.adjusted
+    distances = {}
+    if is_whole:
+        stated = stated_means(terms, sample, means, is_required=False)
+        frame = Frame.of(program, everyone, tuple(t for t in terms if key_of(t) not in stated))
+        if N is not None and stated_total(N) != frame.individuals:
+            raise DataError(
+                f"The data holds unsampled rows, so it is read as the whole population of "
+                f"{frame.individuals:,}, which N= contradicts. Drop N=, or keep only sampled rows."
+            )
+        if stage.balanced and not is_conditional:
+            flags = np.isin(np.arange(len(everyone)), chosen)
+            search, distances[0] = Sampler(program, everyone).first.observed(flags)
+            frame = attrs.evolve(frame, rank=search.rank)
+    elif N is None and is_conditional and not _needs_weights(program):
+        strata = sample.groups(stage.groups)
+        sizes = dict(zip(strata.labels, (strata.sizes * 1000).tolist(), strict=True))
+        frame = Frame(program, len(sample.rows) * 1000, sizes)
+    else:
+        frame = stated_sizes(program, N, M)
+    if not is_whole:
+        stated = stated_means(terms, sample, means, is_required=True)
+    frame = attrs.evolve(frame, means={**frame.means, **stated})
+    return frame.sample_of(sample), frame, distances
+
+
+def _needs_weights(program: Program) -> bool:
+    is_unequal = program.stages[0].split.is_by_group
+    return program.is_weighted and (is_unequal or program.stages[-1].is_constrained)

@@ -1,0 +1,109 @@
+"""Facts about a population that the user states with N=, M= and means=."""
+
+from collections.abc import Mapping
+from typing import Any
+
+import numpy as np
+
+from resem_dsl import arguments
+from resem_dsl.compiler.program import Program
+from resem_dsl.data.cell_text import label_of, label_order
+from resem_dsl.errors import DataError, listed, shown, suggestion
+from resem_dsl.population.encoding import GAP, key_of
+from resem_dsl.population.frame import Frame
+from resem_dsl.population.units import Units
+from resem_dsl.terms.covariates import ClusterSize, Term, Terms
+from resem_dsl.terms.labels import Label
+
+
+def stated_sizes(program: Program, N: Any, M: Any) -> Frame:
+    if N is None:
+        raise DataError(
+            "The data holds only the sampled units, so give the population's size with N=. "
+            "Or pass the whole population, with empty outcomes for the units not sampled."
+        )
+    if program.clusters is None:
+        strata = _by_stratum(program, "N", N)
+        return Frame(program, sum(strata.values()), strata)
+    if M is None:
+        raise DataError("Give the number of clusters in the population with M=, beside N=.")
+    return Frame(program, stated_total(N), _by_stratum(program, "M", M))
+
+
+def stated_total(N: Any) -> int:
+    sizes = [size for _, size in N.items()] if hasattr(N, "items") else [N]
+    return sum(arguments.whole("N", size) for size in sizes)
+
+
+def _by_stratum(program: Program, name: str, sizes: Any) -> dict[Label, int]:
+    columns = program.strata
+    if not columns:
+        return {(): arguments.whole(name, sizes)}
+    if not hasattr(sizes, "items"):
+        raise DataError(
+            f"The sample is stratified by {listed(columns)}, so {name}= must give each stratum's "
+            f'size, as in {name}={{"north": 5200, "south": 3100}}.'
+        )
+    strata = {
+        tuple(map(label_of, key if isinstance(key, tuple) else (key,))): arguments.whole(name, size)
+        for key, size in sizes.items()
+    }
+    return dict(sorted(strata.items(), key=lambda item: [*map(label_order, item[0])]))
+
+
+def stated_means(terms: Terms, sample: Units, means: Any, *, is_required: bool) -> dict[str, Any]:
+    """The means that the user gave for `terms`, by name or in the order of the encoded columns."""
+    terms = tuple(term for term in terms if not isinstance(term, ClusterSize))
+    names = sample.matrix(terms).names
+    if means is not None and not hasattr(means, "items"):
+        values = np.atleast_1d(means).tolist()
+        if len(values) != len(names):
+            raise DataError(
+                f"means= has {len(values)} values, but it needs one for each of {listed(names)}."
+            )
+        means = dict(zip(names, values, strict=True))
+    given = {str(name): value for name, value in (means if means is not None else {}).items()}
+    found: dict[str, Any] = {}
+    remaining = iter(names)
+    for term in terms:
+        own = [next(remaining) for _ in sample.encoded(term).names]
+        # Where arrays' names clash, the later ones carry a prime.
+        name = own[0] if own and sample.encoded(term).left_out is None else term.name
+        stated = _of_term(term, name, sample, given)
+        if not stated and is_required:
+            example = '{"a": 0.3, "b": 0.7}' if sample.encoded(term).levels else "..."
+            raise DataError(
+                f"The adjustment needs the population mean of {shown(name)}. Give it with "
+                f"means={{{shown(name)}: {example}}}, or pass the whole population."
+                + suggestion(name, given).replace("Did you mean", "Is it")
+            )
+        found |= stated
+    return found
+
+
+def _of_term(term: Term, name: str, sample: Units, given: Mapping[str, Any]) -> dict[str, Any]:
+    encoded, key = sample.encoded(term), key_of(term)
+    inner = {k[len(name) + 1 : -1]: v for k, v in given.items() if k.startswith(f"{name}[")}
+    if encoded.left_out is None:
+        if name not in given:
+            return {}
+        if len(encoded.names) > 1 and GAP not in inner:
+            raise DataError(f"means= also needs the share of gaps, as '{name}[{GAP}]'.")
+        gaps = arguments.finite(f"The share of gaps in {shown(name)}", inner.get(GAP, 0), 0, 1)
+        mean = arguments.finite(f"The mean of {shown(name)}", given[name])
+        return {key: mean, f"{key}[{GAP}]": gaps}
+    if name in given and not hasattr(given[name], "items"):
+        raise DataError(f"{shown(name)} holds categories, so means= needs a mapping of shares.")
+    shares = {
+        label_of(level): arguments.finite(f"The share of {shown(level)}", share, 0, 1)
+        for level, share in given.get(name, inner).items()
+    }
+    if not shares:
+        return {}
+    unstated = [level for level in encoded.levels if level not in shares]
+    if len(unstated) == 1:
+        shares[unstated.pop()] = max(0.0, 1 - sum(shares.values()))
+    if unstated or abs(sum(shares.values()) - 1) > 0.011:
+        lacks = f" It lacks {listed(unstated)}." if unstated else ""
+        raise DataError(f"means= needs shares of {shown(name)} that sum to 1.{lacks}")
+    return {key: shares}

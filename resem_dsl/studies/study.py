@@ -1,0 +1,54 @@
+"""One finished study: who took part, their arms and their outcomes."""
+
+from collections.abc import Mapping
+from functools import cached_property
+
+import attrs
+import numpy as np
+
+from resem_dsl.arrays import Floats, Ints
+from resem_dsl.compiler.program import Program
+from resem_dsl.laws.ball import Ball
+from resem_dsl.mechanisms.assignment import empty_arm
+from resem_dsl.population.frame import Frame
+from resem_dsl.population.units import Units
+
+
+@attrs.frozen(eq=False)
+class Study:
+    """`outcome` and `arm` have a value for each row of `units.table`, with NaN for a gap.
+
+    By stage, `regions` says where its criterion keeps the imbalance, and `distances` holds the
+    study's own distance, where that is known.
+    """
+
+    program: Program
+    units: Units
+    frame: Frame
+    outcome: Floats
+    arm: Floats
+    regions: tuple[Ball, ...] = ()
+    distances: Mapping[int, float] = attrs.Factory(dict)
+    dropped: Mapping[str, int] = attrs.Factory(dict)
+
+    @cached_property
+    def arms(self) -> Ints:
+        """Each unit's arm, as an index into the program's."""
+        cure = "A cluster is assigned as a whole. Check the treatment column, or the clusters."
+        return self.units.shared(self.arm[self.units.rows], "treatments", cure).astype(np.int64)
+
+    @property
+    def notes(self) -> tuple[str, ...]:
+        if not self.dropped:
+            return ()
+        counts = " and ".join(f"{count:,} {arm}" for arm, count in self.dropped.items())
+        return (
+            f"Complete cases only: {counts} units have no outcome and were left out. The result "
+            "holds only if dropping out is unrelated to the outcome and the arm.",
+        )
+
+    def refuse_empty_arms(self) -> None:
+        blocks, word = self.units.groups(self.program.stages[-1].groups), self.program.unit_word
+        counts = blocks.counts(self.arms, len(self.program.arms))
+        for at in np.flatnonzero((counts == 0).any(1))[:1]:
+            raise empty_arm(blocks.labels[at], blocks.sizes[at], counts[at, 1], word)

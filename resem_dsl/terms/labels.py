@@ -1,0 +1,15 @@
+"""The labels of groups, and how sentences name them."""
+
+from collections.abc import Sequence
+
+from resem_dsl.errors import shown
+
+Label = tuple[str, ...]  # One label from each grouping column.
+
+
+def label_text(label: Label) -> str:
+    return shown(label[0] if len(label) == 1 else label)
+
+
+def joined(words: Sequence[str]) -> str:
+    return f"{', '.join(words[:-1])} and {words[-1]}" if len(words) > 1 else words[0]

@@ -1,0 +1,59 @@
+"""The words and the paper's letters for each kind of stage. No calculation depends on them."""
+
+import attrs
+
+
+@attrs.frozen
+class Role:
+    name: str
+    node: str  # The stage as it is written in a design.
+    draw: str
+    verb: str
+    letter: str
+    balanced: str
+    rank: str
+    adjusted: str
+    coefficient: str
+    option: str  # The argument of Adjust that names `adjusted`.
+    group: str
+    groups: str
+    indices: tuple[str, str]  # The index of a sum over the groups, and their number.
+    sides: str  # What its criterion compares.
+    imbalance: str
+
+
+SAMPLING = Role(
+    name="sampling",
+    node="Survey",
+    draw="sample",
+    verb="sampled",
+    letter="S",
+    balanced="W",
+    rank="J",
+    adjusted="E",
+    coefficient="gamma",
+    option="population",
+    group="stratum",
+    groups="strata",
+    indices=("j", "G"),
+    sides="the sample and the population",
+    imbalance="the sample's imbalance",
+)
+ASSIGNMENT = Role(
+    name="assignment",
+    node="Assign",
+    draw="assignment",
+    verb="treated",
+    letter="T",
+    balanced="X",
+    rank="K",
+    adjusted="C",
+    coefficient="beta",
+    option="sample",
+    group="block",
+    groups="blocks",
+    indices=("b", "B"),
+    sides="the arms",
+    imbalance="the arms' imbalance",
+)
+ROLES = (SAMPLING, ASSIGNMENT)
