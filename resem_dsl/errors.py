@@ -45,6 +45,12 @@ class OutOfReach(ResemError):
     """No sample of this population has the power asked for."""
 
 
+class UnknownName(ResemError, KeyError):
+    """A result has no entry of that name."""
+
+    __str__ = ResemError.__str__  # A KeyError would put the message in quotes.
+
+
 class RecordError(ResemError):
     """A draw record is damaged, too new, or not the one that the step needs."""
 

@@ -1,8 +1,9 @@
 """`compile_design`, and the `Plan` that it returns."""
 
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import attrs
+import numpy as np
 
 from resem_dsl import arguments
 from resem_dsl.arguments import tries_limit
@@ -11,6 +12,7 @@ from resem_dsl.compiler.lowering import lower
 from resem_dsl.compiler.program import Program
 from resem_dsl.data.reading import read_table
 from resem_dsl.data.table import Table
+from resem_dsl.drawing.arm_list import arm_columns, warn_of_empty_arms
 from resem_dsl.drawing.draw import Draw
 from resem_dsl.drawing.draws import Draws, Packed
 from resem_dsl.drawing.sampler import Sampler
@@ -19,15 +21,11 @@ from resem_dsl.errors import DataError, DesignError, shown, suggestion, warn
 from resem_dsl.language.design import Design
 from resem_dsl.population.cluster_sizes import cluster_warnings
 from resem_dsl.population.later_covariates import joined
-from resem_dsl.population.potential_outcomes import estimand_of
+from resem_dsl.population.potential_outcomes import PotentialOutcomes
 from resem_dsl.population.units import Units
 from resem_dsl.runtime.chunks import run_chunks
 from resem_dsl.runtime.streams import seed_or_new
 from resem_dsl.terms.covariates import ClusterSize, Given, Named
-
-if TYPE_CHECKING:
-    from resem_dsl.simulation.diagnosis import Diagnosis
-    from resem_dsl.symbolic.theory import Theory
 
 
 @attrs.frozen(eq=False, repr=False)
@@ -62,7 +60,7 @@ class Plan:
         """
         seed, index = seed_or_new(seed), arguments.whole("index", index, 0)
         (choices,) = self._sampler.run(seed, [index], tries_limit(max_tries), must_succeed=True)
-        return Draw(self._sampler, choices, seed, index)
+        return _checked(Draw(self._sampler, choices, seed, index))
 
     def draws(
         self,
@@ -109,14 +107,21 @@ class Plan:
         last = StageSampler.of_study(sampler.frame, study, is_drawn=False)
         (choice,) = last.choose(seed, [0], tries_limit(max_tries), must_succeed=True)
         choices = (*sample._choices[: len(sampler.program.samplings)], choice)
-        return Draw(sampler, choices, seed, 0, sample._first or sample, study)
+        return _checked(Draw(sampler, choices, seed, 0, sample._first or sample, study))
 
-    def theory(self, *, y1: Any = None, y0: Any = None, y: Any = None) -> "Theory":
-        """The design's formulas, evaluated on these outcomes. Without Assign, give `y`."""
-        from resem_dsl.symbolic.theory import theory_of
+    def theory(self, *, y1: Any = None, y0: Any = None, y: Any = None) -> Any:
+        """The design's formulas, evaluated on these outcomes, as a `Theory`.
 
-        sampler = self._sampler
-        return theory_of(sampler, estimand_of(sampler.program, sampler.units, y1, y0, y))
+        Without Assign, give `y`. With named arms, `y` maps each to its outcomes. With those or
+        `Effects`, the result is a sequence of them that also takes the effects' names.
+        """
+        from resem_dsl.symbolic.solution import formulas
+        from resem_dsl.symbolic.theory import theories_of
+
+        sampler, program = self._sampler, self._sampler.program
+        estimands = PotentialOutcomes.of(program, sampler.units, y1, y0, y).estimands
+        theories = theories_of(formulas(program), sampler, estimands)
+        return theories if program.is_plural else theories[0]
 
     def simulate(
         self,
@@ -131,8 +136,11 @@ class Plan:
         workers: int | None = None,
         executor: Any = None,
         max_tries: int | None = None,
-    ) -> "Diagnosis":
-        """Draw and analyse `reps` studies. Repetition i uses entry i of `draws` under `seed`."""
+    ) -> Any:
+        """Draw and analyse `reps` studies. Repetition i uses entry i of `draws` under `seed`.
+
+        The outcomes are as for `theory`, and the result is a `Diagnosis`, or one for each effect.
+        """
         from resem_dsl.simulation.repetitions import simulate
 
         settings = (seed_or_new(seed), tries_limit(max_tries), method, level)
@@ -144,6 +152,13 @@ class Plan:
             raise DesignError(f"This design has no {word}, so it has one stage. Use draw.")
         if program.is_joint:
             raise DesignError("single_stage draws the sample and the arms together. Use draw.")
+
+
+def _checked(draw: Draw) -> Draw:
+    program = draw._sampler.program
+    if not program.stages[-1].mechanism._has_set_counts:
+        warn_of_empty_arms(program, draw._study, draw._arms)
+    return draw
 
 
 @attrs.frozen(eq=False)
@@ -169,6 +184,11 @@ def compile_design(design: Design | str, data: Any = None, id: str | None = None
     sampler = Sampler(program, units_of(program, data, id))
     sampler.first  # noqa: B018 - Binding it checks its columns and its sizes.
     _check_later_columns(program, sampler.units)
+    if program.named_arms and id in arm_columns(program, np.zeros(0, np.int64)):
+        raise DesignError(
+            f"The draw's list has a column {shown(id)} for the arms, which is also the name of the "
+            "id column. Rename one of them."
+        )
     smallest = program.smallest_arm(sampler.size)
     for warning in cluster_warnings(program, sampler.units.cluster_sizes, smallest):
         warn(warning)
@@ -192,7 +212,7 @@ def _table_of_arrays(program: Program) -> Table:
 
 def _check_later_columns(program: Program, units: Units) -> None:
     """Refuse placeholders and the id as covariates, and warn of an absent name that is a typo."""
-    for term in program.covariates:
+    for term in (*program.covariates, *program.by):
         if isinstance(term, Named) and term.name not in units.table:
             hint = suggestion(term.name, set(units.table.names) - set(program.columns), 0.8)
             if hint:

@@ -3,7 +3,7 @@
 import typer
 
 from resem_dsl.cli import analysing, drawing, planning
-from resem_dsl.cli.commands import as_command
+from resem_dsl.cli.commands import StrictCommand, as_command
 from resem_dsl.cli.demo import demo
 from resem_dsl.version import __version__
 
@@ -33,10 +33,10 @@ def _resem(
 
 for _function in (
     *(demo, planning.explain, drawing.draw, drawing.sample, drawing.assign),
-    *(analysing.analyze, analysing.test, planning.simulate, planning.power),
+    *(analysing.analyze, analysing.test, analysing.balance, planning.simulate, planning.power),
     *(drawing.verify, analysing.report),
 ):
-    app.command(short_help=_function.__doc__)(as_command(_function))
+    app.command(cls=StrictCommand, short_help=_function.__doc__)(as_command(_function))
 
 
 def main() -> None:

@@ -1,6 +1,7 @@
 """The commands analyze, test and report."""
 
 import functools
+import json
 from pathlib import Path
 from typing import Annotated, Any
 
@@ -8,14 +9,14 @@ import typer
 
 import resem_dsl as rd
 from resem_dsl.cli import options as o
-from resem_dsl.cli.commands import Reader, design_or_record, numbers_of, show, tell
+from resem_dsl.cli.commands import Reader, design_or_record, numbers_of, one_or_list, show, tell
 from resem_dsl.errors import ResemError
 
 
 def _bound(source: Any, verb: str, id: Any, sampled: Any, N: Any, M: Any) -> Any:
-    """The function that analyses or tests, on a record or on a design."""
+    """The function that analyses, tests or shows balance, on a record or on a design."""
     if isinstance(source, rd.Design):
-        function = rd.analyze if verb == "analyze" else rd.randomization_test
+        function = getattr(rd, {"test": "randomization_test"}.get(verb, verb))
         sizes = {"N": numbers_of("--N", N), "M": numbers_of("--M", M)}
         return functools.partial(function, source, id=id, sampled=sampled, **sizes)
     if sampled or N or M or id not in (None, source.to_frame().columns[0]):
@@ -47,8 +48,8 @@ def analyze(
     """Estimate the effect, with its standard error, interval and p-value."""
     result = _bound(design_or_record(design), "analyze", id, sampled, N, M)(
         read(data),
-        outcome=outcome,
-        treatment=treatment,
+        outcome=one_or_list(outcome),
+        treatment=one_or_list(treatment),
         means=numbers_of("--means", means),
         level=level,
         method=method,
@@ -65,6 +66,9 @@ def test(
     *,
     outcome: o.Outcome = None,
     treatment: o.Treatment = None,
+    pair: Annotated[
+        list[str] | None, typer.Option(help="Twice: an arm, and the arm to test it against.")
+    ] = None,
     effect: Annotated[str, typer.Option(help="The null effect: a number, or a column.")] = "0",
     statistic: Annotated[str, typer.Option(help="'prepivoted' or 'difference'.")] = "prepivoted",
     draws: Annotated[int, typer.Option(help="The number of redraws.")] = 10_000,
@@ -74,6 +78,7 @@ def test(
     max_tries: o.MaxTries = None,
     N: o.Size = None,
     M: o.Clusters = None,
+    missing: o.Missing = "error",
     treated_label: o.TreatedLabel = None,
     sampled: o.Sampled = None,
     id: o.Id = None,
@@ -89,8 +94,10 @@ def test(
     constant = number_of(effect, ".")
     result = _bound(design_or_record(design), "test", id, sampled, N, M)(
         read(data),
-        outcome=outcome,
-        treatment=treatment,
+        outcome=one_or_list(outcome),
+        treatment=one_or_list(treatment),
+        pair=pair or None,
+        missing=missing,
         effect=effect if constant is None else constant,
         statistic=statistic,
         draws=draws,
@@ -99,10 +106,55 @@ def test(
         max_tries=max_tries,
         treated_label=treated_label,
     )
+    if not hasattr(result, "conf_int"):
+        show(result, as_json)
+        return
     interval = None if constant is None else result.conf_int(level)
     show(result, as_json, conf_int=interval, level=level)
     if interval and not as_json:
         print(f"{100 * level:g}% interval: {number(interval[0], 5)} to {number(interval[1], 5)}")
+
+
+def _balance_table(source: Any, table: Any, columns: Any, finding: tuple, **arms: Any) -> Any:
+    function = _bound(source, "balance", *finding)
+    if not isinstance(source, rd.Design):
+        if any(arms.values()):
+            raise ResemError("A record has its own arms. Drop --treatment and --treated-label.")
+        return function(columns, table)
+    if table is None:
+        raise ResemError("For a design's balance, give the study's data file too.")
+    return function(table, columns, **arms)
+
+
+def balance(
+    design: o.DesignOrRecord,
+    data: Annotated[Path | None, typer.Argument(help="The file that has the columns.")] = None,
+    *,
+    column: Annotated[
+        list[str] | None, typer.Option(help="A column, in place of the design's. Can be repeated.")
+    ] = None,
+    treatment: o.Treatment = None,
+    N: o.Size = None,
+    M: o.Clusters = None,
+    treated_label: o.TreatedLabel = None,
+    sampled: o.Sampled = None,
+    id: o.Id = None,
+    as_json: o.Json = False,
+    read: Reader,
+) -> None:
+    """Compare the arms, and the sample with its population, on any columns."""
+    from resem_dsl.display.result import aligned, jsonable
+    from resem_dsl.drawing.balance_table import balance_cells
+
+    table = _balance_table(
+        *(design_or_record(design), data and read(data), column or None, (id, sampled, N, M)),
+        treatment=one_or_list(treatment),
+        treated_label=treated_label,
+    )
+    if table.empty:
+        raise ResemError("This design balances no covariates. Name some with --column.")
+    text = "\n".join(["Balance", *aligned(balance_cells(table))])
+    print(json.dumps(jsonable(table.to_dict("records")), indent=2) if as_json else text)
 
 
 def report(
@@ -112,6 +164,10 @@ def report(
     out: Annotated[Path, typer.Option(help="The HTML file to write.")] = Path("report.html"),
     title: Annotated[str, typer.Option(help="The page's title.")] = "Survey experiment",
     outcome: o.Outcome = None,
+    columns: Annotated[
+        list[str] | None,
+        typer.Option("--balance", help="A column for a balance table. Can be repeated."),
+    ] = None,
     treatment: o.Treatment = None,
     N: o.Size = None,
     M: o.Clusters = None,
@@ -130,14 +186,20 @@ def report(
     source, results = design_or_record(design), []
     if out.suffix.lower() not in (".html", ".htm"):
         raise ResemError("The report is a web page, so --out should end in .html.")
-    if (data is None) != (outcome is None):
+    if (outcome and data is None) or (data is not None and not (outcome or columns)):
         raise ResemError("For results, give both the data file and --outcome. Otherwise, neither.")
-    if data is not None:
+    table, finding = data and read(data), (id, sampled, N, M)
+    arms = {"treatment": one_or_list(treatment), "treated_label": treated_label}
+    if outcome:
         options = {"level": level, "method": method, "conservative": conservative or False}
-        options |= {"outcome": outcome, "treatment": treatment, "treated_label": treated_label}
-        estimate = _bound(source, "analyze", id, sampled, N, M)
+        options |= {"outcome": one_or_list(outcome), "means": numbers_of("--means", means)}
         results.append(
-            estimate(read(data), means=numbers_of("--means", means), missing=missing, **options)
+            _bound(source, "analyze", *finding)(table, missing=missing, **options, **arms)
+        )
+    if columns:
+        is_checked = outcome and not isinstance(source, rd.Design)
+        results.append(
+            _balance_table(source, table, columns, finding, **({} if is_checked else arms))
         )
     rd.report(source, *results, out=out, title=title, force=force)
     tell(f"Wrote {out}.")

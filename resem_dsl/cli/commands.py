@@ -11,6 +11,7 @@ from pathlib import Path
 from typing import Annotated, Any
 
 import typer
+from typer.core import TyperCommand
 
 import resem_dsl as rd
 from resem_dsl.errors import ResemError, ResemWarning, shown
@@ -28,6 +29,21 @@ _READING = {
     "na_values": (list[str], "A spelling of a gap, in place of the usual ones. Can be repeated."),
     "label_case": (str, "For labels that differ only in case or spaces: 'merge' or 'keep'."),
 }
+
+
+class StrictCommand(TyperCommand):
+    """An option that takes one value may be given only once, so that none is dropped."""
+
+    def parse_args(self, ctx: Any, args: list[str]) -> list[str]:
+        *_, given = self.make_parser(ctx).parse_args(args=list(args))
+        for option in given:
+            if given.count(option) > 1 and not (
+                option.multiple or getattr(option, "is_flag", False)
+            ):
+                ctx.fail(
+                    f"{option.opts[0]} is given more than once, and takes one value. Keep one."
+                )
+        return super().parse_args(ctx, args)
 
 
 def as_command(function: Callable[..., None]) -> Callable[..., None]:
@@ -114,6 +130,33 @@ def design_or_record(argument: str) -> Any:
     return rd.load_design(path)
 
 
+def one_or_list(values: list[str] | None) -> Any:
+    return values[0] if values and len(values) == 1 else values or None
+
+
+def by_arm(option: str, texts: list[str] | None, design: Any) -> Any:
+    """ARM=VALUE pairs as a mapping, for a design with arms. Otherwise the values as they are."""
+    from resem_dsl.compiler.lowering import lower
+
+    arms = lower(design).arms
+    if not texts or len(arms) == 1 or not all("=" in text for text in texts):
+        return one_or_list(texts)
+    pairs: list[tuple[Any, Any]] = []
+    for text in texts:  # A label may itself hold an equals sign or a comma.
+        own = max((arm for arm in arms if text.startswith(f"{arm}=")), key=len, default=None)
+        is_one = own is not None and not any(f",{arm}=" in text for arm in arms)
+        cut = [text.partition("=")[::2] for text in text.split(",")]
+        pairs += [(own, text[len(own or "") + 1 :])] if is_one else cut
+    return _once_each(option, pairs)
+
+
+def _once_each(option: str, pairs: list[tuple[Any, Any]]) -> dict[str, Any]:
+    mapping = dict(pairs)
+    if len(mapping) < len(pairs):
+        raise ResemError(f"{option} gives a value twice for the same name. Keep one.")
+    return mapping
+
+
 def numbers_of(option: str, texts: list[str] | str | None) -> Any:
     """A number, a JSON object, or NAME=NUMBER pairs, with commas between or given one by one."""
     texts = [texts] if isinstance(texts, str) else texts
@@ -123,9 +166,12 @@ def numbers_of(option: str, texts: list[str] | str | None) -> Any:
         if len(texts) == 1 and (texts[0].startswith("{") or "=" not in texts[0]):
             return json.loads(texts[0])
         pairs = [pair.rpartition("=") for text in texts for pair in text.split(",")]
-        return {name.strip(): float(value) for name, _, value in pairs}
+        numbers = [(name.strip(), float(value)) for name, _, value in pairs]
+        if not all(name for name, _ in numbers):
+            raise ValueError
     except (ValueError, RecursionError):
         raise ResemError(
             f"{option} takes a number, pairs such as a=1.5,b=2, or a JSON object, "
             f"not {shown(' '.join(texts))}."
         ) from None
+    return _once_each(option, numbers)

@@ -33,6 +33,7 @@ def draw(
 ) -> None:
     """Draw the sample and the assignment, and write their list and their record."""
     from resem_dsl.data.identifiers import id_texts
+    from resem_dsl.drawing.arm_list import arm_columns
     from resem_dsl.records.snapshot import ROW
 
     files = _Files(out, record_out, force, [Path(design), data])
@@ -42,11 +43,11 @@ def draw(
         id or ROW: id_texts(table, id),
         "sampled": result.sampled.astype(int),
     }
-    if result.n1:
-        arms = zip(result.sampled, result.treated, strict=True)
-        columns["treated"] = [int(treated) if sampled else None for sampled, treated in arms]
+    if result._is_assigned:
+        columns |= arm_columns(result._sampler.program, result._arm_by_row)
     files.write(lambda: rd.record(result), columns)
-    show(result, as_json, sampled=result.sampled, treated=result.treated)
+    named = {"arm": result.arm} if "arm" in columns and id != "arm" else {}
+    show(result, as_json, sampled=result.sampled, treated=result.treated, **named)
 
 
 def sample(
@@ -92,11 +93,12 @@ def assign(
     files = _Files(out, record_out, force, [data])
     result = rd.load_record(record).assign(data and read(data), seed, max_tries=max_tries)
     frame = result.to_frame()
-    files.write(lambda: result, dict(frame.astype({"treated": int})))
+    frame = frame.astype({"treated": int}) if "treated" in frame.columns[1:] else frame
+    files.write(lambda: result, dict(frame))
     stage = result.to_dict()["assignment"]
     names = {"seed": "seed", "M_T": "distance", "a_T": "threshold", "K": "rank", "tries_T": "tries"}
     figures = {name: stage[key] for name, key in names.items()}
-    ids = {name: getattr(result, name) for name in ("sampled", "treated", "control")}
+    ids = {name: getattr(result, name) for name in ("sampled", "treated", "control", "arms")}
     print(json.dumps(figures | ids, indent=2) if as_json else result)
 
 

@@ -21,12 +21,17 @@ Force = Annotated[bool, Option("--force", help="Overwrite files that exist.")]
 Level = Annotated[float, Option(help="The confidence level.")]
 Method = Annotated[str, Option(help="'corrected', or 'paper' for the paper's own interval.")]
 
-Outcome = Annotated[str | None, Option(help="The outcome column.")]
-Treatment = Annotated[str | None, Option(help="The treatment column. A record has its own.")]
+Outcome = Annotated[list[str] | None, Option(help="The outcome column. Can be repeated.")]
+Treatment = Annotated[
+    list[str] | None,
+    Option(help="The column of arms, or one for each factor. A record has its own."),
+]
 TreatedLabel = Annotated[str | None, Option(help="The value of --treatment that means treated.")]
 Sampled = Annotated[str | None, Option(help="A column that marks the sample, where gaps do not.")]
-Size = Annotated[str | None, Option("--N", help="The population's size, or a=1,b=2 by stratum.")]
-Clusters = Annotated[str | None, Option("--M", help="The population's number of clusters.")]
+Size = Annotated[
+    list[str] | None, Option("--N", help="The population's size, or a=1,b=2 by stratum.")
+]
+Clusters = Annotated[list[str] | None, Option("--M", help="The population's number of clusters.")]
 Means = Annotated[list[str] | None, Option(help="Population means, as meals=48.0,ell=22.9.")]
 Missing = Annotated[str, Option(help="'drop' analyses the units that have an outcome.")]
 Conservative = Annotated[
@@ -35,4 +40,7 @@ Conservative = Annotated[
 
 Y1 = Annotated[str | None, Option(help="The column of outcomes under treatment.")]
 Y0 = Annotated[str | None, Option(help="The column of outcomes under control.")]
-Y = Annotated[str | None, Option(help="The outcome column, for a design without Assign.")]
+Y = Annotated[
+    list[str] | None,
+    Option(help="The outcome column without Assign, or ARM=COLUMN for each named arm."),
+]

@@ -8,7 +8,8 @@ from typer import Argument, Option
 
 import resem_dsl as rd
 from resem_dsl.cli import options as o
-from resem_dsl.cli.commands import Reader, design_of, show
+from resem_dsl.cli.commands import Reader, by_arm, design_of, show
+from resem_dsl.errors import ResemError, shown
 
 _FORMULAS = (
     "V",
@@ -34,11 +35,13 @@ def explain(
             "contained. Can be repeated."
         ),
     ] = None,
+    of: Annotated[str | None, Option(help="One effect, by name, in place of any weights.")] = None,
     latex: Annotated[bool, Option("--latex", help="Print a LaTeX document.")] = False,
     as_json: o.Json = False,
 ) -> None:
     """Derive the design's limit law, step by step. It needs no data."""
     derivation = rd.derive(design_of(design))
+    derivation = derivation if of is None else derivation[of]
     derivation = derivation.assume(*assume) if assume else derivation
     if not as_json:
         print(derivation.latex() if latex else derivation)
@@ -47,6 +50,7 @@ def explain(
     content: dict[str, Any] = {"design": str(derivation.design)}
     content |= {name: text(getattr(derivation, name)) for name in _FORMULAS}
     content["law"] = None if derivation.law is None else text(derivation.law)
+    content["effects"] = derivation.effects
     content["assumptions"] = derivation.assumptions
     content["steps"] = [
         {
@@ -84,7 +88,10 @@ def simulate(
         "workers": workers,
         "max_tries": max_tries,
     }
-    show(plan.simulate(y1=y1, y0=y0, y=y, reps=reps, seed=seed, **settings), as_json)
+    show(
+        plan.simulate(y1=y1, y0=y0, y=_outcomes(y, plan.design), reps=reps, seed=seed, **settings),
+        as_json,
+    )
 
 
 def power(
@@ -93,7 +100,10 @@ def power(
     *,
     effect: Annotated[float | None, Option(help="The average effect to detect.")] = None,
     sd: Annotated[
-        list[float] | None, Option(help="The outcome's sd. Twice: treated, control.")
+        list[str] | None, Option(help="The outcome's sd. Twice: treated, control. Or ARM=SD.")
+    ] = None,
+    of: Annotated[
+        list[str] | None, Option(help="An effect or subgroup, in place of the hardest to detect.")
     ] = None,
     target: Annotated[float, Option("--power", help="The power to aim for.")] = 0.8,
     n: Annotated[int | None, Option("--n", help="The study's size, if not the design's.")] = None,
@@ -119,6 +129,26 @@ def power(
     from resem_dsl.planning.power_summary import power_summary
 
     shares = {"R2_S": R2_S, "R2_T": R2_T, "R2_E": R2_E, "R2_C": R2_C, "R2_effect": R2_effect}
-    values = {"sd": sd or None, "N": N, "effect_sd": effect_sd, "J": J, "K": K, **shares}
-    pilot = {"data": data and read(data), "y1": y1, "y0": y0, "y": y}
-    show(power_summary(design_of(design), effect, n, target, level, values | pilot), as_json)
+    declared = design_of(design)
+    values = {"sd": _sds(by_arm("--sd", sd, declared)), "of": tuple(of) if of else None}
+    values |= {"N": N, "effect_sd": effect_sd, "J": J, "K": K, **shares}
+    pilot = {"data": data and read(data), "y1": y1, "y0": y0, "y": _outcomes(y, declared)}
+    show(power_summary(declared, effect, n, target, level, values | pilot), as_json)
+
+
+def _outcomes(texts: list[str] | None, design: Any) -> Any:
+    outcomes = by_arm("--y", texts, design)
+    if isinstance(outcomes, list):
+        raise ResemError("--y is given more than once, which needs ARM=COLUMN for each named arm.")
+    return outcomes
+
+
+def _sds(given: Any) -> Any:
+    if isinstance(given, dict):
+        return {arm: _sds(text) for arm, text in given.items()}
+    if isinstance(given, list):
+        return list(map(_sds, given))
+    try:
+        return None if given is None else float(given)
+    except ValueError:
+        raise ResemError(f"--sd takes a number, or ARM=NUMBER, not {shown(given)}.") from None

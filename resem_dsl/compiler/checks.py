@@ -3,6 +3,8 @@
 from collections.abc import Sequence
 from itertools import pairwise
 
+import attrs
+
 from resem_dsl.compiler.program import Program, Stage
 from resem_dsl.errors import DesignError, listed
 from resem_dsl.language.design import Adjust
@@ -12,7 +14,9 @@ from resem_dsl.terms.node import Unknown, name_text
 
 def check_stages(stages: Sequence[Stage]) -> None:
     if not stages:
-        raise DesignError("Adjust cannot stand alone. Put Survey(...) or Assign(...) before it.")
+        raise DesignError(
+            "Effects or Adjust cannot stand alone. Put Survey(...) or Assign(...) before it."
+        )
     for earlier, later in pairwise(stages):
         _check_clusters(earlier, later)
         _check_weights(earlier, later)
@@ -54,7 +58,9 @@ def _check_clusters(earlier: Stage, later: Stage) -> None:
 def _check_weights(earlier: Stage, later: Stage) -> None:
     if earlier.split.is_by_group and not set(earlier.groups) <= set(later.groups):
         nested = list(dict.fromkeys([*earlier.groups, *later.groups]))
-        nearest = CRE(share=0.5, blocks=nested, clusters=earlier.mechanism.clusters)
+        arms, clusters = later.mechanism._arms, earlier.mechanism.clusters
+        size = {"arms": attrs.evolve(arms, sizes=None)} if arms else {"share": 0.5}
+        nearest = CRE(**size, blocks=nested, clusters=clusters)
         raise DesignError(
             "There is no theory for assigning across strata that were sampled at rates of their "
             "own: the units have unequal weights, which the arms would not share equally. "
@@ -64,6 +70,11 @@ def _check_weights(earlier: Stage, later: Stage) -> None:
 
 def _check_sizes(earlier: Stage, later: Stage) -> None:
     n, n1 = earlier.split.drawn, later.split.drawn
+    if n is not None and later.split.whole not in (None, n):
+        raise DesignError(
+            f"The design samples {n:,}, but its arms' counts sum to {later.split.whole:,}. Make "
+            "them agree, or give the arms shares."
+        )
     if n is not None and n <= (n1 or 1):
         raise DesignError(
             f"The design samples {n:,} and treats {n1 or 1:,}, which leaves no controls. "
@@ -79,6 +90,13 @@ def check_adjustment(stages: Sequence[Stage], adjust: Adjust) -> None:
             "gamma= adjusts a sample towards its population, and this design has no Survey. "
             "Leave gamma out."
         )
+    if adjust.slopes == "shared" and "sample" not in options:
+        raise DesignError('slopes="shared" is about arms, and this design has no Assign. Drop it.')
+    if adjust.slopes == "shared" and (adjust.population or any(_numbers(adjust.gamma))):
+        raise DesignError(
+            'With slopes="shared" the effects do not vary with the covariates, so population= and '
+            "gamma= have nothing to adjust. Leave them out, and name every covariate in sample=."
+        )
     if "sample" not in options:
         population = stages[0].balanced if adjust.population is None else adjust.population
         unused = [term.name for term in adjust.sample or () if term not in population]
@@ -88,6 +106,15 @@ def check_adjustment(stages: Sequence[Stage], adjust: Adjust) -> None:
                 f"sample= and beta= adjust the difference between two arms{about}, and this design "
                 "has no Assign. To adjust a survey, write Adjust(population=...), with gamma= for "
                 "fixed coefficients."
+            )
+
+
+def check_effects(program: Program) -> None:
+    for stage in program.samplings:
+        if any(_numbers(stage.coefficients)) and (len(program.effects) > 1 or program.by):
+            raise DesignError(
+                "gamma= fixes the coefficients of one effect, and this design has several. Leave "
+                "it out to have each estimated, or name one contrast in Effects(...)."
             )
 
 

@@ -2,12 +2,12 @@
 
 from collections.abc import Collection
 
-import attrs
-
-from resem_dsl.compiler.checks import check_adjustment, check_stages
-from resem_dsl.compiler.program import Effect, Program, Stage
+from resem_dsl.compiler.checks import check_adjustment, check_effects, check_stages
+from resem_dsl.compiler.contrasts import effects_of
+from resem_dsl.compiler.program import Program, Stage
 from resem_dsl.errors import DesignError, shown
 from resem_dsl.language.design import Adjust, Design, Splitting
+from resem_dsl.language.effects import Effects
 from resem_dsl.terms.covariates import ClusterSize, Terms, union
 
 
@@ -27,8 +27,12 @@ def lower(design: Design | str, ignore: Collection[str] = ()) -> Program:
     if adjust is not None:
         check_adjustment(stages, adjust)
     stages = [Stage(stage.mechanism) if stage.role.name in ignore else stage for stage in stages]
-    effects = _effects(stages[-1].split.kept)
-    return Program(design, _adjusted(stages, adjust), effects, design.is_single_stage)
+    node = next((node for node in design.stages if isinstance(node, Effects)), None)
+    is_plural, node = node is not None or stages[-1].mechanism._arms is not None, node or Effects()
+    effects, adjusted = effects_of(stages[-1], node), _adjusted(stages, adjust, bool(node.by))
+    program = Program(design, adjusted, effects, design.is_single_stage, node.by, is_plural)
+    check_effects(program)
+    return program
 
 
 def _stage(node: Splitting) -> Stage:
@@ -36,11 +40,7 @@ def _stage(node: Splitting) -> Stage:
     return Stage(node.mechanism, own if node.criterion is None else node.criterion)
 
 
-def _effects(arms: tuple[str, ...]) -> tuple[Effect, ...]:
-    return (Effect("mean", (1.0,)) if len(arms) == 1 else Effect(arms[1], (-1.0, 1.0)),)
-
-
-def _adjusted(stages: list[Stage], adjust: Adjust | None) -> tuple[Stage, ...]:
+def _adjusted(stages: list[Stage], adjust: Adjust | None, has_subgroups: bool) -> tuple[Stage, ...]:
     """Each stage adjusts for what `adjust` names for it, and for what it names for those before.
 
     By default, that is what the criteria up to that stage balance.
@@ -59,10 +59,15 @@ def _adjusted(stages: list[Stage], adjust: Adjust | None) -> tuple[Stage, ...]:
             raise DesignError(
                 f"{role.coefficient}= has no covariates to multiply. Name them with {role.option}=."
             )
-        is_adjusted = adjust is not None and bool(terms)
+        is_adjusted, slopes = adjust is not None and bool(terms), stage.slopes
+        if options.slopes == "shared" and stage.split.drops:
+            is_adjusted = False  # Arms with one slope have effects that no covariate explains.
+        elif options.slopes == "shared":
+            slopes = "shared"
+        elif has_subgroups and not stage.split.drops:
+            slopes = "separate"
+        slopes = slopes if is_adjusted else "optimal"
         adjusted.append(
-            attrs.evolve(
-                stage, adjustable=terms, is_adjusted=is_adjusted, coefficients=coefficients
-            )
+            Stage(stage.mechanism, stage.criterion, terms, is_adjusted, coefficients, slopes)
         )
     return tuple(adjusted)

@@ -1,13 +1,14 @@
 """The lowered form: what every design becomes, and all that the back ends know of it."""
 
 from functools import cached_property
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, Literal
 
 import attrs
 
 from resem_dsl.criteria.criterion import Criterion
 from resem_dsl.criteria.mahalanobis import NO_CRITERION
 from resem_dsl.language.design import Coefficients, Design
+from resem_dsl.mechanisms.arms import Arms
 from resem_dsl.mechanisms.mechanism import Mechanism
 from resem_dsl.mechanisms.sizes import Split
 from resem_dsl.terms.covariates import Named, Terms, union
@@ -22,7 +23,8 @@ class Stage:
     """`mechanism` splits the units that the stage before it kept, until `criterion` is met.
 
     `adjustable` is what the estimator adjusts this stage for if `is_adjusted`, and otherwise what
-    `Adjust()` would. `coefficients` is None when they are to be estimated.
+    `Adjust()` would. `coefficients` is None when they are to be estimated. They are then the
+    "optimal" ones, or a regression's own `slopes`: "separate" for each arm, or "shared" by all.
     """
 
     mechanism: Mechanism
@@ -30,6 +32,7 @@ class Stage:
     adjustable: Terms = ()
     is_adjusted: bool = False
     coefficients: Coefficients | None = None
+    slopes: Literal["optimal", "separate", "shared"] = "optimal"
 
     @property
     def role(self) -> Role:
@@ -64,6 +67,18 @@ class Stage:
     def adjusted(self) -> Terms:
         return self.adjustable if self.is_adjusted else ()
 
+    def coefficient_names(self, columns: tuple[str, ...]) -> tuple[str, ...]:
+        """The columns, for each arm or each difference from the first arm that has coefficients."""
+        arms = self.split.kept if self.slopes == "separate" else self.split.parts[1:]
+        if len(arms) == 1 or self.slopes == "shared":
+            return columns
+        return tuple(f"{arm}: {column}" for arm in arms for column in columns)
+
+    @property
+    def removes_balanced(self) -> bool:
+        """Whether estimated coefficients leave nothing for the criterion to constrain."""
+        return self.coefficients is None and set(self.balanced) <= set(self.adjusted)
+
     @property
     def is_contained(self) -> bool:
         """Whether the adjustment covers every covariate that the criterion constrains."""
@@ -86,17 +101,26 @@ class Effect:
 
 @attrs.frozen
 class Program:
-    """The stages of `design`, and its effects. With `clusters`, units are their scaled totals."""
+    """The stages of `design`, and its effects, which are wanted in each subgroup of `by`.
+
+    With `clusters`, the units are their scaled totals.
+    """
 
     design: Design
     stages: tuple[Stage, ...]
     effects: tuple[Effect, ...]
     is_joint: bool = False
+    by: tuple[Named, ...] = ()
+    is_plural: bool = False  # Whether results come as a sequence, even if it holds just one.
 
     @property
     def arms(self) -> tuple[str, ...]:
         """The parts that the last stage keeps. A survey has one."""
         return self.stages[-1].split.kept
+
+    @property
+    def named_arms(self) -> Arms | None:
+        return self.stages[-1].mechanism._arms
 
     @property
     def has_arms(self) -> bool:
@@ -127,16 +151,30 @@ class Program:
         return union(*((*stage.balanced, *stage.adjusted) for stage in self.stages))
 
     @property
+    def named_covariates(self) -> list[Named]:
+        return [term for term in self.covariates if isinstance(term, Named)]
+
+    @property
     def columns(self) -> tuple[str, ...]:
         """The names of the data's columns that the design uses."""
-        names = [term.name for term in self.covariates if isinstance(term, Named)]
+        names = [term.name for term in self.named_covariates]
         names += [name for stage in self.stages for name in stage.groups]
+        names += [term.name for term in self.by]
         return tuple(dict.fromkeys(names if self.clusters is None else [*names, self.clusters]))
 
     @property
     def regressors(self) -> Terms:
         """The covariates that the analysis uses."""
         return union(*((*stage.credited, *stage.adjusted) for stage in self.stages))
+
+    @property
+    def regressors_within(self) -> tuple[Terms, Terms]:
+        """In a subgroup: those that are taken among its members, and those of all the units."""
+        *earlier, last = self.stages
+        if not (self.has_arms and last.is_adjusted):
+            return (), self.regressors
+        sets = [(*stage.credited, *stage.adjusted) for stage in earlier]
+        return last.adjusted, union(*sets, () if last.removes_balanced else last.credited)
 
     @property
     def has_limit_law(self) -> bool:

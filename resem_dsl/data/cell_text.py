@@ -91,3 +91,11 @@ def decimal_mark_in(texts: Iterable[str]) -> str | None:
         if "." in text or "," in text
     )
     return None if lead == 0 else "." if lead > 0 else ","
+
+
+def plain_label(label: str) -> str:
+    """A label of an arm, so that 1 and 1.00 are one arm, and so are Control and control."""
+    if label.lower() in TRUTH:
+        return label.lower()
+    number = number_of(label.replace(",", "."), ".")
+    return label.casefold() if number is None else label_of(number)

@@ -1,11 +1,14 @@
-"""Two-valued columns: who was treated, and who was sampled."""
+"""The columns that say who was sampled, and who is in which arm."""
+
+import contextlib
+from collections.abc import Sequence
 
 import numpy as np
 
 from resem_dsl.arrays import Floats
 from resem_dsl.data import cell_text
 from resem_dsl.data.column import Column
-from resem_dsl.errors import DataError, listed, shown
+from resem_dsl.errors import DataError, listed, shown, suggestion
 
 _PAIRS = (
     ("1", "0"),
@@ -19,7 +22,7 @@ _PAIRS = (
 def indicator(column: Column, treated_label: object = None) -> Floats:
     """1 for a treated row, 0 for a control, and NaN for a gap."""
     labels = column.labels(exact_case=True)
-    spelt = [_plain(level) for level in labels.levels]
+    spelt = [cell_text.plain_label(level) for level in labels.levels]
     values = sorted(set(spelt))
     if len(values) > 2:
         values = [value for value in values if value not in cell_text.NUMERIC_GAP_SPELLINGS]
@@ -30,7 +33,7 @@ def indicator(column: Column, treated_label: object = None) -> Floats:
             "units that were not sampled."
         )
     if treated_label is not None:
-        treated = _plain(cell_text.label_of(treated_label))
+        treated = cell_text.plain_label(cell_text.label_of(treated_label))
         if treated not in values:
             raise DataError(
                 f"treated_label is {shown(treated_label)}, but column {shown(column.name)} holds "
@@ -48,8 +51,21 @@ def indicator(column: Column, treated_label: object = None) -> Floats:
     return np.array([*coded, np.nan])[labels.codes]
 
 
-def _plain(label: str) -> str:
-    if label.lower() in cell_text.TRUTH:
-        return label.lower()
-    number = cell_text.number_of(label.replace(",", "."), ".")
-    return label.casefold() if number is None else cell_text.label_of(number)
+def arm_indices(column: Column, arms: Sequence[str], what: str = "an arm") -> Floats:
+    """Each row's place in `arms`, and NaN for a gap. Labelled codes may name them too."""
+    place = {cell_text.plain_label(arm): float(at) for at, arm in enumerate(arms)}
+    labels = column.labels(exact_case=True)
+    spelt = [cell_text.plain_label(level) for level in labels.levels]
+    known = place.keys() | cell_text.NUMERIC_GAP_SPELLINGS
+    for at in [at for at, text in enumerate(spelt) if text not in known][:1]:
+        if column.codes is not None:
+            with contextlib.suppress(DataError):
+                return arm_indices(Column(column.name, column.codes), arms)
+        rows = np.flatnonzero(labels.codes == at)
+        raise DataError(
+            f"Column {shown(column.name)} holds {shown(labels.levels[at])} in {len(rows):,} rows "
+            f"(first: {column.places(int(rows[0]))}), which is not {what}."
+            f"{suggestion(labels.levels[at], arms)} The design has {listed(arms, 20)}. Correct "
+            "those rows, or name it in the design."
+        )
+    return np.array([*(place.get(text, np.nan) for text in spelt), np.nan])[labels.codes]

@@ -21,6 +21,10 @@ def number(value: float | None, digits: int = 4) -> str:
     return f"{value + 0.0:.{digits}g}"
 
 
+def p_text(p: float) -> str:
+    return "< 1e-12" if p < 1e-12 else number(p, 3)
+
+
 def printable(text: str) -> str:
     """`text` with its control characters spelt out, so that a terminal cannot act on them."""
     return "".join(
@@ -32,6 +36,12 @@ def paragraph(text: str, indent: str = "") -> str:
     return textwrap.fill(
         printable(text), 88, initial_indent=indent, subsequent_indent=indent, break_on_hyphens=False
     )
+
+
+def aligned(rows: Sequence[Sequence[str]]) -> list[str]:
+    rows = [[printable(cell) for cell in row] for row in rows]
+    widths = [max(map(len, column)) for column in zip(*rows, strict=True)]
+    return ["  " + "  ".join(map(str.ljust, row, widths)).rstrip() for row in rows]
 
 
 def jsonable(value: Any) -> Any:
@@ -74,9 +84,7 @@ class Result:
         return pd.DataFrame([single])
 
     def __repr__(self) -> str:
-        rows = [[printable(cell) for cell in row] for row in self._rows()]
-        widths = [max(map(len, column)) for column in zip(*rows, strict=True)]
-        lines = ["  " + "  ".join(map(str.ljust, row, widths)).rstrip() for row in rows]
+        lines = aligned(self._rows())
         notes = [paragraph(f"Note: {note}", "  ") for note in getattr(self, "notes", ())]
         return "\n".join([printable(self._title()), *lines, *notes])
 

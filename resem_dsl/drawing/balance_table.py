@@ -2,14 +2,14 @@
 
 from typing import TYPE_CHECKING, Any
 
-import numpy as np
-
+from resem_dsl.compiler.program import Stage
+from resem_dsl.display.result import number
 from resem_dsl.drawing.stage_sampler import Choice, StageSampler
 
 if TYPE_CHECKING:
     import pandas as pd
 
-# `mean` is the sample's or the treated arm's, and `reference` the population's or the controls'.
+# `mean` is the sample's or an arm's, and `reference` the population's or the first arm's.
 _COLUMNS = ("stage", "covariate", "mean", "reference", "difference", "standardized")
 
 
@@ -20,18 +20,33 @@ def balance_rows(sampler: StageSampler, choice: Choice) -> list[dict[str, Any]]:
     reference = values.mean(1) if stage.split.drops else values @ (weights * (parts == 0))
     spread, rows = values.std(1, ddof=1), []
     for part in range(1, n_parts):
-        mean = values @ (weights * (parts == part))
-        gap = mean - reference
-        standardized = np.divide(gap, spread, out=np.zeros(len(mean)), where=spread > 0)
-        figures = np.array([mean, reference, gap, standardized]).T.tolist()
-        rows += [
-            dict(zip(_COLUMNS, (stage.role.name, name, *row), strict=True))
-            for name, row in zip(sampler.matrix.names, figures, strict=True)
-        ]
+        means = values @ (weights * (parts == part))
+        arm = {"arm": stage.split.parts[part]} if stage.mechanism._arms else {}
+        figures = zip(
+            sampler.matrix.names, *(x.tolist() for x in (means, reference, spread)), strict=True
+        )
+        rows += [balance_row(stage, *row) | arm for row in figures]
     return rows
+
+
+def balance_row(
+    stage: Stage, name: str, mean: float, reference: float, sd: float
+) -> dict[str, Any]:
+    figures = mean, reference, mean - reference, (mean - reference) / sd if sd > 0 else 0.0
+    return dict(zip(_COLUMNS, (stage.role.name, name, *figures), strict=True))
 
 
 def balance_frame(rows: list[Any]) -> "pd.DataFrame":
     import pandas as pd
 
-    return pd.DataFrame(rows, columns=_COLUMNS)
+    has_arms = any("arm" in row for row in rows)
+    return pd.DataFrame(rows, columns=[*_COLUMNS[:2], *["arm"] * has_arms, *_COLUMNS[2:]])
+
+
+def balance_cells(table: "pd.DataFrame") -> list[list[str]]:
+    """A table as text, under its header. The last four columns are figures."""
+    rows = [
+        [*(x if isinstance(x, str) else "" for x in row[:-4]), *map(number, row[-4:])]
+        for row in table.itertuples(index=False)
+    ]
+    return [[*table.columns[:-1], "in sd"], *rows]

@@ -1,4 +1,4 @@
-"""A draw: who was sampled, and who was treated."""
+"""A draw: who was sampled, and who is in which arm."""
 
 from functools import cached_property
 from typing import TYPE_CHECKING, Any
@@ -10,7 +10,9 @@ from resem_dsl.arrays import Array, Flags, Ints
 from resem_dsl.compiler.program import Stage
 from resem_dsl.data.identifiers import id_texts
 from resem_dsl.display.result import Result, number
+from resem_dsl.drawing.arm_list import arm_columns
 from resem_dsl.drawing.balance_table import balance_frame, balance_rows
+from resem_dsl.drawing.named_balance import named_rows, named_terms
 from resem_dsl.drawing.sampler import Choices, Sampler
 from resem_dsl.drawing.stage_sampler import Choice, StageSampler
 from resem_dsl.language.design import Design
@@ -62,7 +64,7 @@ class Draw(Result):
 
     @property
     def n1(self) -> int:
-        """The number of them that are treated."""
+        """The number of them that are treated: with named arms, in any but the first."""
         return int(np.count_nonzero(self._arms))
 
     @cached_property
@@ -72,16 +74,32 @@ class Draw(Result):
 
     @cached_property
     def treated(self) -> Flags:
-        """For each row of the data, whether it is treated. Rows not sampled are False."""
+        """For each row of the data, whether it is in any arm but the first, the controls'."""
         return self._by_row(self._enrolled[self._arms > 0])
 
+    @cached_property
+    def arm(self) -> Array:
+        """For each row of the data, the label of its arm, or None if it has none."""
+        labels = np.array([*self._sampler.program.arms, None], dtype=object)[self._arm_by_row]
+        labels.flags.writeable = False
+        return labels
+
+    def to_dict(self) -> dict[str, Any]:
+        is_named = self._is_assigned and self._sampler.program.named_arms
+        return super().to_dict() | ({"counts": self._counts} if is_named else {})
+
     def to_frame(self) -> "pd.DataFrame":
-        """A row for each row of the data: its id, `sampled`, and `treated` (empty if unsampled)."""
+        """A row for each row of the data: its id, `sampled`, and its arm (empty if unsampled).
+
+        The arm is `treated` if there are two, `arm` if they have names, and any factors' levels.
+        """
         import pandas as pd
 
         units = self._sampler.units
         columns: dict[str, Any] = {"sampled": self.sampled}
         if self._is_assigned:
+            columns |= arm_columns(self._sampler.program, self._arm_by_row)
+        if "treated" in columns:
             columns["treated"] = pd.arrays.BooleanArray(self.treated.copy(), ~self.sampled)
         if units.id is not None:
             ids = units.table[units.id].values
@@ -89,24 +107,55 @@ class Draw(Result):
             columns = {units.id: ids, **columns}
         return pd.DataFrame(columns)
 
-    def balance(self) -> "pd.DataFrame":
-        """Each stage's covariate means, and their difference in standard deviations."""
+    def balance(self, columns: Any = None) -> "pd.DataFrame":
+        """Each stage's covariate means, and their difference in standard deviations.
+
+        The covariates are each stage's criterion's, or any `columns` of the data, by name.
+        """
+        if columns is None:
+            return balance_frame(self._balance_rows())
+        sampler, terms = self._sampler, named_terms(columns)
+        arms, rows = self._arms if self._is_assigned else None, []
+        if self._later is not None:  # Its rows are its own, so the stages are taken apart.
+            assert self._first is not None
+            if known := [term for term in terms if term.name in sampler.units.table]:
+                table = self._first.balance(known)
+                rows = table[table["stage"] == sampler.first.stage.role.name].to_dict("records")
+        population = None if self._later else sampler.units
+        return balance_frame(rows + named_rows(sampler.frame, self._study, arms, population, terms))
+
+    def _balance_rows(self) -> list[dict[str, Any]]:
         sampler, rows = self._sampler, []
         for depth, choice in enumerate(self._choices):
             stage = StageSampler.of_study(sampler.frame, self._study) if depth else sampler.first
             rows += balance_rows(stage, choice)
-        return balance_frame(rows)
+        return rows
 
     def __eq__(self, other: object) -> bool:
-        """Draws are equal when they sample and treat the same rows."""
-        if not isinstance(other, Draw):
-            return NotImplemented
-        return np.array_equal(self.sampled, other.sampled) and np.array_equal(
-            self.treated, other.treated
-        )
+        """Draws are equal when they sample the same rows and give them the same arms."""
+        return self._identity == other._identity if isinstance(other, Draw) else NotImplemented
 
     def __hash__(self) -> int:
-        return hash((self.sampled.tobytes(), self.treated.tobytes()))
+        return hash(self._identity)
+
+    @property
+    def _identity(self) -> tuple[bytes, bytes]:
+        return self.sampled.tobytes(), np.maximum(self._arm_by_row, 0).tobytes()
+
+    @property
+    def _arm_by_row(self) -> Array:
+        """As an index, with -1 for none."""
+        units = self._sampler.units
+        by_unit, by_row = (np.full(size, -1, np.int8) for size in (len(units), len(units.table)))
+        if self._is_assigned:
+            by_unit[self._enrolled] = self._arms
+            by_row[units.rows] = units.spread(by_unit)
+        return by_row
+
+    @property
+    def _counts(self) -> dict[str, int]:
+        arms = self._sampler.program.arms
+        return dict(zip(arms, np.bincount(self._arms, minlength=len(arms)).tolist(), strict=True))
 
     @property
     def _stages(self) -> list[tuple[Stage, Choice]]:
@@ -144,13 +193,17 @@ class Draw(Result):
     def _rows(self) -> list[tuple[str, str]]:
         program, rows, among = self._sampler.program, [], len(self._sampler.units)
         for stage, choice in self._stages:
-            count = np.size(choice.chosen)  # type: ignore[arg-type]
-            flags = self.sampled if stage.split.drops else self.treated
-            people = f" ({flags.sum():,} individuals)" if program.clusters else ""
-            rows.append((stage.role.verb, f"{count:,} of {among:,} {program.unit_word}{people}"))
+            sizes = [(stage.role.verb, self.n1, self.treated)]
+            if stage.split.drops:
+                sizes = [(stage.role.verb, self.n, self.sampled)]
+            elif program.named_arms:
+                sizes = [(arm, count, self.arm == arm) for arm, count in self._counts.items()]
+            for name, count, flags in sizes:
+                people = f" ({flags.sum():,} individuals)" if program.clusters else ""
+                rows.append((name, f"{count:,} of {among:,} {program.unit_word}{people}"))
             if stage.balanced:
                 test = f" <= {number(choice.threshold)}, at try {choice.tries:,}"
                 test = test if np.isfinite(choice.threshold) else ""
                 rows.append((f"M_{stage.role.letter}", number(choice.distance) + test))
-            among = count
+            among = self.n
         return rows

@@ -21,14 +21,21 @@ def is_enumerable(search: Search, draws: int) -> bool:
 def acceptable(search: Search) -> Array:
     """The positions chosen, a row for each equally likely outcome of the design."""
     layout = search.layout
+    held = np.zeros(layout.sizes.sum(), np.uint8) if layout.held is None else layout.held
+    is_free, group_of = (
+        np.isin(held, layout.among),
+        np.repeat(range(len(layout.sizes)), layout.sizes),
+    )
+    listed = [part for part in layout.among if part]
+    free = np.split(np.flatnonzero(is_free), np.cumsum(np.bincount(group_of[is_free]))[:-1])
     by_group = [
-        _splits(np.arange(stop - size, stop, dtype=np.uint32), counts[1:])
-        for stop, size, counts in zip(
-            np.cumsum(layout.sizes), layout.sizes, layout.counts, strict=True
-        )
+        _splits(units, counts[listed]) for units, counts in zip(free, layout.counts, strict=True)
     ]
-    parts = np.concatenate([np.repeat(range(len(row) - 1), row[1:]) for row in layout.counts])
-    by_part, shape = np.argsort(parts, kind="stable"), [len(splits) for splits in by_group]
+    parts = [np.repeat(listed, counts[listed]) for counts in layout.counts]
+    fixed = np.flatnonzero(~is_free & (held > 0))
+    by_part = np.argsort(np.concatenate([*parts, held[fixed]]), kind="stable")
+    by_group = [splits.astype(np.uint32) for splits in (*by_group, fixed[None])]
+    shape = [len(splits) for splits in by_group]
     total, kept = math.prod(shape), []
     step = max(1, 2**20 // (layout.drawn * (search.rank + 1)))
     for start in range(0, total, step):

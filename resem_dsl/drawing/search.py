@@ -56,13 +56,24 @@ class Search:
     @cached_property
     def chance(self) -> float:
         """The share of candidates that large-sample theory expects to be accepted."""
-        return self.region.chance
+        chance = self.region.chance
+        if self.layout.pair is not None:  # The parts that are held use up some of the threshold.
+            room = max(self.region.threshold - self.metric.held_distance, 0)  # type: ignore[attr-defined]
+            chance = max(Ball(self.rank, room).chance, chance / 100)
+        return chance
+
+    def holding(self, parts: Array, pair: tuple[int, int]) -> "Search":
+        """The search that keeps `parts` as they are, but for the units of `pair`."""
+        if self.layout.counts.shape[1] == 2:
+            return self
+        layout = attrs.evolve(self.layout, held=parts, pair=pair)
+        return Search(self.stage, attrs.evolve(self.metric, layout=layout))  # type: ignore[misc]
 
     @cached_property
     def log_candidates(self) -> float:
         return sum(
             math.lgamma(sum(counts) + 1) - sum(math.lgamma(count + 1) for count in counts)
-            for counts in self.layout.counts.tolist()
+            for counts in self.layout.counts[:, self.layout.among].tolist()
         )
 
     @cached_property

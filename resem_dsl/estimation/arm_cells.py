@@ -128,6 +128,36 @@ class Cells:
         """The leverage that each row has from being centred."""
         return self.for_rows(1 / np.maximum(self.counts, 1), self.pool_shares)
 
+    @cached_property
+    def leverage(self) -> Floats:
+        """`centring`, and what normalising adds to it."""
+        extra = self.batch.leverage
+        return self.centring if extra is None else self.centring + self._padded(extra, 0.0)
+
+    @cached_property
+    def is_informative(self) -> Flags | None:
+        """The rows that hold any individual who counts, or None if all do."""
+        sizes = self.batch.sizes
+        if sizes is None:
+            return None
+        return self._padded(sizes, group_sums.sums(self.batch.groups, self.n_groups, sizes)) > 0
+
+    @cached_property
+    def is_empty(self) -> Flags:
+        """The studies in which some arm of a group, or of the individuals who count, is empty."""
+        is_empty = ((self.counts == 0) & (self.shares > 0)[..., None]).any((1, 2))
+        if self.batch.sizes is None:
+            return is_empty
+        return is_empty | (
+            group_sums.sums(self.batch.arms, self.n_arms, self.batch.sizes) == 0
+        ).any(1)
+
+    def even_weights(self, contrast: Floats) -> Floats:
+        """Those of ordinary least squares, in which units count by their sampling weights alone."""
+        by_unit = self.shares / np.maximum(self.counts.sum(-1), 1)
+        spread = (contrast**2 / np.maximum(self.counts, 1)).sum(-1)
+        return self.for_rows(by_unit[..., None] * (self.counts > 1), by_unit / spread)
+
     def row_weights(self, is_sampled: bool) -> Floats:
         """Weights under which a sum of squared rows estimates a stage's share of a variance.
 
@@ -139,6 +169,12 @@ class Cells:
             sizes = np.maximum(counts.sum(-1, keepdims=True), 1)
             by_cell = shares**2 / sizes * self.unsampled[..., None]
         return self.for_rows(by_cell * (counts > 1) / np.maximum(counts - 1, 1), self._pool_weights)
+
+    def _padded(self, by_unit: Floats, by_group: Floats | float) -> Floats:
+        studies = len(self.labels)
+        by_group = np.broadcast_to(by_group, (studies, self.n_groups))
+        by_unit = np.broadcast_to(by_unit, self.labels.shape)
+        return np.concatenate([by_unit, by_group], axis=1) if self.has_pool else by_unit
 
     def _centred(self, values: Floats) -> tuple[Floats, Floats]:
         centred, means = group_sums.centred(values, self.labels, self.n_groups * self.n_arms)

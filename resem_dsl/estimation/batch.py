@@ -1,9 +1,11 @@
 """What the estimator works on: a batch of studies of one size."""
 
+from collections.abc import Sequence
+
 import attrs
 import numpy as np
 
-from resem_dsl.arrays import Floats, Ints
+from resem_dsl.arrays import Flags, Floats, Ints
 from resem_dsl.errors import DataError
 from resem_dsl.studies.study import Study
 
@@ -14,6 +16,9 @@ class Batch:
 
     `y` may hold several outcomes, and `z` holds the covariates. `groups` are those of the last
     stage. `strata`, `weights` and `fractions` are what `Frame.weigh` gives.
+
+    With `sizes`, each unit's number of individuals who count, a mean is a ratio of totals. Once the
+    batch is `normalised` for that, it has their `centre` in z and the `leverage` that this adds.
     """
 
     y: Floats
@@ -23,9 +28,14 @@ class Batch:
     strata: Ints
     weights: Floats
     fractions: Floats
+    sizes: Floats | None = None
+    centre: Floats | None = None
+    leverage: Floats | None = None
 
     @classmethod
-    def of(cls, study: Study, z: Floats, *outcomes: Floats) -> "Batch":
+    def of(
+        cls, study: Study, z: Floats, outcomes: Sequence[Floats], members: Flags | None
+    ) -> "Batch":
         """One study, with `outcomes` given by row."""
         program, units, frame = study.program, study.units, study.frame
         strata, weights, fractions = frame.weigh(frame.codes(units)[None])
@@ -34,5 +44,6 @@ class Batch:
         groups = strata
         if program.has_arms:
             groups = np.array(units.groups(program.stages[-1].groups).codes[None])
-        y = np.array([[units.totals(outcome) for outcome in outcomes]])
-        return cls(y, z[None], study.arms[None], groups, strata, weights, fractions)
+        y = np.array([[units.totals(outcome, members) for outcome in outcomes]])
+        sizes = None if members is None else units.totals(members)[None]
+        return cls(y, z[None], study.arms[None], groups, strata, weights, fractions, sizes)

@@ -3,7 +3,7 @@
 import attrs
 import numpy as np
 
-from resem_dsl.arrays import Floats
+from resem_dsl.arrays import Flags, Floats
 from resem_dsl.compiler.fixed_coefficients import fixed_coefficients
 from resem_dsl.compiler.program import Program, Stage
 from resem_dsl.linalg.basis import Basis
@@ -40,31 +40,51 @@ class StageModel:
 
 @attrs.frozen(eq=False)
 class Model:
-    """`z` is a standardized basis of every covariate that the analysis uses, over some units."""
+    """`z` is a standardized basis of every covariate that the analysis uses, over some units.
+
+    Where means are over some individuals only, `sizes` counts each unit's. The first `width` rows
+    of z are then the covariates that are adjusted for among those individuals.
+    """
 
     program: Program
     z: Floats
     everything: Span
     stages: tuple[StageModel, ...]
+    sizes: Floats | None
+    width: int
 
     @classmethod
-    def of(cls, program: Program, units: Units, *, is_population: bool = False) -> "Model":
-        z = standardized_basis(units.matrix(program.regressors).take())
+    def of(
+        cls, program: Program, units: Units, members: Flags | None, *, is_population: bool = False
+    ) -> "Model":
+        own, raw = program.regressors_within if members is not None else ((), program.regressors)
 
-        def span(terms: Terms) -> Span:
-            matrix = units.matrix(terms)
-            basis = Basis.of(matrix.take())
-            axes = z @ basis.rows.T / len(units)
+        def values(terms: Terms, is_own: bool) -> Floats:
+            if is_own and members is not None:
+                return units.normalised(terms, members)
+            return units.matrix(terms).take()
+
+        blocks = standardized_basis(values(own, True)), standardized_basis(values(raw, False))
+
+        def span(terms: Terms, is_own: bool = False) -> Span:
+            terms = terms if is_own else tuple(term for term in terms if term in raw)
+            basis = Basis.of(values(terms, is_own))
+            axes = [np.zeros((len(block), len(basis.rows))) for block in blocks]
+            axes[not is_own] = blocks[not is_own] @ basis.rows.T / len(units)
             # Only the maps are kept, since the model may travel to many workers.
-            return Span(axes, attrs.evolve(basis, rows=basis.rows[:, :0]), matrix.names)
+            basis = attrs.evolve(basis, rows=basis.rows[:, :0])
+            return Span(np.vstack(axes), basis, units.matrix(terms).names)
 
         stages = []
         for stage in program.stages:
-            adjusted = span(stage.adjusted)
+            is_own = bool(own) and stage is program.stages[-1]
+            adjusted = both = span(stage.adjusted, is_own)
+            if not (is_own or stage.is_contained):
+                both = span(union(stage.adjusted, stage.credited))
             offset = np.zeros(len(adjusted.names))
             if stage.split.drops and not is_population:
                 offset = adjusted.basis.centre - mean_vector(stage.adjusted, units)
-            both = adjusted if stage.is_contained else span(union(stage.adjusted, stage.credited))
             fixed = fixed_coefficients(stage, adjusted.names)
             stages.append(StageModel(stage, span(stage.credited), adjusted, both, fixed, offset))
-        return cls(program, z, span(program.regressors), tuple(stages))
+        z, sizes = np.vstack(blocks), units.sizes(members)
+        return cls(program, z, span(raw), tuple(stages), sizes, len(blocks[0]))

@@ -5,7 +5,7 @@ from collections.abc import Mapping
 import attrs
 
 from resem_dsl.arrays import Floats
-from resem_dsl.display.result import Result, number
+from resem_dsl.display.result import Result, number, p_text
 
 
 @attrs.frozen(eq=False, repr=False)
@@ -15,6 +15,7 @@ class Estimate(Result):
     `p_value` is two-sided, against zero, and agrees with `conf_int`. `V`, `R2_S` and `R2_T` are
     estimated for the design's own estimator. `beta` and `gamma` are empty without adjustment.
     `n` and `n1` count clusters in a clustered design, and `dropped` counts individuals.
+    As one of `Estimates`, it has the names of its `outcome`, its `group` and its `effect`.
     """
 
     estimate: float
@@ -37,6 +38,9 @@ class Estimate(Result):
     gamma_names: tuple[str, ...]
     dropped: Mapping[str, int]
     notes: tuple[str, ...]
+    outcome: str | None = None
+    group: str | None = None
+    effect: str | None = None
 
     _KEYS = (
         *("estimate", "std_error", "conf_int", "p_value", "level", "method", "df", "n", "n1"),
@@ -46,18 +50,21 @@ class Estimate(Result):
 
     def _title(self) -> str:
         is_adjusted = len(self.beta) or len(self.gamma)
+        if self.effect is not None:
+            group = "" if self.group is None else f", {self.group}"
+            return f"{self.outcome}{group}: {self.effect}"
         if self.n1 is None:
             return f"Population mean ({'regression estimator' if is_adjusted else 'sample mean'})"
         return f"Average effect ({'adjusted' if is_adjusted else 'difference in means'})"
 
     def _rows(self) -> list[tuple[str, str]]:
         low, high = (number(end, 5) for end in self.conf_int)
-        treated = "" if self.n1 is None else f", {self.n1:,} treated"
+        treated = "" if self.n1 is None or self.effect else f", {self.n1:,} treated"
         return [
             ("estimate", number(self.estimate, 5)),
             ("standard error", number(self.std_error)),
             (f"{100 * self.level:g}% interval", f"{low} to {high}"),
-            ("p-value", "< 1e-12" if self.p_value < 1e-12 else number(self.p_value, 3)),
+            ("p-value", p_text(self.p_value)),
             ("n", f"{self.n:,}{treated}"),
             ("method", self.method),
         ]

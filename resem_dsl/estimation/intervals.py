@@ -11,6 +11,7 @@ from resem_dsl.estimation.arm_cells import Cells
 from resem_dsl.estimation.batch import Batch
 from resem_dsl.estimation.covariate_model import Model
 from resem_dsl.estimation.estimator import Estimator, Fit
+from resem_dsl.estimation.normalising import normalised
 from resem_dsl.estimation.paper_variance import is_in_the_paper, literal_variance
 from resem_dsl.laws.ball import Ball
 from resem_dsl.laws.convolution import Convolution
@@ -18,8 +19,12 @@ from resem_dsl.laws.convolution import Convolution
 METHODS = ("corrected", "paper")
 
 
-def fits_of(model: Model, batch: Batch, regions: Sequence[Ball], method: str) -> list[Fit]:
+def fits_of(
+    model: Model, batch: Batch, regions: Sequence[Ball], method: str, *, with_roots: bool = False
+) -> list[Fit]:
     """A fit for each of the program's effects."""
+    if batch.sizes is not None:
+        batch = normalised(batch, len(model.program.arms), model.width)
     # Measured from one of its own values, a constant outcome is exactly zero.
     program, origin = model.program, batch.y[..., 0]
     batch = attrs.evolve(batch, y=batch.y - origin[..., None])
@@ -28,11 +33,34 @@ def fits_of(model: Model, batch: Batch, regions: Sequence[Ball], method: str) ->
     rounding = 1e-12 * np.abs(batch.y).max(-1) + 1e-15 * np.abs(origin)
     fits = []
     for effect in program.effects:
-        fit = estimator.fit(np.array(effect.weights))
-        if method == "paper" and is_in_the_paper(program, effect):
+        size = max(map(abs, effect.weights))
+        fit = estimator.fit(np.array(effect.weights), with_roots)
+        if method == "paper" and batch.sizes is None and is_in_the_paper(program, effect):
             fit = literal_variance(model, batch, fit)
-        fits.append(_without_rounding(fit, fit.estimate + origin * effect.total, rounding))
+        fits.append(_without_rounding(fit, fit.estimate + origin * effect.total, rounding * size))
     return fits
+
+
+def with_differences(by_subgroup: Sequence[list[Fit]], regions: Sequence[Ball]) -> list[Fit]:
+    """The fits of each subgroup, and then each one's differences from the first's."""
+    first, *others = by_subgroup
+    pairs = [pair for other in others for pair in zip(other, first, strict=True)]
+    return [fit for fits in by_subgroup for fit in fits] + [_less(*x, regions) for x in pairs]
+
+
+def _less(one: Fit, other: Fit, regions: Sequence[Ball]) -> Fit:
+    assert one.roots is not None
+    assert other.roots is not None
+    roots = one.roots - other.roots
+    gaussian, *balanced = (roots.variance(x)[:, None, None] for x in (None, *range(len(regions))))
+    variances = np.array([ErrorLaw.of(fit, regions).std_error ** 2 for fit in (one, other)])
+    shares = variances / np.maximum(variances.sum(0), 1e-300)
+    noise = shares[0] ** 2 / one.df + shares[1] ** 2 / other.df
+    return Fit(
+        *(one.estimate - other.estimate, gaussian, tuple(balanced), (None,) * len(regions)),
+        np.divide(1, noise, out=np.full(len(noise), np.inf), where=noise > 1e-30),
+        *(one.is_saturated | other.is_saturated, one.is_empty | other.is_empty, roots),
+    )
 
 
 def _without_rounding(fit: Fit, estimate: Floats, rounding: Floats) -> Fit:
@@ -45,6 +73,7 @@ def _without_rounding(fit: Fit, estimate: Floats, rounding: Floats) -> Fit:
         estimate=np.where(is_real | (np.abs(estimate) > rounding), estimate, 0.0),
         gaussian=fit.gaussian * keep,
         balanced=tuple(part * keep for part in fit.balanced),
+        roots=fit.roots and fit.roots.scaled(1.0 * is_real[:, 0]),
     )
 
 
@@ -75,7 +104,7 @@ class ErrorLaw:
     def _terms(self) -> list[tuple[Floats, Ball]]:
         return list(zip(self.balanced, self.regions, strict=True))
 
-    def half_width(self, level: float) -> Floats:
+    def half_width(self, level: Floats | float) -> Floats:
         tail = (1 - level) / 2
         return self.convolution.isf(tail) * self._widening(tail)
 
@@ -97,7 +126,7 @@ class ErrorLaw:
         x = size if overshoot(size) <= 0 else brentq(overshoot, 0, size, xtol=1e-14 * size)
         return min(1.0, 2 * tail(x))
 
-    def _widening(self, tail: float) -> Floats:
+    def _widening(self, tail: Floats | float) -> Floats:
         """The t quantile over the normal one."""
         ratio = special.stdtrit(np.minimum(self.df, 1e12), tail) / special.ndtri(tail)
         return np.where(np.isinf(self.df), 1.0, ratio)

@@ -16,20 +16,24 @@ _FULL_LEVERAGE = 1 - 1e-7
 
 @attrs.frozen(eq=False)
 class Regression:
-    """Weighted least squares on `rows`, on the covariates that `axes` span."""
+    """Weighted least squares on `rows`, on the covariates that `axes` span.
+
+    Each arm has its own slopes, unless one set `is_shared`.
+    """
 
     cells: Cells
     rows: Floats
     weights: Floats
     axes: Floats
+    is_shared: bool
     _gram: Floats
 
     @classmethod
-    def of(cls, cells: Cells, contrast: Floats, weights: Floats) -> "Regression":
+    def of(cls, cells: Cells, contrast: Floats, weights: Floats, is_shared: bool) -> "Regression":
         """On every covariate."""
         rows = cells.rows(contrast)
         gram = (rows * weights[:, None]) @ rows.mT
-        return cls(cells, rows, weights, np.eye(cells.batch.z.shape[1]), gram)
+        return cls(cells, rows, weights, np.eye(cells.batch.z.shape[1]), is_shared, gram)
 
     def within(self, span: Span) -> "Regression":
         """On the covariates of `span` alone."""
@@ -37,7 +41,9 @@ class Regression:
 
     @cached_property
     def _slot_axes(self) -> Floats:
-        return np.kron(np.eye(self.cells.n_arms), self.axes)
+        n_arms = self.cells.n_arms
+        by_arm = np.full((n_arms, 1), n_arms**-0.5) if self.is_shared else np.eye(n_arms)
+        return np.kron(by_arm, self.axes)
 
     @cached_property
     def _root(self) -> Floats:
@@ -51,7 +57,7 @@ class Regression:
         """By study, slot and outcome."""
         slots, root = self.cells.n_slots, self._root
         slopes = root @ (root.mT @ self._gram[:, :slots, slots:])
-        if self.cells.n_arms > 1:
+        if self.cells.n_arms > 1 and not self.is_shared:
             for study in np.flatnonzero((root == 0).all(1).any(1)).tolist():
                 slopes[study] = self._borrowed(study, slopes[study])
         return slopes
@@ -82,8 +88,13 @@ class Regression:
     def freedom(self) -> Floats:
         """1 - h for each row in use, and 0 for one that is fitted exactly or is not in use."""
         whitened = self._whitened
-        leverage = self.cells.centring + self.weights * np.einsum("bkn,bkn->bn", whitened, whitened)
+        leverage = self.cells.leverage + self.weights * np.einsum("bkn,bkn->bn", whitened, whitened)
         return (1 - leverage) * ((leverage < _FULL_LEVERAGE) & (self.weights > 0))
+
+    @property
+    def informative_freedom(self) -> Floats:
+        mask = self.cells.is_informative
+        return self.freedom if mask is None else self.freedom * mask
 
     def influence(self, direction: Floats) -> Floats:
         """Each row's coefficient in `direction @ slopes`, which is linear in the outcome."""
@@ -106,7 +117,8 @@ class Regression:
         if hidden.any():
             cells, pool = self.cells, self.cells.n_arms
             kinds = np.where(cells.row_cells == cells.counts[0].size, pool, cells.row_cells % pool)
-            owed, free = (group_sums.sums(kinds, pool + 1, x * 1.0) for x in (hidden, is_free))
-            squares = squares + group_sums.at_units(owed / np.maximum(free, 1), kinds)
+            lends = is_free if cells.is_informative is None else is_free & cells.is_informative
+            owed, free = (group_sums.sums(kinds, pool + 1, x * 1.0) for x in (hidden, lends))
+            squares = squares + lends * group_sums.at_units(owed / np.maximum(free, 1), kinds)
             is_saturated = ((owed > 0) & (free == 0)).any(1)
         return squares * is_free / np.where(is_free, self.freedom, 1), is_saturated

@@ -28,6 +28,10 @@ class StageTerm:
     # For estimated coefficients: their regression, and each row's influence on the correction.
     influence: tuple[Regression, Floats] | None
     noise: Floats  # By row: how much of its variance `gaussian` counts already.
+    # What is left of phi outside and inside the criterion's reach, and the rest by unit.
+    _free: Floats
+    _constrained: Floats
+    _rest: Floats | None
 
 
 @attrs.frozen(eq=False)
@@ -93,7 +97,9 @@ class StageVariance:
     def imbalance(self) -> Floats:
         """Each part's mean of z, less that of the units that the stage split."""
         cells, adjusted = self.cells, self.model.adjusted
-        whole = (cells.batch.z @ cells.batch.weights[..., None])[..., 0]
+        whole = cells.batch.centre
+        if whole is None:
+            whole = (cells.batch.z @ cells.batch.weights[..., None])[..., 0]
         if self._drops:
             return whole + adjusted.axes @ adjusted.basis.to_columns.T @ self.model.offset
         means = cells.arm_means(cells.z[1]) - whole[:, None]
@@ -145,12 +151,13 @@ class StageVariance:
         used, correction = np.zeros_like(phi), np.zeros((len(phi), phi.shape[2]))
         coefficients = influence = None
         if model.is_estimated:
-            A = self.A(v if is_corrected else None)
+            is_optimal = model.stage.slopes == "optimal"
+            A = self.A(v if is_corrected else None) if is_optimal else np.eye(phi.shape[1])
             # The paper's coefficients come from a regression on the stage's own covariates.
-            own = full.within(model.both if is_corrected else adjusted)
+            own = full.within(model.both if is_corrected and is_optimal else adjusted)
             used = A @ (phi if own is full else self.fitted(own, contrast)[0])
-            phi = phi - A @ phi
-            coefficients = self._on_columns(used[..., 0])
+            phi = phi - (A @ phi if is_optimal else used)
+            coefficients = self._on_columns(used[..., 0] if is_optimal else own.slopes[..., 0])
             sensitivity = (self.imbalance[:, None] @ A @ self.loading(contrast))[:, 0]
             influence = own, own.influence(sensitivity)
         elif model.fixed is not None:
@@ -162,16 +169,33 @@ class StageVariance:
             correction[:, 0] = (model.fixed - adjusted.basis.to_columns @ slope) @ model.offset
         correction += (self.imbalance[:, None] @ used)[:, 0]
 
-        is_removed = model.is_estimated and set(model.stage.balanced) <= set(model.stage.adjusted)
-        constrained = np.zeros_like(phi) if is_removed else self.P @ phi
-        gaussian, balanced = (x.mT @ self.G @ x for x in (phi - constrained, constrained))
+        constrained = np.zeros_like(phi) if model.stage.removes_balanced else self.P @ phi
+        free, noise = phi - constrained, np.zeros(1)
+        if is_corrected and self._drops:
+            inflation, noise = self._small_sample(full, contrast)  # type: ignore[assignment]
+            widening = np.sqrt(inflation)[:, None, None]
+            free, rest = free * widening, None if rest is None else rest * widening
+        gaussian, balanced = (x.mT @ self.G @ x for x in (free, constrained))
         if rest is not None:
             gaussian = gaussian + self._gram(1 - self.kept, rest, rest)
-        noise: Floats = np.zeros(1)
-        if is_corrected and self._drops:
-            inflation, noise = self._small_sample(full, contrast)
-            gaussian = gaussian * inflation[:, None, None]
-        return StageTerm(correction, coefficients, gaussian, balanced, influence, noise)
+        parts = gaussian, balanced, influence, noise, free, constrained, rest
+        return StageTerm(correction, coefficients, *parts)
+
+    def roots(self, term: StageTerm) -> tuple[Floats, Floats]:
+        """For the first outcome, by study, part and unit: squares that sum to the two variances.
+
+        With values a and shares r, the sum of r (a / r - t sum(a))**2 is that of a**2 / r less
+        f sum(a)**2, when t = 1 - sqrt(1 - f).
+        """
+        shares = np.stack(np.broadcast_arrays(*self.part_shares), axis=1)
+        t, scale = 1 - np.sqrt(np.maximum(1 - self.kept, 0))[:, None], self.unit_weights[:, None]
+
+        def root(phi: Floats, rest: Floats | None) -> Floats:
+            values = phi[..., 0].reshape(len(phi), shares.shape[1], self.z.shape[1]) @ self.z
+            values = values if rest is None else values + rest[:, :1]
+            return np.sqrt(scale * shares) * (values / shares - t * values.sum(1, keepdims=True))
+
+        return root(term._free, term._rest), root(term._constrained, None)
 
     def _small_sample(self, full: Regression, contrast: Floats) -> tuple[Floats, Floats]:
         """Mend two biases in the effect variance that sampling leaves unbalanced.
@@ -190,11 +214,12 @@ class StageVariance:
         loading = self.loading(contrast)
         return inflation, full.noise(loading.T @ (self.G - taken @ self.G) @ loading)
 
-    def _on_columns(self, used: Floats) -> Floats:
-        """Coefficients on each part's difference from the first, in the encoded columns."""
-        adjusted = self.model.adjusted
-        by_part = used.reshape(len(used), len(self.part_shares), -1)[:, (not self._drops) :]
-        return (by_part @ adjusted.axes @ adjusted.basis.to_columns.T).reshape(len(used), -1)
+    def _on_columns(self, vector: Floats) -> Floats:
+        """The slots of `vector` that `Stage.coefficient_names` names, in the encoded columns."""
+        stage, adjusted = self.model.stage, self.model.adjusted
+        slots = len(stage.coefficient_names(("",)))
+        by_part = vector.reshape(len(vector), len(self.part_shares), self.z.shape[1])[:, -slots:]
+        return (by_part @ adjusted.axes @ adjusted.basis.to_columns.T).reshape(len(vector), -1)
 
     @property
     def _drops(self) -> bool:

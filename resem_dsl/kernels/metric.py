@@ -8,9 +8,14 @@ import attrs
 import numpy as np
 
 from resem_dsl.arrays import Array, Floats, Ints, Words
-from resem_dsl.kernels import rejection
+from resem_dsl.errors import DesignError
+from resem_dsl.kernels import many_parts, rejection
+from resem_dsl.kernels.bits import LANES
 from resem_dsl.kernels.screen import build_screen
 from resem_dsl.linalg.whitening import orthonormalize
+
+MAX_DIMENSION = 2000
+_MOST_SCREENED = 2e7  # Values for every part, beyond which a screen takes too much memory.
 
 
 @attrs.frozen(eq=False)
@@ -19,11 +24,20 @@ class Layout:
 
     The imbalance is each part's mean less the first part's, with the groups weighed by `shares`.
     A split that `drops` its first part compares with the whole group instead.
+
+    With `held`, each unit's part, only the two parts of `pair` are drawn again.
     """
 
     counts: Ints
     shares: Floats
     drops: bool
+    held: Array | None = None
+    pair: tuple[int, int] | None = None
+
+    @property
+    def among(self) -> list[int]:
+        """The parts that are drawn. The first of them takes what the others leave."""
+        return sorted(self.pair or range(self.counts.shape[1]))
 
     @cached_property
     def sizes(self) -> Ints:
@@ -62,8 +76,17 @@ class Metric(Protocol):
 
 def whitened(layout: Layout, values: Floats) -> Metric:
     """The metric of the encoded covariates `values`, which it overwrites."""
-    rank = orthonormalize(values, np.array(layout.sizes), *scalings(layout))
-    return TwoParts(layout, values[:rank])
+    sizes, n_parts = np.array(layout.sizes), layout.counts.shape[1]
+    if n_parts == 2:
+        return TwoParts(layout, values[: orthonormalize(values, sizes, *scalings(layout))])
+    spread = layout.shares / np.sqrt(sizes * np.maximum(sizes - 1.0, 1))
+    rank = orthonormalize(values, sizes, spread, 1 / spread)
+    if rank * (n_parts - 1) > MAX_DIMENSION:
+        raise DesignError(
+            f"{rank:,} covariate columns in {n_parts} arms make {rank * (n_parts - 1):,} "
+            f"differences to balance, and the limit is {MAX_DIMENSION:,}. Balance fewer covariates."
+        )
+    return ManyParts(layout, values[:rank])
 
 
 def scalings(layout: Layout) -> tuple[Floats, Floats]:
@@ -113,6 +136,90 @@ class TwoParts:
         return build_screen(self.values, self.layout.drawn, True)
 
 
+@attrs.frozen(eq=False)
+class ManyParts:
+    """`values` are centred in their groups. kernels/many_parts.py describes the rest."""
+
+    layout: Layout
+    values: Floats
+
+    @cached_property
+    def work(self) -> int:
+        one_part = 300 + 200 * len(self.layout.sizes) + 3 * self.values.shape[1] // 2
+        return one_part * (len(self.layout.among) - 1) * (1 + len(self.values) // 10)
+
+    def distance(self, chosen: Array) -> Floats:
+        parts, groups = self.layout.parts, self._group_of[chosen]
+        picked = np.moveaxis(self.values[:, chosen], 0, -2)
+        own = (picked * self._gains[parts, groups][..., None, :]) @ self._in_part
+        return self._length(own + picked @ self._gains[0, groups][..., None])
+
+    @property
+    def held_distance(self) -> float:
+        """The distance with both parts of the pair at their common mean. No redraw moves that."""
+        layout, groups = self.layout, self._group_of
+        assert layout.held is not None
+        weights = self._gains[:, groups] * (layout.held == np.arange(len(self._gains))[:, None])
+        common = layout.shares / layout.counts[:, layout.among].sum(1)
+        weights[layout.among] = common[groups] * np.isin(layout.held, layout.among)
+        means = self.values @ weights.T
+        return float(self._length(means[:, 1:] - means[:, :1]))
+
+    def search(self, is_screened: bool, *progress: Any) -> int:
+        is_screened &= 0 < self.values.size * len(self._gains) <= _MOST_SCREENED
+        screen = self._screen if is_screened else build_screen(self.values, 0, False)
+        metric = self.values, self._gains, self._group_of, self._mixing
+        return many_parts.search(*self._proposal, *metric, *screen, *progress)
+
+    def _length(self, imbalance: Floats) -> Floats:
+        """From differences by covariate and part."""
+        imbalance = imbalance.reshape(*imbalance.shape[:-2], len(self._mixing))
+        return ((imbalance @ self._mixing.T) ** 2).sum(-1)
+
+    @cached_property
+    def _gains(self) -> Floats:
+        return np.ascontiguousarray(self.layout.shares / np.maximum(self.layout.counts.T, 1))
+
+    @cached_property
+    def _group_of(self) -> Array:
+        sizes = self.layout.sizes
+        return np.repeat(np.arange(len(sizes), dtype=np.uint32), sizes)
+
+    @cached_property
+    def _in_part(self) -> Floats:
+        return (self.layout.parts[:, None] == np.arange(1, len(self._gains))).astype(float)
+
+    @cached_property
+    def _mixing(self) -> Floats:
+        return many_parts.whitening(self.values, np.array(self.layout.counts), self.layout.shares)
+
+    @cached_property
+    def _proposal(self) -> tuple[Words, Ints, Ints, Ints, Words]:
+        layout, among, units = self.layout, self.layout.among, self.values.shape[1]
+        totals = layout.counts.sum(0)[among].tolist()
+        odds = [
+            starting_odds(totals[0] + sum(totals[turn:]), totals[turn]) if turn else 0
+            for turn in range(len(among))
+        ]
+        parts = np.zeros(units, np.int64) if layout.held is None else layout.held
+        bits = np.zeros((len(self._gains), -(-units // (64 * LANES)) * 64 * LANES), dtype=bool)
+        bits[np.where(np.isin(parts, among), among[0], parts), np.arange(units)] = True
+        start = np.packbits(bits, axis=1, bitorder="little").view("<u8").astype(np.uint64)
+        groups = rejection.group_table(layout.sizes, layout.counts[:, 1])
+        return groups, np.array(layout.counts.T, order="C"), np.array(odds), np.array(among), start
+
+    @cached_property
+    def _screen(self) -> tuple[Words, Floats]:
+        """Its scales' last column is the most that rounding can move a whitened coordinate."""
+        weighted = self.values[:, None] * self._gains[:, self._group_of]
+        planes, scales = build_screen(weighted.reshape(-1, weighted.shape[2]), 1, True)
+        by_part = scales.reshape(*weighted.shape[:2], 3)
+        by_part[..., 0] *= self.layout.counts.sum(0)
+        errors = by_part[:, 1:, 2] + by_part[:, :1, 2]
+        by_part[:, 1:, 2] = (np.abs(self._mixing) @ errors.ravel()).reshape(errors.shape)
+        return planes, scales
+
+
 @lru_cache(maxsize=256)
 def starting_odds(units: int, count: int) -> int:
     """The chance in 64ths with which a candidate's bits start out set, or 0 to start empty.
@@ -120,7 +227,7 @@ def starting_odds(units: int, count: int) -> int:
     Finer odds take more random words, and coarser ones more flips. Seeded draws rest on this
     choice, so it is made in whole numbers.
     """
-    if 16 * count < units:
+    if 16 * count < units or not count:
         return 0
 
     def cost(odds: int) -> int:

@@ -1,4 +1,4 @@
-"""The rejection sampler's inner loop. docs/performance.md shows why it is exactly uniform.
+"""The rejection sampler's inner loop for two parts. docs/performance.md shows why it is uniform.
 
 A candidate is a bit set over units sorted by group. Its distance is the squared norm of the sum of
 its units' whitened covariates. How it is drawn from the stream fixes which draw a seed gives.
@@ -32,7 +32,7 @@ def group_table(sizes: Ints, counts: Ints) -> Words:
 
 
 @step
-def _row(groups: Words, at: int) -> tuple:
+def group_row(groups: Words, at: int) -> tuple:
     return groups[at, 0], groups[at, 1], groups[at, 2], groups[at, 3], groups[at, 4], groups[at, 5]
 
 
@@ -48,7 +48,7 @@ def random_word(state: State) -> tuple[State, Any]:
 
 
 @step
-def _dice(state: State, power: Any, biased: Any) -> tuple[State, Any]:
+def dice_word(state: State, power: Any, biased: Any) -> tuple[State, Any]:
     """A word whose first DICE digits, in base SIZE, are independent and exactly uniform.
 
     This is Lemire's rejection test, for several numbers at once. `high_product` reads a digit.
@@ -72,11 +72,11 @@ def _scatter(
         stamps[:] = 0
     listed, total = u64(0), 0.0
     for group in range(len(groups)):
-        start, size, count, dice, power, biased = _row(groups, group)
+        start, size, count, dice, power, biased = group_row(groups, group)
         done, word, digits = listed + count, u64(0), u64(0)
         while listed < done:
             if not digits:
-                (state, word), digits = _dice(state, power, biased), dice
+                (state, word), digits = dice_word(state, power, biased), dice
             unit, word, digits = start + high_product(word, size), word * size, digits - ONE
             if stamps[unit] != stamp:
                 stamps[unit], picks[listed] = stamp, unit
@@ -85,7 +85,7 @@ def _scatter(
 
 
 @step
-def _toss(state: State, odds: int, units: int, members: Words) -> State:
+def toss(state: State, odds: int, units: int, members: Words) -> State:
     """Set each unit's bit independently, with chance odds / 64."""
     for at in range((units + 63) >> 6):
         state, word = random_word(state)
@@ -101,7 +101,7 @@ def _toss(state: State, odds: int, units: int, members: Words) -> State:
 def _mend(state: State, groups: Words, members: Words) -> State:
     """Draw units and set their bits, or clear them, until each group has its count."""
     for group in range(len(groups)):
-        start, size, count, dice, power, biased = _row(groups, group)
+        start, size, count, dice, power, biased = group_row(groups, group)
         if size < u64(64):
             state = _mend_small(state, groups, group, members)
             continue
@@ -114,7 +114,7 @@ def _mend(state: State, groups: Words, members: Words) -> State:
         word, digits = u64(0), u64(0)
         while left:
             if not digits:
-                (state, word), digits = _dice(state, power, biased), dice
+                (state, word), digits = dice_word(state, power, biased), dice
             unit, word, digits = start + high_product(word, size), word * size, digits - ONE
             old, bit = members[unit >> u64(6)], ONE << (unit & u64(63))
             members[unit >> u64(6)] = new = (old & ~bit) | (fill & bit)
@@ -125,14 +125,14 @@ def _mend(state: State, groups: Words, members: Words) -> State:
 @step
 def _mend_small(state: State, groups: Words, group: int, members: Words) -> State:
     """The same for a group that fits in a register, with no branch on the digits."""
-    start, size, count, dice, power, biased = _row(groups, group)
+    start, size, count, dice, power, biased = group_row(groups, group)
     at, shift, mask = start >> u64(6), start & u64(63), (ONE << size) - ONE
     window = (members[at] >> shift | members[at + ONE] << ONE << (u64(63) - shift)) & mask
     surplus = popcount(window) - i64(count)
     before = spare = (window ^ u64(surplus >> 63)) & mask  # The bits that are too many.
     due = popcount(spare) - abs(surplus)
     while popcount(spare) > due:
-        state, word = _dice(state, power, biased)
+        state, word = dice_word(state, power, biased)
         trial = spare
         for _ in range(dice):
             trial, word = trial & ~(ONE << high_product(word, size)), word * size
@@ -143,7 +143,7 @@ def _mend_small(state: State, groups: Words, group: int, members: Words) -> Stat
 
 
 @step
-def _list(members: Words, picks: Array) -> None:
+def list_bits(members: Words, picks: Array) -> None:
     listed = u64(0)
     for at in range(len(members)):
         word = members[at]
@@ -210,10 +210,10 @@ def search(
                 state, total = _scatter(state, groups, stamps, np.uint8(stamp), picks, lead)
                 distance = _distance(rest, picks, count, cutoff, total**2)
             else:
-                state = _mend(_toss(state, odds, values.shape[1], members), groups, members)
+                state = _mend(toss(state, odds, values.shape[1], members), groups, members)
                 if is_ruled_out(members, planes, scales, cutoff):
                     continue
-                _list(members, picks)
+                list_bits(members, picks)
                 distance = _distance(values, picks, count, cutoff, 0.0)
             if distance <= cutoff:
                 best = distance

@@ -16,12 +16,14 @@ from resem_dsl.terms.node import Node, call_text, quoted
 
 # In the order of the encoded columns, or by their names.
 Coefficients: TypeAlias = tuple[float, ...] | tuple[tuple[str, float], ...]
+JOINS = ">> joins Survey(...), Assign(...), Adjust(...) and Effects(...)"
 
 
 class Design(Node):
     """A stage, or several joined by `>>`. Designs are immutable, hashable and picklable."""
 
     __slots__ = ()
+    _ORDER: ClassVar[int]  # A stage's place in a design.
 
     @property
     def stages(self) -> tuple["Design", ...]:
@@ -35,12 +37,12 @@ class Design(Node):
         if not isinstance(other, Design):
             raise DesignError(_not_a_stage(other))
         stages = (*self.stages, *other.stages)
-        ranks = [(Survey, Assign, Adjust).index(type(stage)) for stage in stages]
+        ranks = [stage._ORDER for stage in stages]
         if ranks != sorted(set(ranks)):
             written = " >> ".join(type(stage).__name__ for stage in stages)
             raise DesignError(
                 f"The stages are out of order or repeated: {written}. "
-                "Write Survey >> Assign >> Adjust, each at most once."
+                "Write Survey >> Assign >> Adjust >> Effects, each at most once."
             )
         return Chain(stages, self.is_single_stage or other.is_single_stage)
 
@@ -112,7 +114,7 @@ class Survey(Splitting):
     """
 
     __slots__ = ()
-    _EXAMPLES = "SRS(...)"
+    _EXAMPLES, _ORDER = "SRS(...)", 0
 
 
 class Assign(Splitting):
@@ -124,7 +126,7 @@ class Assign(Splitting):
     """
 
     __slots__ = ()
-    _EXAMPLES = "CRE(...) or GreedyPairSwitch(...)"
+    _EXAMPLES, _ORDER = "CRE(...), Bernoulli(...) or GreedyPairSwitch(...)", 1
 
 
 @attrs.frozen(repr=False, init=False)
@@ -136,6 +138,9 @@ class Adjust(Design):
     criterion. C always takes in E. `beta` and `gamma` fix their coefficients, in order or by name.
     A single 0 stands for all zeros. Left out, they are the estimated optimal ones.
 
+    Each arm has its own slopes on C, unless `slopes="shared"` fits one set for all of them. That
+    is the analysis of covariance, which does better with few units in each arm.
+
     >>> Adjust(sample=["meals", "api99"], population=["meals"])
     Adjust(sample=[meals, api99], population=[meals])
     """
@@ -144,15 +149,26 @@ class Adjust(Design):
     population: Terms | None
     beta: Coefficients | None
     gamma: Coefficients | None
+    slopes: str
+    _ORDER = 2
 
     def __init__(
-        self, sample: Any = None, population: Any = None, *, beta: Any = None, gamma: Any = None
+        self,
+        sample: Any = None,
+        population: Any = None,
+        *,
+        beta: Any = None,
+        gamma: Any = None,
+        slopes: str = "separate",
     ) -> None:
+        if not isinstance(slopes, str) or slopes not in ("separate", "shared"):
+            raise DesignError(f'slopes= is "separate" or "shared", not {shown(slopes)}.')
         self.__attrs_init__(
             None if sample is None else terms_of(sample),
             None if population is None else terms_of(population),
             _coefficients("beta", beta),
             _coefficients("gamma", gamma),
+            str(slopes),
         )
 
     def __str__(self) -> str:
@@ -162,6 +178,7 @@ class Adjust(Design):
             population=None if self.population is None else terms_text(self.population),
             beta=_coefficients_text(self.beta),
             gamma=_coefficients_text(self.gamma),
+            slopes=None if self.slopes == "separate" else quoted(self.slopes),
         )
 
 
@@ -183,7 +200,7 @@ def single_stage(design: Design) -> Design:
 
 
 def _not_a_stage(value: object) -> str:
-    return f">> joins Survey(...), Assign(...) and Adjust(...), and {shown(value)} is none of them."
+    return f"{JOINS}, and {shown(value)} is none of them."
 
 
 def _coefficients(name: str, value: Any) -> Coefficients | None:

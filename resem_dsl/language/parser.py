@@ -18,7 +18,10 @@ from resem_dsl.criteria.mahalanobis import mahalanobis
 from resem_dsl.data.delimited import decode
 from resem_dsl.data.reading import read_bytes
 from resem_dsl.errors import DesignError, ParseError, ResemError, listed, shown, suggestion
-from resem_dsl.language.design import Adjust, Assign, Design, Survey, single_stage
+from resem_dsl.language.design import JOINS, Adjust, Assign, Design, Survey, single_stage
+from resem_dsl.language.effects import Effects
+from resem_dsl.mechanisms.arms import factorial
+from resem_dsl.mechanisms.bernoulli import Bernoulli
 from resem_dsl.mechanisms.complete import CRE
 from resem_dsl.mechanisms.greedy import GreedyPairSwitch
 from resem_dsl.mechanisms.mechanism import Mechanism
@@ -41,9 +44,12 @@ _FUNCTIONS: dict[str, Callable[..., Any]] = {
     "Survey": Survey,
     "Assign": Assign,
     "Adjust": Adjust,
+    "Effects": Effects,
     "single_stage": single_stage,
     "SRS": SRS,
     "CRE": CRE,
+    "Bernoulli": Bernoulli,
+    "factorial": factorial,
     "GreedyPairSwitch": GreedyPairSwitch,
     "mahalanobis": mahalanobis,
     "accept": accept,
@@ -53,7 +59,7 @@ _FUNCTIONS: dict[str, Callable[..., Any]] = {
     "Symbol": _symbol,
 }
 # In these arguments a bare name is a symbol. Everywhere else it is a column.
-_NUMERIC = ("n", "n1", "share")
+_NUMERIC = ("n", "n1", "share", "arms")
 _TOKEN_WORDS = {
     "NAME": "a name",
     "NUMBER": "a number",
@@ -167,7 +173,7 @@ class _Reader:
         for node in nodes:
             stage = self._value(node)
             if not isinstance(stage, Design):
-                raise self._error(">> joins Survey(...), Assign(...) and Adjust(...).", node)
+                raise self._error(f"{JOINS}.", node)
             try:
                 design = stage if design is None else design >> stage
             except DesignError as error:
@@ -195,12 +201,13 @@ class _Reader:
             raise self._error(f"Unknown name {shown(name)}.{hint}", name)
         signature = inspect.signature(_FUNCTIONS[name])
         positional, keywords = [], {}
+        takes_any = any(x.kind is x.VAR_KEYWORD for x in signature.parameters.values())
         for node in nodes:
             if node.data != "keyword":
                 positional.append(self._value(node))
                 continue
             key, value = node.children
-            if key not in signature.parameters:
+            if key not in signature.parameters and not takes_any:
                 hint = suggestion(key, signature.parameters)
                 hint = hint or f" It takes {listed(signature.parameters)}."
                 raise self._error(f"{name} has no argument {shown(key)}.{hint}", key)
@@ -221,7 +228,7 @@ class _Reader:
         if token in self.definitions:
             self.unused.discard(token)
             value = self.definitions[token]
-            self._count(len(value) if isinstance(value, tuple | dict) else 1)
+            self._count(_items(value))
             return value
         self.bare.append(token)
         return math.inf if token == "inf" else _Bare(token)
@@ -236,6 +243,11 @@ class _Reader:
 
     def _number(self, token: lark.Token) -> float:
         return int(token) if re.fullmatch(r"[-+]?[0-9]{1,30}", token) else float(token)
+
+    def _fraction(self, top: lark.Token, bottom: lark.Token) -> float:
+        if not float(bottom):
+            raise DesignError("A fraction cannot have 0 below the line.")
+        return float(top) / float(bottom)
 
     def _list(self, *nodes: Any) -> tuple:
         items: list[Any] = []
@@ -253,8 +265,11 @@ class _Reader:
                 raise self._error("A key is a label, or labels in brackets.", key_node)
             if key in mapping:
                 raise self._error(f"{shown(key)} is given twice. Keep one.", key_node)
-            if isinstance(value, tuple | dict):
-                raise self._error("Expected a number here.", value_node)
+            inner = value.values() if isinstance(value, dict) else value
+            if isinstance(value, tuple | dict) and any(isinstance(x, tuple | dict) for x in inner):
+                raise self._error(
+                    "Brackets go no deeper here. Expected numbers or labels.", value_node
+                )
             mapping[key] = value
         return mapping
 
@@ -275,6 +290,12 @@ class _Reader:
         return ParseError(
             f"line {line}, column {column}: {problem}\n{excerpt}\n{caret}", line, column
         )
+
+
+def _items(value: Any) -> int:
+    if isinstance(value, dict):
+        return sum(map(_items, value.values()))
+    return len(value) if isinstance(value, tuple) else 1
 
 
 def _numeric(value: Any) -> Any:

@@ -2,45 +2,120 @@
 
 import numpy as np
 
-from resem_dsl.errors import DesignError, EmptyArm
+from resem_dsl.arrays import Array, Ints
+from resem_dsl.errors import DataError, DesignError, EmptyArm, shown, warn
+from resem_dsl.mechanisms.arms import Arms
 from resem_dsl.mechanisms.mechanism import Mechanism, size_in_words
-from resem_dsl.mechanisms.quotas import Quotas
-from resem_dsl.mechanisms.sizes import Size, Split
-from resem_dsl.terms.labels import Label, label_text
+from resem_dsl.mechanisms.quotas import Quotas, given_counts
+from resem_dsl.mechanisms.sizes import Allocation, Share, Size, Split
+from resem_dsl.terms.labels import Label, joined, label_text
 from resem_dsl.terms.roles import ASSIGNMENT
 
 TWO_ARMS = ("control", "treated")
 
 
 class Assignment(Mechanism):
+    """It has named `_arms`, or else treats some units and leaves the others as controls."""
+
     __slots__ = ()
     _role = ASSIGNMENT
-    n1: Size
+
+    @property
+    def _treated(self) -> Size | None:
+        raise NotImplementedError
 
     @property
     def _split(self) -> Split:
-        return Split(TWO_ARMS, (None, self.n1))
+        return self._arms.split if self._arms else Split(TWO_ARMS, (None, self._treated))
 
     def _refuse_infeasible(self, quotas: Quotas, unit_word: str, is_balanced: bool) -> None:
-        asked, present = self._split.drawn or 1, int(quotas.sizes.sum())
-        if asked >= present:
+        split, present = self._split, int(quotas.sizes.sum())
+        self._refuse_other_total(quotas, unit_word, DesignError)
+        if (split.drawn or 1) >= present and not self._arms:
             raise DesignError(
-                f"The design treats {asked:,} of {present:,} {unit_word}. That leaves no controls: "
-                "choose a smaller number."
+                f"The design treats {split.drawn or 1:,} of {present:,} {unit_word}. That leaves "
+                "no controls: choose a smaller number."
             )
         for at in np.flatnonzero((quotas.floor < 1).any(1))[:1]:
-            raise empty_arm(quotas.labels[at], quotas.sizes[at], quotas.expected[at, 1], unit_word)
+            raise empty_arm(self._arms, quotas.labels[at], quotas.expected[at], unit_word)
+
+    def _check_counts(
+        self, quotas: Quotas, counts: Ints, unit_word: str, is_weighted: bool
+    ) -> None:
+        self._refuse_other_total(quotas, unit_word, DataError)
+        if not (self._arms and isinstance(self._split.sizes[0], Share)):
+            super()._check_counts(quotas, counts, unit_word, is_weighted)
+            return
+        # Named arms in shares state no count, and real trials seldom keep to them exactly.
+        for at, arm in np.argwhere((counts < quotas.floor) | (counts > quotas.ceiling))[:1]:
+            where = f" in block {label_text(quotas.labels[at])}" if self._groups else ""
+            warn(
+                f"Arm {shown(self._arms.labels[arm])} has {counts[at, arm]:,} of "
+                f"{quotas.sizes[at]:,} {unit_word}{where}, where the design gives it "
+                f"{quotas.expected[at, arm]:,.6g}. The analysis takes the counts in the data. If "
+                "they were left to chance, write Bernoulli(arms=...). If they were chosen, give "
+                "them as a mapping. Otherwise check the data."
+            )
+
+    def _refuse_other_total(self, quotas: Quotas, unit_word: str, error: type[Exception]) -> None:
+        """If every arm has a count, they must add up to the units that there are."""
+        split, stated = self._split, quotas.sizes.sum(keepdims=True)
+        if split.whole is None:
+            return
+        labels, present, stated = [()], stated, np.array([min(split.whole, 2**62)])
+        if split.is_by_group:
+            labels, present = list(quotas.labels), quotas.sizes  # type: ignore[arg-type]
+            stated = given_counts(split.sizes, self._role, quotas.labels).sum(1)
+        for at in np.flatnonzero(stated != present)[:1]:
+            where = f" in block {label_text(labels[at])}" if labels[at] else ""
+            raise error(
+                f"The arms' counts sum to {stated[at]:,}{where}, but there are {present[at]:,} "
+                f"{unit_word}. Make them agree, or give the arms shares."
+            )
 
     def _in_words(self, units: str) -> str:
-        within = self._groups_in_words(self.n1)
-        return f"Assign {size_in_words(self.n1)} of the {units} to treatment at random{within}."
+        if not self._arms:
+            size = self._treated
+            assert size is not None
+            within = self._groups_in_words(size)
+            return f"Assign {size_in_words(size)} of the {units} to treatment at random{within}."
+        arms, size = self._arms_in_words(), self._split.sizes[0]
+        if isinstance(size, Allocation):
+            within = self._groups_in_words(1).replace("in proportion to its size", "in set numbers")
+            return f"Assign the {units} at random to {arms}{within}."
+        return f"Assign the {units} at random to {arms}{self._groups_in_words(1)}."
+
+    def _arms_in_words(self) -> str:
+        arms = self._arms
+        assert arms is not None
+        if arms.factors:
+            factors = [
+                f"{shown(factor.name)} ({', '.join(map(shown, factor.levels))})"
+                for factor in arms.factors
+            ]
+            return f"the {len(arms.labels)} equal arms that combine {joined(factors)}"
+        words = list(map(shown, arms.labels))
+        if arms.sizes is None or arms.split.is_by_group:
+            return f"the {'equal ' * (arms.sizes is None)}arms {joined(words)}"
+        sized = zip(words, arms.sizes, strict=True)
+        return f"the arms {joined([f'{word} ({size_in_words(size)})' for word, size in sized])}"
 
 
-def empty_arm(label: Label, size: int, treated: float, unit_word: str) -> EmptyArm:
+def empty_arm(arms: Arms | None, label: Label, counts: Array, unit_word: str) -> EmptyArm:
+    """For a block whose `counts`, real or due, leave an arm with less than one unit."""
+    size = round(counts.sum())
     where = f"Block {label_text(label)}" if label else "The experiment"
-    cure = "Merge it with another block, or bring" if label else "Bring"
+    has = f"{where} has {size:,} {unit_word if size != 1 else unit_word[:-1]}"
+    if arms is None:
+        cure = "Merge it with another block, or bring" if label else "Bring"
+        return EmptyArm(
+            f"{has} and {counts[1]:.3g} treated, which leaves an arm empty or open to being so. "
+            f"Its effect cannot be estimated without a treated unit and a control. {cure} the "
+            "share treated nearer a half."
+        )
+    at = int(counts.argmin())
+    cure = "Merge it with another block" if label else "Check the arms' labels, add units"
     return EmptyArm(
-        f"{where} has {size:,} {unit_word if size != 1 else unit_word[:-1]} and {treated:.3g} "
-        "treated, which leaves an arm empty or open to being so. Its effect cannot be estimated "
-        f"without a treated unit and a control. {cure} the share treated nearer a half."
+        f"{has}, and {counts[at]:.3g} of them in arm {shown(arms.labels[at])}. Effects cannot be "
+        f"estimated unless every arm is sure of one. {cure}, or take that arm out of the design."
     )

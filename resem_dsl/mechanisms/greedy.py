@@ -10,7 +10,9 @@ from resem_dsl.arrays import Array, Floats
 from resem_dsl.criteria.criterion import Criterion
 from resem_dsl.criteria.mahalanobis import Mahalanobis
 from resem_dsl.errors import DesignError
+from resem_dsl.mechanisms.arms import Arms
 from resem_dsl.mechanisms.assignment import Assignment
+from resem_dsl.mechanisms.complete import CRE
 from resem_dsl.mechanisms.sizes import Size, count_of
 from resem_dsl.terms.covariates import Terms, terms_of, terms_text
 from resem_dsl.terms.node import call_text
@@ -47,8 +49,15 @@ class GreedyPairSwitch(Assignment):
         return call_text("GreedyPairSwitch", self.n1, terms_text(self.covariates))
 
     @property
+    def _treated(self) -> Size:
+        return self.n1
+
+    @property
     def _own_criterion(self) -> Criterion:
         return Criterion(Mahalanobis(self.covariates), math.inf)
+
+    def _with_arms(self, arms: Arms) -> CRE:
+        return CRE(arms=arms)
 
     def _improved(self, values: Floats, chosen: Array, distances: Floats) -> Floats:
         from resem_dsl.kernels.pair_switching import improve

@@ -8,6 +8,7 @@ from resem_dsl.arrays import Array, Floats, Ints
 from resem_dsl.criteria.criterion import Balanced, Criterion, Distance, Unbounded
 from resem_dsl.criteria.mahalanobis import NO_CRITERION
 from resem_dsl.errors import DataError, DesignError, shown, warn
+from resem_dsl.mechanisms.arms import Arms
 from resem_dsl.mechanisms.quotas import Quotas
 from resem_dsl.mechanisms.sizes import Allocation, Share, Size, Split
 from resem_dsl.runtime.streams import Stream
@@ -27,6 +28,7 @@ class Mechanism(Node):
     __slots__ = ()
     _role: ClassVar[Role]
     _has_limit_law: ClassVar[bool] = True
+    _has_set_counts: ClassVar[bool] = True  # To within a lot.
     clusters: str | None
 
     def __or__(self, other: object) -> Any:
@@ -49,9 +51,18 @@ class Mechanism(Node):
         return ()
 
     @property
+    def _arms(self) -> Arms | None:
+        """Its parts, if the design names them."""
+        return None
+
+    @property
     def _own_criterion(self) -> Criterion:
         """What it balances when the design gives it no criterion."""
         return NO_CRITERION
+
+    def _with_arms(self, arms: Arms) -> "Mechanism":
+        """The nearest mechanism that has these arms, to show in a message."""
+        raise NotImplementedError
 
     def _quotas(self, labels: tuple[Label, ...], sizes: Ints) -> Quotas:
         return Quotas.of(self._split, self._role, labels, sizes)
@@ -78,7 +89,8 @@ class Mechanism(Node):
         split, group = self._split, self._role.group
         cure = "Check the data against the draw, or correct the design."
         for part in range(1, len(split.parts)):
-            what = f"{split.parts[part]} {unit_word}"
+            name = split.parts[part]
+            what = f"{unit_word} in arm {shown(name)}" if self._arms else f"{name} {unit_word}"
             due, found = int(quotas.numerators[:, part].sum()), int(counts[:, part].sum())
             if abs(found * quotas.denominator - due) >= quotas.denominator:
                 raise DataError(

@@ -1,6 +1,7 @@
 """How many units each part is due in each stratum or block, and the lot that makes those whole."""
 
 import math
+from collections.abc import Sequence
 from fractions import Fraction
 from functools import cached_property, lru_cache
 
@@ -9,10 +10,10 @@ import numpy as np
 
 from resem_dsl.arrays import Floats, Ints
 from resem_dsl.errors import DesignError, EmptyArm, suggestion
-from resem_dsl.mechanisms.sizes import Allocation, Share, Split, total
+from resem_dsl.mechanisms.sizes import Allocation, Share, Size, Split, total
 from resem_dsl.runtime.streams import Stream
 from resem_dsl.terms.labels import Label, label_text
-from resem_dsl.terms.roles import Role
+from resem_dsl.terms.roles import ASSIGNMENT, Role
 
 
 @attrs.frozen(eq=False)
@@ -27,7 +28,7 @@ class Quotas:
     @classmethod
     def of(cls, split: Split, role: Role, labels: tuple[Label, ...], sizes: Ints) -> "Quotas":
         if split.is_by_group:
-            drawn, denominator = given_counts(split, role, labels), 1
+            drawn, denominator = given_counts(split.sizes[1:], role, labels), 1
         else:
             rates, denominator = _rates(split, int(sizes.sum()))
             drawn = sizes[:, None] * np.array(rates)
@@ -51,15 +52,21 @@ class Quotas:
         return bool((self.numerators % self.denominator).any())
 
     def by_lot(self, stream: Stream) -> Ints:
-        """Whole counts: each its quota's floor or ceiling, and its quota on average."""
+        """Each count, and each part's total, is its floor or ceiling and is unbiased."""
         if not self.needs_lot:
             return self.floor
-        return self._evenly_spaced(stream.lot(self.denominator))
+        if self.numerators.shape[1] == 2:
+            return self._evenly_spaced(stream.lot(self.denominator))
+        from resem_dsl.kernels.lots import rounded_counts
+
+        return rounded_counts(stream.state, self.numerators, self.denominator)
 
     @property
     def typical(self) -> Ints:
         """The counts under one outcome of the lot."""
-        return self._evenly_spaced(0)
+        if self.numerators.shape[1] == 2:
+            return self._evenly_spaced(0)
+        return self.by_lot(Stream(0, "typical", 0))
 
     def merged(self) -> Ints:
         """Each group's group in the analysis. Strata that the lot may leave empty become one."""
@@ -86,15 +93,15 @@ class Quotas:
         return counts
 
 
-def given_counts(split: Split, role: Role, labels: tuple[Label, ...]) -> Ints:
-    """By group, the counts that the design gives each part but the first."""
+def given_counts(sizes: Sequence[Size | None], role: Role, labels: tuple[Label, ...]) -> Ints:
+    """By group, the counts in each of `sizes`, which are allocations."""
     columns = []
-    for size in split.sizes[1:]:
+    for size in sizes:
         assert isinstance(size, Allocation)
         counts = dict(size.counts)
         for label in sorted(counts.keys() - set(labels))[:1]:
             hint = suggestion(", ".join(label), [", ".join(other) for other in labels[:1000]])
-            raise (DesignError if split.drops else EmptyArm)(
+            raise (EmptyArm if role is ASSIGNMENT else DesignError)(
                 f"The design gives a count for {role.group} {label_text(label)}, which has no "
                 f"units.{hint or ' Take it out, or check the labels.'}"
             )
@@ -120,4 +127,4 @@ def _rates(split: Split, among: int) -> tuple[list[int], int]:
         for size in split.sizes[1:]
     ]
     denominator = min(math.lcm(*(rate.denominator for rate in rates)), max(10**9, among))
-    return [round(rate * denominator) for rate in rates], denominator
+    return [int(rate * denominator) for rate in rates], denominator

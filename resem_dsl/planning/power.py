@@ -6,6 +6,7 @@ from typing import TYPE_CHECKING, Any
 from resem_dsl import arguments
 from resem_dsl.errors import OutOfReach
 from resem_dsl.language.design import Design
+from resem_dsl.laws.predicted_interval import PredictedInterval
 from resem_dsl.planning.scenario import scenario
 
 if TYPE_CHECKING:
@@ -24,7 +25,8 @@ def power(
 
     `n` is the number of units in the study, if it is not the design's own. Give planning values:
 
-    - `sd`: the outcome's standard deviation, or a pair for the treated and the controls;
+    - `sd`: the outcome's standard deviation, a pair for the treated and the controls, or a
+      mapping by arm;
     - `R2_S`, `R2_T`: the shares of V that W and X explain, by default 0;
     - `R2_E`, `R2_C`: those that the adjustment explains, by default `R2_S` and `R2_T`;
     - `N`: the population's size, by default very large;
@@ -35,11 +37,14 @@ def power(
     Or give a pilot population, as `data` with `y1` and `y0` (or `y`), and perhaps `N` and `id`.
     Then `effect` defaults to the pilot's.
 
+    With several effects, the answer is for the one that is hardest to detect, by its own interval.
+    `of="sms"` picks one by name.
+
     >>> round(power("Survey(SRS(128)) >> Assign(CRE(64))", effect=0.5, sd=1), 3)
     0.807
     """
     level, case = arguments.probability("level", level), scenario(design, planning)
-    return case.interval(case.size(n)).power(case.effect(effect), level)
+    return case.weakest(case.size(n), effect, level)[0]
 
 
 def sample_size(
@@ -59,17 +64,17 @@ def sample_size(
     """
     level, target = arguments.probability("level", level), arguments.probability("power", power)
     case = scenario(design, planning, is_resized=True)
-    effect = case.effect(effect)
 
     def achieved(n: int) -> float:
-        return case.interval(n).power(effect, level)
+        return case.weakest(n, effect, level)[0]
 
     short, enough = case.least_size - 1, case.least_size
     while achieved(enough) < target:
         if enough == case.most_size:
+            least, size = case.weakest(enough, effect, level)
             raise OutOfReach(
-                f"Even {enough:,} units give a power of only {achieved(enough):.3f} for an effect "
-                f"of {effect:g}. Plan for a larger effect, or accept less power."
+                f"Even {enough:,} units give a power of only {least:.3f} for an effect "
+                f"of {size:g}. Plan for a larger effect, or accept less power."
             )
         short, enough = enough, min(4 * enough, case.most_size)
     while enough - short > 1:
@@ -91,11 +96,14 @@ def minimum_detectable_effect(
     >>> round(minimum_detectable_effect("Assign(CRE(50))", n=100, sd=1), 3)
     0.56
     """
-    from scipy.optimize import brentq
-
     level, target = arguments.probability("level", level), arguments.probability("power", power)
     case = scenario(design, planning)
-    interval = case.interval(case.size(n))
+    return max(_least_effect(x, target, level) for x in case.intervals(case.size(n)))
+
+
+def _least_effect(interval: PredictedInterval, target: float, level: float) -> float:
+    from scipy.optimize import brentq
+
     half = interval.half_width(level)
     if not interval.law.scale or interval.power(0.0, level) >= target:
         return 0.0 if interval.law.scale else half
@@ -122,7 +130,7 @@ def power_curve(
     import pandas as pd
 
     level, case = arguments.probability("level", level), scenario(design, planning, is_resized=True)
-    effects = [case.effect(one) for one in np.ravel(np.array(effect, dtype=object))]
-    intervals = [case.interval(case.size(size)) for size in np.ravel(n).tolist()]
-    rows = [(round(p.n), one, p.power(one, level)) for one in effects for p in intervals]
+    sizes = [case.size(size) for size in np.ravel(n).tolist()]
+    effects = np.ravel(np.array(effect, dtype=object))
+    rows = [(size, *case.weakest(size, one, level)[::-1]) for one in effects for size in sizes]
     return pd.DataFrame(rows, columns=["n", "effect", "power"])

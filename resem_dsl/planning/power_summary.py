@@ -47,19 +47,23 @@ def power_summary(
 ) -> PowerSummary:
     case, target = scenario(design, given), arguments.probability("power", target)
     n = case.own_size if n is None else n
-    effect = case.effect(effect) if given["data"] is not None else effect
-    if n is None and effect is None:
+    is_known = effect is not None or given["data"] is not None
+    if n is None and not is_known:
         raise ResemError("Give --effect for a sample size, or --n for the least detectable effect.")
     given, notes = given | {"level": level}, []
     achieved = needed = least = None
     if n is not None:
         least = minimum_detectable_effect(design, power=target, n=n, **given)
-        achieved = None if effect is None else power(design, effect=effect, n=n, **given)
-    if effect is not None:
+        achieved = power(design, effect=effect, n=n, **given) if is_known else None
+    if is_known:
         try:
             needed = sample_size(design, effect=effect, power=target, **given)
         except OutOfReach as error:
             if n is None:
                 raise
             notes.append(str(error))
+    if len(case.targets) > 1:
+        notes.append("Each figure is for the hardest of the design's effects. --of picks one.")
+    if effect is None and is_known:
+        effect = case.weakest(case.size(n), None, level)[1]
     return PowerSummary(effect, n, target, achieved, needed, least, tuple(notes))

@@ -9,20 +9,23 @@ import attrs
 import numpy as np
 
 from resem_dsl import arguments
+from resem_dsl.arrays import Floats
 from resem_dsl.compiler.checks import require_numbers
 from resem_dsl.compiler.lowering import lower
 from resem_dsl.compiler.program import Program, Stage
+from resem_dsl.display.by_effect import ByEffect, Key
 from resem_dsl.errors import DesignError, ResemError, listed, shown, suggestion, warn
 from resem_dsl.language.design import Design
 from resem_dsl.laws.limit import law_of
 from resem_dsl.laws.predicted_interval import PredictedInterval
+from resem_dsl.mechanisms.arms import arm_index
 from resem_dsl.mechanisms.sizes import Share
-from resem_dsl.population.potential_outcomes import Estimand, estimand_of
+from resem_dsl.population.potential_outcomes import Estimand, PotentialOutcomes
 from resem_dsl.population.units import Units
 from resem_dsl.terms.covariates import Covariates, Named
 
-_VALUES = ("sd", "R2_S", "R2_T", "R2_E", "R2_C", "N", "effect_sd", "R2_effect", "J", "K")
-_PILOT = ("data", "y1", "y0", "y", "id", "N")
+_VALUES = ("sd", "R2_S", "R2_T", "R2_E", "R2_C", "N", "effect_sd", "R2_effect", "J", "K", "of")
+_PILOT = ("data", "y1", "y0", "y", "id", "N", "of")
 
 
 def scenario(
@@ -31,7 +34,7 @@ def scenario(
     program = lower(design)
     require_numbers(program, sizes=False)
     given = {name: value for name, value in given.items() if value is not None}
-    is_pilot = bool(given.keys() & set(_PILOT) - {"N"})
+    is_pilot = bool(given.keys() & set(_PILOT) - set(_VALUES))
     known = _PILOT if is_pilot else _VALUES
     for name in sorted(given.keys() - set(known))[:1]:
         kind = "With a pilot population" if is_pilot else "With planning values"
@@ -47,6 +50,8 @@ def scenario(
 
 @attrs.frozen(eq=False)
 class Scenario:
+    """Its lists have an entry for each effect that is planned for: those of `of`, or all."""
+
     program: Program
     given: Mapping[str, Any]
     N: int | None
@@ -58,7 +63,9 @@ class Scenario:
 
     @property
     def own_size(self) -> int | None:
-        return self.program.sample_size if self.program.samplings else self.N
+        if self.program.samplings:
+            return self.program.sample_size
+        return self.program.stages[-1].split.whole or self.N
 
     @property
     def least_size(self) -> int:
@@ -73,17 +80,22 @@ class Scenario:
             raise DesignError("The design does not say how many units take part. Give it with n=.")
         return arguments.whole("n", self.own_size if n is None else n, 2, self.most_size)
 
-    def effect(self, effect: float | None) -> float:
+    def effects(self, effect: float | None) -> list[float]:
         if effect is None:
             raise ResemError("Give the average effect to plan for, with effect=.")
-        return arguments.finite("effect", effect)
+        return [arguments.finite("effect", effect)] * len(self.targets)
+
+    def weakest(self, n: int, effect: float | None, level: float) -> tuple[float, float]:
+        """The least power of any of the effects, and that effect's size."""
+        pairs = zip(self.intervals(n), self.effects(effect), strict=True)
+        return min((interval.power(size, level), size) for interval, size in pairs)
 
     def shares(self, n: int) -> list[float]:
         """Each arm's share of a study of `n`: the design's, or equal ones if it fixes none."""
         split, arms = self.program.stages[-1].split, len(self.program.arms)
         # A count is out of the Survey's size. With no Survey, out of the n asked about.
         among = self.own_size if self.program.samplings or self.is_resized else n
-        among = among or (None if self.is_resized else n)
+        among = split.whole or among or (None if self.is_resized else n)
         if arms == 1 or split.symbols or not (among or isinstance(split.sizes[-1], Share)):
             return [1 / arms] * arms
         if among and (split.drawn or 0) >= among:
@@ -92,23 +104,39 @@ class Scenario:
             )
         return split.shares(among or n)
 
-    def interval(self, n: int) -> PredictedInterval:
+    @cached_property
+    def targets(self) -> list[Any]:
+        found = self._targets()
+        chosen = found[self.given["of"]] if "of" in self.given else found
+        return list(chosen) if isinstance(chosen, ByEffect) else [chosen]
+
+    def intervals(self, n: int) -> list[PredictedInterval]:
+        return [self._interval(n, target) for target in self.targets]
+
+    def _targets(self) -> ByEffect:
+        raise NotImplementedError
+
+    def _interval(self, n: int, target: Any) -> PredictedInterval:
         raise NotImplementedError
 
 
 @attrs.frozen(eq=False)
 class _Planned(Scenario):
-    def interval(self, n: int) -> PredictedInterval:
+    def _targets(self) -> ByEffect:
         program = self.program
-        if any(stage.split.is_by_group for stage in program.stages):
+        if program.by or any(stage.split.is_by_group for stage in program.stages):
             raise DesignError(
-                "Planning values cannot describe strata or blocks with rates of their own. "
-                "Give a pilot population, as data= with its outcomes."
+                "Planning values cannot describe subgroups, or strata or blocks with rates of "
+                "their own. Give a pilot population, as data= with its outcomes."
             )
-        V, excess = self._variance(n)
+        keys = tuple(Key(None, None, effect.name) for effect in program.effects)
+        return ByEffect(tuple(np.array(effect.weights) for effect in program.effects), keys)
+
+    def _interval(self, n: int, target: Floats) -> PredictedInterval:
+        V, excess = self._variance(n, target)
         shares = {name: self._share(name, 0.0) for name in ("R2_S", "R2_T")}
         explained, parts = 0.0, {}
-        for stage in program.stages:
+        for stage in self.program.stages:
             role = stage.role
             balanced = shares[f"R2_{role.letter}"]
             if stage.is_adjusted:
@@ -127,24 +155,37 @@ class _Planned(Scenario):
             )
         return PredictedInterval(law_of(V * (1 - explained), parts), excess, n)
 
-    def _variance(self, n: int) -> tuple[float, float]:
+    def _variance(self, n: int, weights: Floats) -> tuple[float, float]:
         """V, and the excess of its estimate."""
-        if "sd" not in self.given:
-            raise ResemError("Give the outcome's standard deviation with sd=, or a pilot as data=.")
-        sds = [arguments.finite("sd", sd, 0) for sd in np.ravel(self.given["sd"]).tolist()]
-        if len(sds) > len(self.program.arms) or not any(sds):
-            raise ResemError("sd must be above 0: one number, or a pair for treated and control.")
+        spreads = np.abs(weights) * self._sds()
         f = n / self.population if self.program.samplings else 1.0
         if not self.program.has_arms:
-            return (1 - f) * sds[0] ** 2, 0.0
-        one, zero, r1 = sds[0], sds[-1], self.shares(n)[1]
-        # Unequal spreads force the effects to vary by at least their difference.
-        least = abs(one - zero)
-        spread = arguments.finite(
-            "effect_sd", self.given.get("effect_sd", least), least, one + zero
-        )
-        V = one**2 / r1 + zero**2 / (1 - r1) - f * spread**2
+            return (1 - f) * float(spreads[0]) ** 2, 0.0
+        # If one arm's spread outweighs the others', the effects must vary by the difference.
+        least, most = max(0.0, 2 * spreads.max() - spreads.sum()), spreads.sum()
+        spread = arguments.finite("effect_sd", self.given.get("effect_sd", least), least, most)
+        V = float((spreads**2 / self.shares(n)).sum()) - f * spread**2
         return V, f * spread**2 * (1 - self._share("R2_effect", 0.0))
+
+    def _sds(self) -> Floats:
+        """By arm."""
+        if "sd" not in self.given:
+            raise ResemError("Give the outcome's standard deviation with sd=, or a pilot as data=.")
+        arms, given = self.program.arms, self.given["sd"]
+        if isinstance(given, Mapping):
+            by_arm = {arm_index(arms, arm, "sd"): sd for arm, sd in given.items()}
+            values = [by_arm[at] for at in sorted(by_arm)] if len(given) == len(arms) else []
+            is_whole = len(values) == len(arms)
+        else:
+            values = np.ravel(given).tolist()[::-1]
+            is_whole = len(values) == 1 or len(values) == len(arms) == 2
+        sds = [arguments.finite("sd", sd, 0) for sd in values]
+        if not is_whole or not any(sds):
+            raise ResemError(
+                "sd must be above 0: one number, a pair for treated and control, or a mapping with "
+                "one for each arm."
+            )
+        return np.array(sds)
 
     def _share(self, name: str, default: float) -> float:
         return arguments.finite(name, self.given.get(name, default), 0, 1)
@@ -167,23 +208,23 @@ class _Pilot(Scenario):
 
         return units_of(self.program, self.given.get("data"), self.given.get("id"))
 
-    @cached_property
-    def estimand(self) -> Estimand:
-        given = (self.given.get(name) for name in ("y1", "y0", "y"))
-        return estimand_of(self.program, self.units, *given)
-
     @property
     def population(self) -> float:
         return self.N or len(self.units)
 
     @property
     def own_size(self) -> int | None:
-        return super().own_size if self.program.samplings else int(self.population)
+        return super().own_size if self.program.samplings else super().own_size or len(self.units)
 
-    def effect(self, effect: float | None) -> float:
-        return super().effect(self.estimand.value if effect is None else effect)
+    def effects(self, effect: float | None) -> list[float]:
+        return [x.value for x in self.targets] if effect is None else super().effects(effect)
 
-    def interval(self, n: int) -> PredictedInterval:
+    def _targets(self) -> ByEffect:
+        given = (self.given.get(name) for name in ("y1", "y0", "y"))
+        estimands = PotentialOutcomes.of(self.program, self.units, *given).estimands
+        return ByEffect(tuple(estimands), tuple(estimand.key for estimand in estimands))
+
+    def _interval(self, n: int, target: Estimand) -> PredictedInterval:
         from resem_dsl.drawing.sampler import Sampler
         from resem_dsl.symbolic.evaluation import Evaluator
         from resem_dsl.symbolic.population import Population, Resizing
@@ -192,6 +233,6 @@ class _Pilot(Scenario):
 
         solution, sampler = formulas(self.program), Sampler(self.program, self.units)
         sizes = Resizing(n, self.population if self.program.samplings else n, self.shares(n))
-        evaluator = Evaluator(solution.notation, Population(sampler, self.estimand, sizes))
+        evaluator = Evaluator(solution.notation, Population(sampler, target, sizes))
         excess = max(0.0, evaluator.number(solution.results["excess"]))
         return PredictedInterval(law(solution, evaluator), excess, n)

@@ -6,7 +6,7 @@ from functools import cached_property
 import attrs
 import numpy as np
 
-from resem_dsl.arrays import Array, Floats, Ints
+from resem_dsl.arrays import Array, Flags, Floats, Ints
 from resem_dsl.data.column import Column, Labels
 from resem_dsl.data.identifiers import identified
 from resem_dsl.data.table import Table
@@ -131,12 +131,17 @@ class Units:
         """From a value for each unit (on the last axis) to one for each of `rows`."""
         return values if self.clusters is None else values[..., self.membership.codes]
 
-    def totals(self, values: Array) -> Floats:
-        """From a value for each row of the table to one for each unit."""
+    def totals(self, values: Array, members: Flags | None = None) -> Floats:
+        """From a value for each row of the table to one for each unit, over any `members`."""
         values = values[self.rows].astype(float, copy=False)
+        if members is not None:
+            values = np.where(members[self.rows], values, 0)
         if self.clusters is None:
             return values
         return np.bincount(self.membership.codes, values) / self.mean_size
+
+    def sizes(self, members: Flags | None) -> Floats | None:
+        return None if members is None else self.totals(members)
 
     def shared(self, values: Array, what: str, cure: str) -> Array:
         """From a value for each of `rows` to the one that each unit's rows must share."""
@@ -210,14 +215,29 @@ class Units:
         totals = tuple(map(self.totals, columns))
         return Matrix(tuple(names), totals, np.arange(len(self)), tuple(families))
 
-    def outcome(self, argument: str, value: object, cure: str) -> Floats:
-        """A numeric column that must be complete in `rows`, with a value for each unit."""
+    def normalised(self, terms: Terms, members: Flags) -> Floats:
+        """The columns of `matrix`, as each unit's total of its `members`' gaps from their mean."""
+        columns = [column for term in terms for column in self.encoded(term).columns]
+        sizes, first = self.totals(members), self.rows[members[self.rows].argmax()]
+        values = np.empty((len(columns), len(self)))
+        for row, column in zip(values, columns, strict=True):
+            gaps = column - float(column[first])  # So that a constant becomes exactly zero.
+            totals = self.totals(gaps, members)
+            row[:] = (totals - totals.sum() / sizes.sum() * sizes) / sizes.mean()
+            # Clusters with equal means would leave rounding error, which is no real spread.
+            row *= (
+                np.abs(row).max() * sizes.mean() > 1e-12 * self.totals(np.abs(gaps), members).max()
+            )
+        return values
+
+    def numbers(self, argument: str, value: object, cure: str) -> Floats:
+        """A numeric column that must be complete in `rows`, with a value for each row."""
         column = self.table.column(argument, value)
         values = column.numbers()
         rows = np.sort(self.rows)
         column.take(rows).require_complete(np.isnan(values[rows]), cure)
         column.take(rows).require_finite(values[rows])
-        return self.totals(values)
+        return values
 
     def _row_groups(self, columns: Sequence[str]) -> Groups:
         parts: list[Labels] = []

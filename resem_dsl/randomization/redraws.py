@@ -1,5 +1,6 @@
 """The assignments that a randomization test compares the observed one with."""
 
+import math
 from collections.abc import Callable
 from typing import Any
 
@@ -7,6 +8,7 @@ import attrs
 import numpy as np
 
 from resem_dsl.arrays import Array, Ints
+from resem_dsl.display.result import number
 from resem_dsl.drawing import enumeration
 from resem_dsl.drawing.search import Search
 from resem_dsl.drawing.stage_sampler import StageSampler
@@ -36,10 +38,21 @@ class Redraws:
 
     @classmethod
     def of(
-        cls, study: Study, draws: int, seed: int, max_tries: int | None, workers: Any, executor: Any
+        cls,
+        study: Study,
+        pair: tuple[int, int] | None,
+        draws: int,
+        seed: int,
+        max_tries: int | None,
+        workers: Any,
+        executor: Any,
     ) -> "Redraws":
+        """With a `pair` of arms, the other arms keep their members."""
         sampler = StageSampler.of_study(study.frame, study.units)
         search, listed = sampler.observed(study.arms)[0], None
+        if pair is not None:
+            order = sampler.order
+            search = search.holding(study.arms if order is None else study.arms[order], pair)
         if enumeration.is_enumerable(search, draws):
             listed = enumeration.acceptable(search)
             if not len(listed):
@@ -50,12 +63,31 @@ class Redraws:
         limit = max_tries or (search.default_max_tries() if listed is None else 1)
         return cls(sampler, search, study.arms, seed, size, listed, limit, workers, executor)
 
+    @property
+    def is_exact(self) -> bool:
+        return self.listed is not None
+
+    def p_value(self, hits: int) -> float:
+        # A list of all assignments holds the observed one, unless that broke the design.
+        return max(hits, 1) / self.size if self.is_exact else (1 + hits) / (1 + self.size)
+
+    def mc_error(self, p_value: float) -> float:
+        return 0.0 if self.is_exact else math.sqrt(p_value * (1 - p_value) / self.size)
+
+    def in_words(self, p_value: float) -> tuple[str, str]:
+        """How accurate the p-value is, and what it was found on."""
+        if self.is_exact:
+            return "exact", f"all {self.size:,}"
+        error = number(self.mc_error(p_value), 2)
+        return f"Monte Carlo error {error}", f"{self.size:,}, with seed {self.seed}"
+
     def map(self, function: Callable[[Ints], Array]) -> tuple[Array, int]:
-        """`function` of batches of assignments, joined; and how many repeat the observed split."""
+        """`function` of the observed arms and of each redraw; and how many repeat its split."""
         job = _Job(attrs.evolve(self, executor=None), function)
         chunk = int(np.clip(_CELLS_PER_CHUNK // len(self.observed), 1, 512))
         results = run_chunks(job, self.size, chunk, "Redrawing", self.workers, self.executor)
-        return np.concatenate([values for values, _ in results]), sum(same for _, same in results)
+        values = [function(self.observed[None]), *(values for values, _ in results)]
+        return np.concatenate(values), sum(same for _, same in results)
 
     def arms(self, chunk: range) -> Ints:
         if self.listed is None:
@@ -75,5 +107,7 @@ class _Job:
 
     def __call__(self, chunk: range) -> tuple[Array, int]:
         arms = self.redraws.arms(chunk)
-        agrees = arms == self.redraws.observed
-        return self.function(arms), int((agrees.all(1) | ~agrees.any(1)).sum())
+        observed, among = self.redraws.observed, self.redraws.search.layout.among
+        moved = (arms != observed).sum(1)
+        mirror = np.isin(observed, among).sum() if len(among) == 2 else 0
+        return self.function(arms), int(((moved == 0) | (moved == mirror)).sum())

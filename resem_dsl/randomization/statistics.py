@@ -18,28 +18,52 @@ from resem_dsl.errors import ResemError, shown
 from resem_dsl.estimation.arm_cells import Cells
 from resem_dsl.estimation.batch import Batch
 from resem_dsl.estimation.covariate_model import Model
+from resem_dsl.estimation.family import refuse_empty_subgroup
 from resem_dsl.estimation.intervals import ErrorLaw, fits_of
+from resem_dsl.estimation.normalising import normalised
 from resem_dsl.laws.ball import Ball
 from resem_dsl.studies.study import Study
 
 TIE = 1e-9
 
 
+def at_least(scores: Floats, observed: float) -> int:
+    return int((scores >= observed - TIE * max(1, abs(observed))).sum())
+
+
 @attrs.frozen(eq=False)
 class Null:
-    """The outcomes under the null, less its mean effect: `base + treated * extra`, by row."""
+    """The outcomes under the null, less its mean effect: `base + treated * extra`, by row.
+
+    `treated` marks the first arm of `pair`. Only the rows of `members` count, if it is given.
+    """
 
     study: Study
+    pair: tuple[int, int]
     base: Floats
     extra: Floats
+    group: str | None
+    members: Flags | None
 
     @classmethod
-    def of(cls, study: Study, effects: Floats) -> "Null":
-        units = study.units
-        weights = Batch.of(study, np.zeros((0, len(units))), effects).weights[0]
-        mean = weights @ units.totals(effects) / (weights @ units.totals(np.ones(len(effects))))
-        extra = effects - mean if np.ptp(effects[units.rows]) else np.zeros(len(effects))
-        return cls(study, study.outcome - study.arm * effects, extra)
+    def of(
+        cls,
+        study: Study,
+        pair: tuple[int, int],
+        effects: Floats,
+        group: str | None,
+        members: Flags | None,
+    ) -> "Null":
+        units, ones = study.units, np.ones(len(effects))
+        batch = Batch.of(study, np.zeros((0, len(units))), [effects, ones], members)
+        total, size = batch.y[0] @ batch.weights[0]
+        extra = effects - total / size if np.ptp(effects[units.rows]) else 0 * ones
+        base = study.outcome - (study.arm == pair[0]) * effects
+        return cls(study, pair, base, extra, group, members)
+
+    @property
+    def treated(self) -> Flags:
+        return self.study.arm == self.pair[0]
 
 
 @attrs.frozen(eq=False)
@@ -47,37 +71,61 @@ class _Linear:
     """Builds batches whose outcomes are the null's, and the observed arm, which a shift removes."""
 
     observed: Batch
+    arm: int
     extra: Floats
     spreads: Floats
 
     @classmethod
     def of(cls, null: Null, z: Floats) -> "_Linear":
-        batch = Batch.of(null.study, z, null.base, null.study.arm)
-        y, extra = batch.y - batch.y.mean(2, keepdims=True), null.study.units.totals(null.extra)
+        study = null.study
+        batch = Batch.of(study, z, [null.base, 1.0 * null.treated], null.members)
+        sizes = np.ones(len(study.units)) if batch.sizes is None else batch.sizes[0]
+        y = batch.y - batch.y.sum(2, keepdims=True) / sizes.sum() * sizes
+        extra = study.units.totals(null.extra, null.members)
         spreads = np.sqrt((y[0] ** 2).mean(1)) + np.array([np.abs(extra).max(), 0])
         # With f = 0 the statistic depends on the sample alone, and it stays conservative.
-        fractions = batch.fractions * (not null.study.program.samplings)
-        return cls(attrs.evolve(batch, y=y, fractions=fractions), extra, spreads)
+        fractions = batch.fractions * (not study.program.samplings)
+        observed = attrs.evolve(batch, y=y, fractions=fractions)
+        return cls(observed, null.pair[0], extra, spreads / sizes.mean())
 
     def batch(self, arms: Ints) -> Batch:
         y = self.observed.y
         if self.extra.any():
-            y = y + arms[:, None] * np.array([self.extra, 0 * self.extra])
+            y = y + (arms == self.arm)[:, None] * np.array([self.extra, 0 * self.extra])
         return attrs.evolve(self.observed, y=y, arms=arms)
 
     def scale(self, shift: float) -> float:
         return float(self.spreads @ [1, abs(shift)]) or 1.0
 
 
+class _OfEffects:
+    """A summary has a row for each effect of each assignment, with the effects running fastest."""
+
+    __slots__ = ()
+
+    def summary(self, arms: Ints) -> Floats:
+        raise NotImplementedError
+
+    def score(self, summaries: Floats, shift: float) -> Floats:
+        raise NotImplementedError
+
+    def scores(self, arms: Ints) -> Floats:
+        """By assignment and effect."""
+        return self.score(self.summary(arms), 0.0).reshape(len(arms), -1)
+
+
 @attrs.frozen(eq=False)
-class Difference:
+class Difference(_OfEffects):
     """The absolute difference in means, weighted over blocks."""
 
     outcomes: _Linear
+    contrasts: Floats
 
     def summary(self, arms: Ints) -> Floats:
-        cells = Cells(self.outcomes.batch(arms), 2)
-        return np.array([-1.0, 1.0]) @ cells.arm_means(cells.y[1])
+        batch, n_arms = self.outcomes.batch(arms), self.contrasts.shape[1]
+        cells = Cells(batch if batch.sizes is None else normalised(batch, n_arms, 0), n_arms)
+        differences = self.contrasts @ cells.arm_means(cells.y[1])
+        return (differences * ~cells.is_empty[:, None, None]).reshape(-1, 2)
 
     def score(self, summaries: Floats, shift: float) -> Floats:
         return self.value(summaries, shift) / self.outcomes.scale(shift)
@@ -87,7 +135,7 @@ class Difference:
 
 
 @attrs.frozen(eq=False)
-class Prepivoted:
+class Prepivoted(_OfEffects):
     """2 F(|estimate|) - 1, where F is the estimator's estimated law, on the scale of a z score."""
 
     outcomes: _Linear
@@ -96,11 +144,12 @@ class Prepivoted:
 
     def summary(self, arms: Ints) -> Floats:
         """The estimates for the two outcomes, then each part of their 2 by 2 covariance."""
-        (fit,) = fits_of(self.model, self.outcomes.batch(arms), self.regions, "corrected")
-        variances = [part.reshape(-1, 4) for part in (fit.gaussian, *fit.balanced)]
-        summaries = np.hstack([fit.estimate, *variances])
-        summaries[fit.is_saturated] = np.nan
-        return summaries
+        summaries = []
+        for fit in fits_of(self.model, self.outcomes.batch(arms), self.regions, "corrected"):
+            variances = [part.reshape(-1, 4) for part in (fit.gaussian, *fit.balanced)]
+            summaries.append(np.hstack([fit.estimate, *variances]))
+            summaries[-1][fit.is_saturated | fit.is_empty] = np.nan
+        return np.stack(summaries, axis=1).reshape(-1, summaries[0].shape[1])
 
     def score(self, summaries: Floats, shift: float) -> Floats:
         mix = np.array([1, -shift]) / self.outcomes.scale(shift)
@@ -124,19 +173,23 @@ class Prepivoted:
 
 @attrs.frozen(eq=False)
 class Custom:
-    """A user's `function(outcome, treated)`, called with the sampled rows in the data's order."""
+    """A user's `function(outcome, treated)`, called with the pair's rows in the data's order."""
 
     null: Null
     function: Callable[[Floats, Flags], float]
     shift: float = 0.0
 
     def summary(self, arms: Ints) -> Floats:
-        study = self.null.study
-        order = np.argsort(study.units.rows)
-        rows = study.units.rows[order]
-        base, extra = (self.null.base - self.shift * study.arm)[rows], self.null.extra[rows]
+        null, units = self.null, self.null.study.units
+        order = np.argsort(units.rows)
+        is_used = np.isin(null.study.arm, null.pair) & (
+            True if null.members is None else null.members
+        )
+        order = order[is_used[units.rows[order]]]
+        rows = units.rows[order]
+        base, extra = (null.base - self.shift * null.treated)[rows], null.extra[rows]
         values = []
-        for treated in study.units.spread(arms == 1)[:, order]:
+        for treated in units.spread(arms == null.pair[0])[:, order]:
             value = self.function(base + treated * extra, treated)
             if not arguments.is_number(value):
                 raise ResemError(f"statistic must return a number, but it gave {shown(value)}.")
@@ -151,16 +204,22 @@ class Custom:
         return summaries
 
 
-def statistic_of(choice: Any, null: Null) -> Difference | Prepivoted | Custom:
+Statistic = Difference | Prepivoted | Custom
+
+
+def statistic_of(choice: Any, null: Null) -> Statistic:
     if callable(choice):
         return Custom(null, choice)
-    study = null.study
-    if arguments.one_of("statistic", choice, ("prepivoted", "difference")) == "difference":
-        return Difference(_Linear.of(null, np.zeros((0, len(study.units)))))
+    study, program = null.study, null.study.program
+    arguments.one_of("statistic", choice, ("prepivoted", "difference"))
+    refuse_empty_subgroup(study, null.group, null.members)
+    if choice == "difference":
+        contrasts = np.array([effect.weights for effect in program.effects])
+        return Difference(_Linear.of(null, np.zeros((0, len(study.units)))), contrasts)
     # Given the sample, adjusting by gamma would shift every redraw by the same error.
     stages = tuple(
         attrs.evolve(stage, is_adjusted=False) if stage.split.drops else stage
-        for stage in study.program.stages
+        for stage in program.stages
     )
-    model = Model.of(attrs.evolve(study.program, stages=stages), study.units)
+    model = Model.of(attrs.evolve(program, stages=stages), study.units, null.members)
     return Prepivoted(_Linear.of(null, model.z), model, study.regions)

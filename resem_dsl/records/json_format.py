@@ -1,12 +1,12 @@
 """The JSON form of a record. docs/files.md describes each field.
 
-A later format must keep this one readable: add a migration to `decoded`, and never edit the types.
+A record keeps the format that it was written in. A later one adds types, and never edits these.
 """
 
 import hashlib
 import json
 import math
-from typing import Annotated, Any, Literal, TypedDict
+from typing import Annotated, Any, Literal, NotRequired, TypedDict
 
 import msgspec
 
@@ -14,7 +14,7 @@ from resem_dsl.errors import RecordError
 from resem_dsl.population.encoding import GAP
 
 FORMAT = "resem-record"
-FORMAT_VERSION = 1
+FORMAT_VERSION = 2
 
 _Count = Annotated[int, msgspec.Meta(ge=0, le=2**53)]
 _Size = Annotated[int, msgspec.Meta(ge=1, le=2**40)]
@@ -75,7 +75,7 @@ class _Balance(TypedDict):
     standardized: _Real
 
 
-class _Record(TypedDict):
+class _Common(TypedDict):
     format: str
     format_version: int
     package_version: str
@@ -86,10 +86,34 @@ class _Record(TypedDict):
     assignment: _Stage | None
     population: _Population | None
     fingerprints: _Fingerprints
-    balance: list[_Balance]
-    ids: _Ids
     columns: dict[str, _Column]
     checksum: str
+
+
+class _Format1(_Common):
+    balance: list[_Balance]
+    ids: _Ids
+
+
+class _IdsByArm(_Ids):
+    arms: dict[str, list[_Text]] | None
+
+
+class _BalanceByArm(_Balance):
+    arm: NotRequired[str]
+
+
+class _Format2(_Common):
+    balance: list[_BalanceByArm]
+    ids: _IdsByArm
+
+
+def ids_by_arm(content: dict[str, Any]) -> dict[str, list[str]] | None:
+    """For a record of any format. None if nothing has been assigned."""
+    ids = content["ids"]
+    if "arms" in ids or ids["treated"] is None:
+        return ids.get("arms")
+    return {"control": ids["control"], "treated": ids["treated"]}
 
 
 def damaged(source: str, problem: str) -> RecordError:
@@ -134,7 +158,7 @@ def decoded(text: str, source: str) -> dict[str, Any]:
             f"resem_dsl reads ({FORMAT_VERSION}). Upgrade resem_dsl."
         )
     try:
-        content: Any = msgspec.convert(raw, _Record)
+        content: Any = msgspec.convert(raw, (_Format1, _Format2)[version - 1])
         encoded(content).encode()  # JSON can spell half of a surrogate pair, which is not text.
     except (msgspec.ValidationError, UnicodeError) as error:
         raise damaged(source, str(error)[:200]) from None
@@ -150,7 +174,7 @@ def _check_consistency(content: dict[str, Any], source: str) -> None:
     ids = content["ids"]
     if len(set(ids["sampled"])) != len(ids["sampled"]):
         raise damaged(source, "it lists a sampled id twice")
-    arms = (ids["treated"], ids["control"])
+    arms = (ids["treated"], ids["control"], ids.get("arms", ids["treated"]))
     if any((arm is None) != (content["assignment"] is None) for arm in arms):
         raise damaged(source, "its arms do not go with its assignment")
     if (content["population"] is None) != (content["sampling"] is None):

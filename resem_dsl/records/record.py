@@ -18,17 +18,19 @@ from resem_dsl.data.delimited import decode
 from resem_dsl.data.identifiers import id_texts
 from resem_dsl.data.reading import read_bytes
 from resem_dsl.display.result import Result, number
+from resem_dsl.drawing.arm_list import arm_columns, warn_of_empty_arms
 from resem_dsl.drawing.balance_table import balance_frame, balance_rows
 from resem_dsl.drawing.draw import Draw
+from resem_dsl.drawing.named_balance import named_terms
 from resem_dsl.drawing.stage_sampler import Choice, StageSampler
 from resem_dsl.errors import RecordError, ResemError, shown
-from resem_dsl.estimation.analysis import estimate_of, ignored_roles
-from resem_dsl.estimation.estimate import Estimate
+from resem_dsl.estimation.analysis import ignored_roles
+from resem_dsl.estimation.family import estimates_of
 from resem_dsl.language.design import Design
 from resem_dsl.language.parser import parse
 from resem_dsl.population.frame import Frame
 from resem_dsl.population.units import Units
-from resem_dsl.randomization.sharp_null import RandomizationTest, run_test, testable
+from resem_dsl.randomization.procedure import redrawable, run_test
 from resem_dsl.records import json_format, snapshot
 from resem_dsl.records.recorded_study import RecordedStudy
 from resem_dsl.runtime import streams
@@ -50,13 +52,24 @@ class Record(Result):
     def design(self) -> Design:
         return parse(self._content["design"])
 
+    @cached_property
+    def _program(self) -> Program:
+        return lower(self.design)
+
     @property
     def sampled(self) -> tuple[str, ...]:
         """The ids in the study. If the data had no id column, they are row numbers from 1."""
         return tuple(self._content["ids"]["sampled"])
 
     @property
+    def arms(self) -> dict[str, tuple[str, ...]]:
+        """The ids in each arm, by its label. It is empty until they are assigned."""
+        by_arm = json_format.ids_by_arm(self._content)
+        return {arm: tuple(by_arm[arm]) for arm in self._program.arms} if by_arm else {}
+
+    @property
     def treated(self) -> tuple[str, ...]:
+        """The ids in any arm but the first, which are in `control`."""
         return tuple(self._content["ids"]["treated"] or ())
 
     @property
@@ -82,18 +95,26 @@ class Record(Result):
 
         frame = pd.DataFrame({self._content["id"] or snapshot.ROW: self.sampled})
         if self._content["assignment"] is not None:
-            frame["treated"] = frame.iloc[:, 0].isin(self.treated)
-        return frame
+            arms = RecordedStudy(self._program, self._content).arms
+            frame = frame.assign(**arm_columns(self._program, arms))
+        return frame.astype({"treated": bool}) if "treated" in frame.columns[1:] else frame
 
-    def balance(self) -> "pd.DataFrame":
-        """As `Draw.balance`."""
-        return balance_frame(self._content["balance"])
+    def balance(self, columns: Any = None, data: Any = None) -> "pd.DataFrame":
+        """As `Draw.balance`. Columns that the record lacks come from `data`, joined by id.
+
+        A sample is compared with its population only if `data` is the whole of that.
+        """
+        if columns is None and data is None:
+            return balance_frame(self._content["balance"])
+        recorded = RecordedStudy(self._program, self._content)
+        terms = named_terms(self._program.named_covariates if columns is None else columns)
+        return balance_frame(recorded.balance_rows(terms, data))
 
     def assign(
         self, data: Any = None, seed: int | None = None, *, max_tries: int | None = None
     ) -> "Record":
         """Assign the recorded sample, as `Plan.assign` does, and return the fuller record."""
-        program, content = lower(self.design), self.to_dict()
+        program, content = self._program, self.to_dict()
         if not program.has_arms:
             raise RecordError("This record's design has no Assign, so there is nothing to assign.")
         if content["assignment"] is not None:
@@ -107,7 +128,9 @@ class Record(Result):
         (choice,) = last.choose(seed, [0], tries_limit(max_tries), must_succeed=True)
         content["balance"] += balance_rows(last, choice)
         content["assignment"] = _stage(choice, seed, 0)
-        content["ids"] = _ids(study, self.sampled, choice)
+        content["ids"] = _ids(program, study, self.sampled, choice)
+        content["format_version"] = json_format.FORMAT_VERSION
+        warn_of_empty_arms(program, study, choice.by_unit(len(study)))
         content["columns"] = snapshot.stored_columns(program, study)
         content["fingerprints"]["later"] = _later_fingerprint(program, study, self.sampled)
         return _sealed(content)
@@ -116,30 +139,31 @@ class Record(Result):
         self,
         data: Any,
         *,
-        outcome: str,
-        treatment: str | None = None,
+        outcome: Any,
+        treatment: Any = None,
         means: Any = None,
         level: float = 0.95,
         method: str = "corrected",
         conservative: bool | str = False,
         missing: str = "error",
         treated_label: Any = None,
-    ) -> Estimate:
+    ) -> Any:
         """As `analyze`, with `data` joined to the record by id.
 
         The arms are the record's. If `treatment` names a column, it must agree with them.
         """
         ignored = ignored_roles(conservative)
         recorded = RecordedStudy(lower(self.design, ignored), self._content)
-        study = recorded.study(data, outcome, treatment, treated_label, missing, means)
-        return estimate_of(study, level, method, ignored)
+        found = recorded.studies(data, outcome, treatment, treated_label, missing, means)
+        return estimates_of(found, level, method, ignored)
 
     def test(
         self,
         data: Any,
         *,
-        outcome: str,
-        treatment: str | None = None,
+        outcome: Any,
+        treatment: Any = None,
+        pair: Any = None,
         effect: Any = 0,
         statistic: Any = "prepivoted",
         draws: int = 10_000,
@@ -147,32 +171,36 @@ class Record(Result):
         workers: int | None = None,
         executor: Any = None,
         max_tries: int | None = None,
+        missing: str = "error",
         treated_label: Any = None,
-    ) -> RandomizationTest:
+    ) -> Any:
         """As `randomization_test`, with `data` joined by id. Give unit effects as a column."""
         if not isinstance(effect, str) and np.ndim(effect):
             raise RecordError("With a record, put the unit effects in data and name their column.")
-        recorded = RecordedStudy(testable(lower(self.design)), self._content)
-        study = recorded.study(data, outcome, treatment, treated_label, is_conditional=True)
-        return run_test(study, effect, statistic, draws, seed, workers, executor, max_tries)
+        recorded = RecordedStudy(redrawable(self._program), self._content)
+        found = recorded.studies(
+            data, outcome, treatment, treated_label, missing, is_conditional=True
+        )
+        return run_test(found, pair, effect, statistic, draws, seed, workers, executor, max_tries)
 
     def _title(self) -> str:
         return f"Record of {'an assignment' if self._content['assignment'] else 'a sample'}"
 
     def _rows(self) -> list[tuple[str, str]]:
         content = self._content
-        everyone = content["fingerprints"]["population"]["rows"]
-        stages = (
-            ("sampling", "sampled", "M_S", len(self.sampled), everyone),
-            ("assignment", "treated", "M_T", len(self.treated), len(self.sampled)),
-        )
-        rows = []
-        for role, verb, distance, count, among in stages:
-            if stage := content[role]:
-                rows.append((verb, f"{count:,} of {among:,}, with seed {stage['seed']}"))
-                if stage["rank"]:
-                    bound = f" <= {number(stage['threshold'])}" if stage["threshold"] else ""
-                    rows.append((distance, number(stage["distance"]) + bound))
+        among, rows = content["fingerprints"]["population"]["rows"], []
+        for stage in self._program.stages:
+            if not (drawn := content[stage.role.name]):
+                break
+            counts = {stage.role.verb: len(self.sampled if stage.split.drops else self.treated)}
+            if stage.mechanism._arms:
+                counts = {arm: len(ids) for arm, ids in self.arms.items()}
+            for name, count in counts.items():
+                rows.append((name, f"{count:,} of {among:,}, with seed {drawn['seed']}"))
+            if drawn["rank"]:
+                bound = f" <= {number(drawn['threshold'])}" if drawn["threshold"] else ""
+                rows.append((f"M_{stage.role.letter}", number(drawn["distance"]) + bound))
+            among = len(self.sampled)
         return [*rows, ("checksum", content["checksum"])]
 
 
@@ -208,8 +236,8 @@ def record(draw: Draw) -> Record:
             "population": snapshot.fingerprint(program, units, present),
             "later": None,
         },
-        "balance": draw.balance().to_dict("records"),
-        "ids": _ids(study, ids, draw._choices[-1] if draw._is_assigned else None),
+        "balance": draw._balance_rows(),
+        "ids": _ids(program, study, ids, draw._choices[-1] if draw._is_assigned else None),
         "columns": snapshot.stored_columns(program, study),
     }
     for stage, choice in draw._stages:
@@ -241,12 +269,15 @@ def read_unchecked(path: str | os.PathLike[str]) -> Record:
         raise json_format.damaged(source, "it is not UTF-8 text") from None
     loaded = Record(json_format.decoded(text, source))
     try:
-        program = lower(loaded.design)
+        program = loaded._program
     except ResemError as error:
         raise json_format.damaged(source, f"its design cannot be read ({error})") from None
     drawn = [role.name for role in ROLES if loaded._content[role.name] is not None]
     if not drawn or drawn != [stage.role.name for stage in program.stages[: len(drawn)]]:
         raise json_format.damaged(source, "its stages are not its design's")
+    by_arm = json_format.ids_by_arm(loaded._content)
+    if by_arm is not None and set(by_arm) != set(program.arms):
+        raise json_format.damaged(source, "its arms are not its design's")
     return loaded
 
 
@@ -277,13 +308,16 @@ def _population(program: Program, units: Units) -> dict[str, Any]:
     }
 
 
-def _ids(study: Units, sampled: Iterable[str], assignment: Choice | None) -> dict[str, Any]:
+def _ids(
+    program: Program, study: Units, sampled: Iterable[str], assignment: Choice | None
+) -> dict[str, Any]:
     ids = np.array(list(sampled), dtype=object)
     if assignment is None:
-        return {"sampled": ids.tolist(), "treated": None, "control": None}
+        return {"sampled": ids.tolist(), "treated": None, "control": None, "arms": None}
     arms = study.spread(assignment.by_unit(len(study)))
+    by_arm = {arm: ids[arms == at].tolist() for at, arm in enumerate(program.arms)}
     treated, control = ids[arms > 0].tolist(), ids[arms == 0].tolist()
-    return {"sampled": ids.tolist(), "treated": treated, "control": control}
+    return {"sampled": ids.tolist(), "treated": treated, "control": control, "arms": by_arm}
 
 
 def _later_fingerprint(program: Program, study: Units, ids: Iterable[str]) -> dict[str, Any]:

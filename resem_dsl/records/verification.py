@@ -144,15 +144,14 @@ def _redrawn(stored: Record, table: Table, later: Table | None, max_tries: int |
 
 
 def _draw_differences(old: dict[str, Any], new: dict[str, Any]) -> Iterator[str]:
-    for group in ("sampled", "treated", "control"):
-        recorded, redrawn = set(old["ids"][group] or ()), set(new["ids"][group] or ())
+    for group, recorded, redrawn in _id_lists(old, new):
         if recorded != redrawn:
             yield (
-                f"The {group} ids differ. Only in the record: "
+                f"The {group} differ. Only in the record: "
                 f"{listed(sorted(recorded - redrawn), 5) or 'none'}. Only in the redraw: "
                 f"{listed(sorted(redrawn - recorded), 5) or 'none'}."
             )
-            if group == "sampled":
+            if group == "sampled ids":
                 return
     for name in old["columns"] if old["ids"]["sampled"] == new["ids"]["sampled"] else ():
         if name not in new["columns"]:
@@ -169,6 +168,13 @@ def _draw_differences(old: dict[str, Any], new: dict[str, Any]) -> Iterator[str]
     for part in ("population", "balance"):
         if not _agree(old[part], new[part], 1e-9):
             yield f"The record's {part} figures differ from the redraw's."
+
+
+def _id_lists(old: dict[str, Any], new: dict[str, Any]) -> Iterator[tuple[str, set[str], set[str]]]:
+    for group in ("sampled", "treated", "control"):
+        yield f"{group} ids", set(old["ids"][group] or ()), set(new["ids"][group] or ())
+    for arm, ids in (old["ids"].get("arms") or {}).items():
+        yield f"ids of arm {shown(arm)}", set(ids), set((new["ids"]["arms"] or {}).get(arm, ()))
 
 
 def _agree(old: Any, new: Any, tolerance: float = 1e-10) -> bool:

@@ -12,21 +12,24 @@ from matplotlib.ticker import PercentFormatter
 from resem_dsl.display.result import printable
 from resem_dsl.drawing.draw import Draw
 from resem_dsl.errors import ResemError, shown
+from resem_dsl.estimation.estimates import Estimates
 from resem_dsl.laws.constrained import chi2_quantile, variance_factor
 from resem_dsl.planning.thresholds import ThresholdAdvice
-from resem_dsl.randomization.sharp_null import RandomizationTest
+from resem_dsl.randomization.all_comparisons import FamilyTest
+from resem_dsl.randomization.one_comparison import RandomizationTest
 from resem_dsl.records.record import Record
-from resem_dsl.simulation.diagnosis import Diagnosis
+from resem_dsl.simulation.diagnosis import Diagnoses, Diagnosis
 
 BLUE, ORANGE, GREY = "#0072b2", "#d55e00", "#777777"
+COLOURS = (BLUE, ORANGE, "#009e73", "#cc79a7", "#e69f00", "#56b4e9", "#000000")
 
 
 def plot(result: Any) -> Figure:
     """A Matplotlib figure of a result.
 
-    It shows the balance of a draw or a record, a simulation's histogram under the derived density,
-    a test's randomization distribution, or the result of `power_curve`, `threshold_advice` or
-    `compare`.
+    It shows the balance of a draw, a record or a balance table, the intervals of `Estimates`, a
+    simulation's histograms under the derived densities, a test's randomization distribution, or
+    the result of `power_curve`, `threshold_advice` or `compare`.
     """
     import matplotlib.pyplot as plt
 
@@ -55,7 +58,9 @@ def _painter(result: Any) -> Callable[[Figure, Any], None]:
     for applies, painter in (
         (isinstance(result, Draw | Record) or "standardized" in columns, _balance),
         (isinstance(result, Diagnosis), _histogram),
-        (isinstance(result, RandomizationTest), _randomization),
+        (isinstance(result, Diagnoses), _histograms),
+        (isinstance(result, Estimates), _intervals),
+        (isinstance(result, RandomizationTest | FamilyTest), _randomization),
         (isinstance(result, ThresholdAdvice), _thresholds),
         ("theory_sd" in columns, _comparison),
         ({"n", "effect", "power"} <= columns, _power),
@@ -63,15 +68,20 @@ def _painter(result: Any) -> Callable[[Figure, Any], None]:
         if applies:
             return painter
     raise ResemError(
-        "plot takes a draw, a record, or the result of simulate, randomization_test, power_curve, "
-        f"threshold_advice or compare, not {shown(type(result).__name__)}."
+        "plot takes a draw, a record, Estimates, or the result of balance, simulate, "
+        f"randomization_test, power_curve, threshold_advice or compare, not "
+        f"{shown(type(result).__name__)}."
     )
+
+
+def _short(name: Any) -> str:
+    label = printable(str(name))
+    return label if len(label) <= 40 else f"{label[:37]}..."
 
 
 def _name_rows(axes: Any, names: Any) -> None:
     """Users' names down the side, with no dollar sign in them read as mathematics."""
-    labels = [printable(str(name)) for name in names]
-    labels = [label if len(label) <= 40 else f"{label[:37]}..." for label in labels]
+    labels = list(map(_short, names))
     axes.set_yticks(range(len(labels)), labels, parse_math=False, usetex=False)
     axes.set_ylim(len(labels) - 0.5, -0.5)
 
@@ -81,21 +91,85 @@ def _balance(figure: Figure, result: Any) -> None:
     if table.empty:
         raise ResemError("This design balances no covariates, so there is no balance to plot.")
     stages = list(table.groupby("stage", sort=False))
-    figure.set_size_inches(7, min(1.4 + 0.28 * max(len(rows) for _, rows in stages), 40))
+    most = max(rows["covariate"].nunique() for _, rows in stages)
+    arms = table["arm"].dropna().unique() if "arm" in table else []
+    figure.set_size_inches(7, min(1.4 + 0.28 * most + 0.3 * -(-len(arms) // 3), 40))
     reach = max(0.12, 1.15 * table["standardized"].abs().max())
+    points: list[Any] = []
     titles = {"sampling": "Sample less population", "assignment": "Treated less control"}
     for axes, (stage, rows) in zip(
         figure.subplots(1, len(stages), squeeze=False)[0], stages, strict=True
     ):
         axes.axvspan(-0.1, 0.1, color=GREY, alpha=0.1, linewidth=0)
         axes.axvline(0, color=GREY, linewidth=0.8)
-        axes.plot(rows["standardized"], range(len(rows)), "o", color=BLUE)
-        _name_rows(axes, rows["covariate"])
-        axes.set(xlim=(-reach, reach), title=titles[stage], xlabel="standard deviations")
+        places, names = pd.factorize(rows["covariate"])
+        title, by_arm = titles[stage], len(arms) and rows["arm"].notna().all()
+        for at, arm in enumerate(arms if by_arm else ()):
+            own, shift = rows["arm"] == arm, 0.5 * ((at + 0.5) / len(arms) - 0.5)
+            style = {"marker": "osD^v<>P"[at % 8], "color": COLOURS[at % len(COLOURS)]}
+            points += axes.plot(
+                rows["standardized"][own], places[own] + shift, ls="", ms=5, **style
+            )
+            title = "Each arm less the first"
+        if not by_arm:
+            axes.plot(rows["standardized"], places, "o", color=BLUE)
+        _name_rows(axes, names)
+        axes.set(xlim=(-reach, reach), title=title, xlabel="standard deviations")
+    if points:
+        names = [_short(arm) for arm in arms]
+        legend = figure.legend(points, names, loc="outside lower center", ncols=3, frameon=False)
+        for text in legend.get_texts():
+            text.set_parse_math(False)
+
+
+def _intervals(figure: Figure, estimates: Estimates) -> None:
+    """A panel for each outcome, since their scales differ."""
+    table = estimates.to_frame()
+    outcomes = list(table.groupby("outcome", sort=False))
+    heights = [len(rows) + 2 for _, rows in outcomes]
+    figure.set_size_inches(7, min(0.9 + 0.3 * sum(heights), 40))
+    panels = figure.subplots(len(outcomes), squeeze=False, height_ratios=heights)[:, 0]
+    for axes, (outcome, rows) in zip(panels, outcomes, strict=True):
+        places = np.arange(len(rows))
+        axes.axvline(0, color=GREY, linewidth=0.8)
+        wide = rows["simultaneous_low"], rows["simultaneous_high"]
+        axes.hlines(places, *wide, BLUE, lw=1, label="simultaneous")
+        single = f"{100 * rows['level'].iloc[0]:g}% interval"
+        axes.hlines(places, rows["conf_low"], rows["conf_high"], BLUE, lw=3, label=single)
+        axes.plot(rows["estimate"], places, "o", color=BLUE)
+        _name_rows(axes, map(_joined, zip(rows["group"], rows["effect"], strict=True)))
+        axes.set_title(_short(outcome), parse_math=False)
+    handles = panels[0].get_legend_handles_labels()
+    figure.legend(*handles, loc="outside lower center", ncols=2, frameon=False)
+
+
+def _joined(names: Any) -> str:
+    return ": ".join(name for name in names if isinstance(name, str))
+
+
+def _histograms(figure: Figure, diagnoses: Diagnoses) -> None:
+    """Those of the first twelve effects."""
+    count = min(len(diagnoses), 12)
+    across = min(count, 2)
+    down = -(-count // across)
+    figure.set_size_inches(7, 1 + 2 * down)
+    for at in range(count):
+        axes = figure.add_subplot(down, across, at + 1)
+        _draw_histogram(axes, diagnoses[at])
+        axes.set_title(_short(_joined(diagnoses._keys[at])), parse_math=False, fontsize="medium")
+    handles = figure.axes[0].get_legend_handles_labels()
+    figure.legend(*handles, loc="outside lower center", ncols=3, frameon=False)
 
 
 def _histogram(figure: Figure, diagnosis: Diagnosis) -> None:
-    axes, theory = figure.subplots(), diagnosis.theory
+    axes = figure.subplots()
+    _draw_histogram(axes, diagnosis)
+    axes.set_title(f"{len(diagnosis.estimates):,} simulated studies")
+    axes.legend(frameon=False)
+
+
+def _draw_histogram(axes: Any, diagnosis: Diagnosis) -> None:
+    theory = diagnosis.theory
     bins = int(np.clip(np.sqrt(len(diagnosis.estimates)), 10, 60))
     spread = 4 * max(theory.sd, diagnosis.sd if diagnosis.sd > 0 else 0) or 1.0
     ends = (
@@ -116,16 +190,14 @@ def _histogram(figure: Figure, diagnosis: Diagnosis) -> None:
         density = root * theory.distribution.pdf(root * (grid - theory.tau))
         axes.plot(grid, density, color=ORANGE, label="derived")
     axes.axvline(theory.tau, color=GREY, linestyle=":", label="truth")
-    axes.set(
-        xlabel="estimate", ylabel="density", title=f"{len(diagnosis.estimates):,} simulated studies"
-    )
-    axes.legend(frameon=False)
+    axes.set(xlabel="estimate", ylabel="density")
 
 
-def _randomization(figure: Figure, test: RandomizationTest) -> None:
+def _randomization(figure: Figure, test: RandomizationTest | FamilyTest) -> None:
     axes, (observed, values), label = figure.subplots(), test._on_plot_scale(), test.statistic
     if test.statistic == "prepivoted":
         label = "prepivoted statistic, as a z score"
+    label = f"largest {label}" if isinstance(test, FamilyTest) else label
     axes.hist(values[np.isfinite(values)], 50, color=BLUE, alpha=0.45, label="redrawn")
     axes.axvline(observed, color=ORANGE, label="observed")
     axes.set_xlabel(printable(label), parse_math=False)
@@ -170,7 +242,8 @@ def _comparison(figure: Figure, table: pd.DataFrame) -> None:
     panels[0].set_xlim(left=0)
     panels[1].axvline(table.attrs.get("level", 0.95), color=GREY, linestyle=":")
     panels[2].set_xlim(0, 1.05)
-    _name_rows(panels[0], table.index)
+    names = [table.index.map(str), *(table[x] for x in ("group", "effect") if x in table)]
+    _name_rows(panels[0], map(_joined, zip(*names, strict=True)))
     figure.legend(
         *panels[0].get_legend_handles_labels(), loc="outside lower center", ncols=2, frameon=False
     )

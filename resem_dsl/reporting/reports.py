@@ -9,14 +9,17 @@ from typing import Any
 import jinja2
 
 from resem_dsl.data import writing
-from resem_dsl.display.result import Result, number
+from resem_dsl.display.result import Result
+from resem_dsl.drawing.balance_table import balance_cells
 from resem_dsl.drawing.draw import Draw
 from resem_dsl.errors import ResemError, shown
+from resem_dsl.estimation.estimates import Estimates
 from resem_dsl.planning.thresholds import ThresholdAdvice
-from resem_dsl.randomization.sharp_null import RandomizationTest
+from resem_dsl.randomization.all_comparisons import FamilyTest
+from resem_dsl.randomization.one_comparison import RandomizationTest
 from resem_dsl.records.record import Record
 from resem_dsl.reporting.plots import detached_plot
-from resem_dsl.simulation.diagnosis import Diagnosis
+from resem_dsl.simulation.diagnosis import Diagnoses, Diagnosis
 from resem_dsl.symbolic.derivation import derive
 from resem_dsl.symbolic.rendering import as_html
 from resem_dsl.version import __version__
@@ -31,14 +34,18 @@ def report(
 ) -> str:
     """The page for a design, a draw or a record, with any `results`, such as an `Estimate`.
 
+    A balance table may be one of them.
+
     It is returned, and written to `out` if that is given. It needs no network and runs no script.
     """
     draw = subject if isinstance(subject, Draw | Record) else None
     derivation = derive(subject if draw is None else draw.design)
+    tables = [x for x in results if "standardized" in getattr(x, "columns", ())]
+    results = tuple(x for x in results if not any(x is table for table in tables))
     for result in (result for result in results if not isinstance(result, Result)):
         raise ResemError(f"report takes results such as analyze gives, not {shown(result)}.")
-    balance = [] if draw is None else list(draw.balance().itertuples(index=False))
-    plotted = (Diagnosis, RandomizationTest, ThresholdAdvice)
+    tables = [table for table in (*([draw.balance()] if draw else []), *tables) if len(table)]
+    plotted = (Diagnosis, Diagnoses, Estimates, FamilyTest, RandomizationTest, ThresholdAdvice)
     source = Path(__file__).with_name("report.html").read_text("utf-8")
     template = jinja2.Environment(autoescape=True, trim_blocks=True).from_string(source)
     page = template.render(
@@ -47,8 +54,7 @@ def report(
         words=derivation._page.design,
         results=[(x._repr_html_(), isinstance(x, plotted) and _picture(x)) for x in results],
         draw=None if draw is None else draw._repr_html_(),
-        balance=[[*row[:2], *map(number, row[2:])] for row in balance],
-        balance_picture=balance and _picture(draw),
+        balances=[(balance_cells(table), _picture(table)) for table in tables],
         derivation=as_html(derivation._page, with_design=False),
         version=__version__,
     )

@@ -46,6 +46,10 @@ class Stream(NamedTuple):
     purpose: str
     number: int
 
+    @property
+    def state(self) -> Words:
+        return states(self.seed, f"{self.purpose} lot", [self.number])[0]
+
     def lot(self, bound: int) -> int:
         """A whole number below `bound`, uniform to within bound / 2**256."""
         digest = _digest(self.seed, f"{self.purpose} lot", self.number)

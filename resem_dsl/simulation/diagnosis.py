@@ -3,12 +3,13 @@
 import math
 from collections.abc import Mapping
 from functools import cached_property
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING, Any, Self
 
 import attrs
 import numpy as np
 
 from resem_dsl.arrays import Floats
+from resem_dsl.display.by_effect import ByEffect
 from resem_dsl.display.result import Result, number
 from resem_dsl.drawing.sampler import Sampler
 from resem_dsl.laws.predicted_interval import PredictedInterval
@@ -118,18 +119,18 @@ class Diagnosis(Result):
         if not self.failed:
             return ()
         return (
-            f"{self.failed:,} of {self.reps:,} repetitions had no acceptable draw, or a block with "
-            "an empty arm, and the figures leave them out. A real study runs the same risk: relax "
-            "the threshold, or merge small blocks.",
+            f"{self.failed:,} of {self.reps:,} repetitions had no acceptable draw, or too few "
+            "units in an arm of a block or subgroup, and the figures leave them out. A real study "
+            "runs the same risk: relax the threshold, or merge the small groups.",
         )
 
     @property
     def _squared_errors(self) -> Floats:
         return (self.estimates - self.tau) ** 2
 
-    def _covers(self, value: float) -> Floats:
-        rounding = 1e-12 * np.abs(self.estimates)
-        return (np.abs(self.estimates - value) <= self.lengths / 2 + rounding).astype(float)
+    def _covers(self, value: float, lengths: Floats | None = None) -> Floats:
+        half = (self.lengths if lengths is None else lengths) / 2 + 1e-12 * np.abs(self.estimates)
+        return (np.abs(self.estimates - value) <= half).astype(float)
 
     def _title(self) -> str:
         return f"{self.reps:,} simulated studies with seed {self.seed}; tau = {number(self.tau, 5)}"
@@ -148,6 +149,39 @@ class Diagnosis(Result):
             if nominal < 1:
                 rows.append((f"acceptance, {role}", number(observed, 3), "", number(nominal, 3)))
         return rows
+
+
+@attrs.frozen(eq=False, repr=False)
+class Diagnoses(ByEffect[Diagnosis]):
+    """A `Diagnosis` for each effect, on the same repetitions."""
+
+    _lengths: Floats  # Those of the simultaneous intervals, by repetition and effect.
+
+    _KEYS = ("simultaneous_coverage", "notes")
+
+    @property
+    def simultaneous_coverage(self) -> float:
+        """The share of repetitions in which all these effects' simultaneous intervals held."""
+        covers = [x._covers(x.tau, own) for x, own in zip(self, self._lengths.T, strict=True)]
+        return float(np.prod(covers, axis=0).mean())
+
+    def _take(self, places: list[int]) -> Self:
+        return attrs.evolve(super()._take(places), lengths=self._lengths[:, places])
+
+    def _title(self) -> str:
+        first = self._items[0]
+        return (
+            f"{first.reps:,} simulated studies with seed {first.seed}; simultaneous coverage "
+            f"{number(self.simultaneous_coverage)}"
+        )
+
+    def _rows(self) -> list[Any]:
+        rows = [
+            (x.tau, x.bias, x.sd, x.predicted["sd"], x.coverage, x.mean_length, x.power)
+            for x in self
+        ]
+        header = ("tau", "bias", "sd", "theory's sd", "coverage", "length", "power")
+        return self._table(header, [list(map(number, row)) for row in rows])
 
 
 def _sd(values: Floats) -> float:

@@ -8,60 +8,79 @@ import attrs
 import numpy as np
 
 from resem_dsl import arguments
-from resem_dsl.arrays import Floats, Ints
+from resem_dsl.arrays import Array, Floats, Ints
 from resem_dsl.drawing.sampler import Choices, Sampler
 from resem_dsl.errors import DataError, NoAcceptableDraw, warn
 from resem_dsl.estimation.batch import Batch
 from resem_dsl.estimation.covariate_model import Model
-from resem_dsl.estimation.intervals import METHODS, ErrorLaw, fits_of
-from resem_dsl.population.potential_outcomes import estimand_of
+from resem_dsl.estimation.estimator import Fit
+from resem_dsl.estimation.intervals import METHODS, ErrorLaw, fits_of, with_differences
+from resem_dsl.estimation.roots import correlations, stacked
+from resem_dsl.laws.ball import Ball
+from resem_dsl.laws.largest import rough_single_alpha
+from resem_dsl.population.potential_outcomes import PotentialOutcomes
 from resem_dsl.runtime.chunks import run_chunks
-from resem_dsl.simulation.diagnosis import Diagnosis
+from resem_dsl.simulation.diagnosis import Diagnoses, Diagnosis
 
-# The columns of a chunk's results. Each stage's tries and nominal chance of acceptance follow.
-ESTIMATE, STD_ERROR, HALF_WIDTH, STAGES = range(4)
+ESTIMATE, STD_ERROR, HALF_WIDTH, SIMULTANEOUS = range(4)  # The figures of one effect in one study.
 
 
 @attrs.frozen(eq=False)
 class _Job:
     sampler: Sampler
-    model: Model
-    outcomes: Floats  # By arm and unit.
+    models: list[Model]  # By subgroup, like `totals`.
+    totals: list[Floats]
+    effects: int
     groups: Ints  # Those of the last stage.
     seed: int
     max_tries: int | None
     method: str
     level: float
 
-    def __call__(self, chunk: range) -> Floats:
+    def __call__(self, chunk: range) -> tuple[Floats, Floats]:
+        """By repetition: each effect's figures, and each stage's tries and nominal chance."""
         stages = self.sampler.program.stages
         draws = self.sampler.run(self.seed, chunk, self.max_tries, must_succeed=False)
-        results = np.full((len(chunk), STAGES + 2 * len(stages)), np.nan)
+        results = np.full((len(chunk), self.effects, 4), np.nan)
+        searches = np.full((len(chunk), 2, len(stages)), np.nan)
         alike = defaultdict(list)  # Samples differ in rank when one lacks a category.
         for at, choices in enumerate(draws):
             if all(choice.chosen is not None for choice in choices):
                 alike[tuple(choice.rank for choice in choices)].append(at)
-                results[at, STAGES::2] = [choice.tries for choice in choices]
+                searches[at, 0] = [choice.tries for choice in choices]
         for ranks, rows in alike.items():
             regions = [stage.region(rank) for stage, rank in zip(stages, ranks, strict=True)]
-            batch = self._batch([draws[at] for at in rows])
-            (fit,) = fits_of(self.model, batch, regions, self.method)
-            law = ErrorLaw.of(fit, regions)
-            results[rows, ESTIMATE] = fit.estimate[:, 0]
-            results[rows, STD_ERROR] = np.where(fit.is_saturated, np.nan, law.std_error)
-            results[rows, HALF_WIDTH] = law.half_width(self.level)
-            results[rows, STAGES + 1 :: 2] = [region.chance for region in regions]
-        return results
+            results[rows] = self._figures(self._fits([draws[at] for at in rows], regions), regions)
+            searches[rows, 1] = [region.chance for region in regions]
+        return results, searches
 
-    def _batch(self, draws: Sequence[Choices]) -> Batch:
+    def _fits(self, draws: Sequence[Choices], regions: list[Ball]) -> list[Fit]:
         sampler = self.sampler
         kept = [sampler.kept(choices) for choices in draws]
         units = np.arange(sampler.size)[None] if kept[0] is None else np.array(kept, np.int64)
         strata, weights, fractions = sampler.frame.weigh(sampler.strata[units])
         arms = np.array([sampler.arms(choices) for choices in draws], np.int64)
-        y, z = self.outcomes[arms, units][:, None], self.model.z.take(units, axis=1).swapaxes(0, 1)
-        groups = self.groups[units] if sampler.program.has_arms else strata
-        return Batch(y, z, arms, groups, strata, weights, fractions)
+        groups, fits = self.groups[units] if sampler.program.has_arms else strata, []
+        for model, totals in zip(self.models, self.totals, strict=True):
+            y, z = totals[arms, units][:, None], model.z.take(units, axis=1).swapaxes(0, 1)
+            sizes = None if model.sizes is None else model.sizes[units]
+            batch = Batch(y, z, arms, groups, strata, weights, fractions, sizes)
+            fits.append(fits_of(model, batch, regions, self.method, with_roots=self.effects > 1))
+        return with_differences(fits, regions)
+
+    def _figures(self, fits: list[Fit], regions: list[Ball]) -> Floats:
+        figures, together = np.empty((len(fits[0].df), len(fits), 4)), None
+        if len(fits) > 1:
+            v, ones = [region.v for region in regions], np.ones(1)
+            roots = stacked([fit.roots.scaled(ones, v) for fit in fits if fit.roots])
+            together = 1 - rough_single_alpha(correlations(roots), 1 - self.level)
+        for own, fit in zip(figures.swapaxes(0, 1), fits, strict=True):
+            law = ErrorLaw.of(fit, regions)
+            own[:, ESTIMATE] = np.where(fit.is_empty, np.nan, fit.estimate[:, 0])
+            own[:, STD_ERROR] = np.where(fit.is_saturated, np.nan, law.std_error)
+            own[:, HALF_WIDTH] = half = law.half_width(self.level)
+            own[:, SIMULTANEOUS] = half if together is None else law.half_width(together)
+        return figures
 
 
 def simulate(
@@ -74,53 +93,67 @@ def simulate(
     level: float,
     workers: int | None,
     executor: Any,
-) -> Diagnosis:
-    program = sampler.program
+) -> Diagnosis | Diagnoses:
+    program, units = sampler.program, sampler.units
     reps = arguments.whole("reps", reps, most=10**8)
     level = arguments.probability("level", level)
     arguments.one_of("method", method, METHODS)
-    estimand = estimand_of(program, sampler.units, *given)
-    job = _Job(
-        sampler,
-        Model.of(program, sampler.units, is_population=True),
-        estimand.outcomes,
-        np.array(sampler.units.groups(program.stages[-1].groups).codes),
-        seed,
-        max_tries,
-        method,
-        level,
-    )
+    known = PotentialOutcomes.of(program, units, *given)
+    models = [Model.of(program, units, x.members, is_population=True) for x in known.domains]
+    totals, groups = [x.totals for x in known.domains], units.groups(program.stages[-1].groups)
+    settings = seed, max_tries, method, level
+    job = _Job(sampler, models, totals, len(known.targets), np.array(groups.codes), *settings)
     sampler.prepare()
     chunks = run_chunks(job, reps, sampler.chunk_size(reps), "Simulating", workers, executor)
-    results = np.concatenate(chunks)
-    drawn = results[~np.isnan(results[:, ESTIMATE])]
-    if not len(drawn):
+    results, searches = (np.concatenate(part) for part in zip(*chunks, strict=True))
+    if np.isnan(searches[:, 0, 0]).all():
         sampler.run(seed, [0], max_tries, must_succeed=True)  # Raises, with the cause.
         raise NoAcceptableDraw("No repetition had an acceptable draw. Relax the thresholds.")
-    if np.isnan(drawn[:, STD_ERROR]).any():
-        raise DataError(
-            f"In {np.isnan(drawn[:, STD_ERROR]).sum():,} repetitions there are more covariates "
-            f"({len(job.model.z)} columns) than an arm can fit, so no variance can be estimated. "
-            "Use fewer covariates or more units."
-        )
+    results = results[_usable(job, results)]
 
-    tries, chances = drawn[:, STAGES::2].mean(0), drawn[:, STAGES + 1 :: 2].mean(0)
+    tries, chances = np.nanmean(searches, 0)
     # Drawn together, a stage accepts once for each try of the next. Apart, it accepts once.
     accepted = np.append(tries[1:] if program.is_joint else np.ones(len(tries) - 1), 1)
     rates = zip(program.stages, (accepted / tries).tolist(), chances.tolist(), strict=True)
     acceptance = {stage.role.name: (rate, chance) for stage, rate, chance in rates}
-    diagnosis = Diagnosis(
-        estimates=drawn[:, ESTIMATE].copy(),
-        std_errors=drawn[:, STD_ERROR].copy(),
-        lengths=2 * drawn[:, HALF_WIDTH],
-        reps=reps,
-        seed=seed,
-        method=method,
-        level=level,
-        acceptance=acceptance,
-        sampler=sampler,
-        estimand=estimand,
+    diagnoses = tuple(
+        Diagnosis(
+            estimates=own[:, ESTIMATE].copy(),
+            std_errors=own[:, STD_ERROR].copy(),
+            lengths=2 * own[:, HALF_WIDTH],
+            reps=reps,
+            seed=seed,
+            method=method,
+            level=level,
+            acceptance=acceptance,
+            sampler=sampler,
+            estimand=estimand,
+        )
+        for own, estimand in zip(results.swapaxes(0, 1), known.estimands, strict=True)
     )
-    for note in diagnosis.notes:
+    for note in diagnoses[0].notes:
         warn(note)
-    return diagnosis
+    if not program.is_plural:
+        return diagnoses[0]
+    keys = tuple(estimand.key for estimand in known.estimands)
+    return Diagnoses(diagnoses, keys, 2 * results[..., SIMULTANEOUS])
+
+
+def _usable(job: _Job, results: Floats) -> Array:
+    """The repetitions that could be analysed. Where chance sets the counts, some may not be."""
+    program = job.sampler.program
+    is_drawn = ~np.isnan(results[..., ESTIMATE]).any(1)
+    is_usable = is_drawn & ~np.isnan(results[..., STD_ERROR]).any(1)
+    is_by_chance = bool(program.by) or not program.stages[-1].mechanism._has_set_counts
+    if is_by_chance and not is_usable.any():
+        raise DataError(
+            "Every repetition left an arm of some block or subgroup with too few units to estimate "
+            "a variance from. Merge the small ones, or use more units or fewer covariates."
+        )
+    if not is_by_chance and (is_drawn & ~is_usable).any():
+        raise DataError(
+            f"In {(is_drawn & ~is_usable).sum():,} repetitions there are more covariates "
+            f"({len(job.models[0].z)} columns) than an arm can fit, so no variance can be "
+            "estimated. Use fewer covariates or more units."
+        )
+    return np.asarray(is_usable)

@@ -16,13 +16,14 @@ from resem_dsl.errors import DataError
 from resem_dsl.population.encoding import key_of
 from resem_dsl.population.frame import Frame
 from resem_dsl.population.units import Units
-from resem_dsl.studies.attrition import complete
+from resem_dsl.studies.attrition import with_outcomes
+from resem_dsl.studies.columns import arm_of_each_row, outcome_columns
 from resem_dsl.studies.conformity import checked
 from resem_dsl.studies.stated_population import stated_means, stated_sizes, stated_total
-from resem_dsl.studies.study import Study
+from resem_dsl.studies.study import Studies, Study
 
 
-def find_study(
+def find_studies(
     program: Program,
     data: Any,
     outcome: Any,
@@ -36,44 +37,55 @@ def find_study(
     M: Any,
     means: Any = None,
     is_conditional: bool = False,
-) -> Study:
+) -> Studies:
     """A study that `is_conditional` on its sample needs no more of the population than weights."""
     require_numbers(program)
     if data is None and np.ndim(outcome) == 1:  # Everything is given as arrays.
         data = Table.of([], len(outcome))
     everyone = Units.of(read_table(data), id, program.clusters, program.covariates)
-    table = everyone.table
-    outcomes, arms = table.column("outcome", outcome), None
-    if program.has_arms:
-        arms = table.column("treatment", treatment)
-    elif treatment is not None:
-        raise DataError("This design has no Assign, so it takes no treatment=.")
-    y = outcomes.numbers()
-    treated = np.zeros(len(table)) if arms is None else indicator(arms, treated_label)
+    outcomes, is_list = outcome_columns(everyone.table, outcome)
+    has_outcome = np.any([~np.isnan(column.numbers()) for column in outcomes.values()], axis=0)
+    options = sampled, treated_label, N, M, means, is_conditional
+    whole = checked(enrolled(program, everyone, treatment, has_outcome, *options))
+    return with_outcomes(whole, outcomes, is_list, missing, is_conditional)
 
+
+def enrolled(
+    program: Program,
+    everyone: Units,
+    treatment: Any,
+    has_outcome: Flags,
+    sampled: Any,
+    treated_label: Any,
+    N: Any,
+    M: Any,
+    means: Any,
+    is_conditional: bool,
+) -> Study:
+    """The units of `everyone` that took part, and their arms."""
+    table = everyone.table
+    arm, read = arm_of_each_row(program, table, treatment, treated_label)
     if program.samplings:
         marks = None if sampled is None else indicator(table.column("sampled", sampled)) == 1
-        chosen = _sampled_units(program, everyone, y, treated, marks)
+        chosen = _sampled_units(program, everyone, has_outcome, arm, marks)
         units, frame, distances = _sample(program, everyone, chosen, N, M, means, is_conditional)
     elif N in (None, len(table)):
         units, frame, distances = everyone, Frame.of(program, everyone), {}
     else:
         raise DataError("This design has no Survey, so its data is the population. Drop N=.")
-    study = Study(program, units, frame, y, treated, distances=distances)
-    if arms is not None:
-        rows = np.sort(study.units.rows)
-        arms.take(rows).require_complete(np.isnan(treated[rows]), "Give each sampled unit's arm.")
-    return complete(checked(study), outcomes, missing)
+    rows = np.sort(units.rows)
+    for column, indices in read:
+        column.take(rows).require_complete(np.isnan(indices[rows]), "Give each sampled unit's arm.")
+    return Study(program, units, frame, arm, distances=distances)
 
 
 def _sampled_units(
-    program: Program, everyone: Units, y: Floats, treated: Floats, marks: Flags | None
+    program: Program, everyone: Units, has_outcome: Flags, arm: Floats, marks: Flags | None
 ) -> Ints:
     if marks is None:
         if len(everyone) <= (program.sample_size or 0):
             return np.arange(len(everyone))
-        has_gaps = np.isnan(treated).any()
-        marks = ~np.isnan(treated) if has_gaps else ~np.isnan(y) | (treated == 1)
+        marks = ~np.isnan(arm) if np.isnan(arm).any() else has_outcome | (arm > 0)
     return np.flatnonzero(everyone.totals(marks))
 
 

@@ -6,18 +6,20 @@ from functools import cached_property
 import attrs
 import numpy as np
 
-from resem_dsl.arrays import Floats, Ints
+from resem_dsl.arrays import Flags, Floats, Ints
 from resem_dsl.compiler.program import Program
 from resem_dsl.laws.ball import Ball
 from resem_dsl.mechanisms.assignment import empty_arm
 from resem_dsl.population.frame import Frame
 from resem_dsl.population.units import Units
+from resem_dsl.terms.labels import joined
 
 
 @attrs.frozen(eq=False)
 class Study:
-    """`outcome` and `arm` have a value for each row of `units.table`, with NaN for a gap.
+    """`arm` and `outcome` have a value for each row of `units.table`, with NaN for a gap.
 
+    If any in the study lack the outcome, `is_seen` marks the rows that have it.
     By stage, `regions` says where its criterion keeps the imbalance, and `distances` holds the
     study's own distance, where that is known.
     """
@@ -25,8 +27,9 @@ class Study:
     program: Program
     units: Units
     frame: Frame
-    outcome: Floats
     arm: Floats
+    outcome: Floats = attrs.Factory(lambda: np.zeros(0))
+    is_seen: Flags | None = None
     regions: tuple[Ball, ...] = ()
     distances: Mapping[int, float] = attrs.Factory(dict)
     dropped: Mapping[str, int] = attrs.Factory(dict)
@@ -41,7 +44,7 @@ class Study:
     def notes(self) -> tuple[str, ...]:
         if not self.dropped:
             return ()
-        counts = " and ".join(f"{count:,} {arm}" for arm, count in self.dropped.items())
+        counts = joined([f"{count:,} {arm}" for arm, count in self.dropped.items()])
         return (
             f"Complete cases only: {counts} units have no outcome and were left out. The result "
             "holds only if dropping out is unrelated to the outcome and the arm.",
@@ -51,4 +54,13 @@ class Study:
         blocks, word = self.units.groups(self.program.stages[-1].groups), self.program.unit_word
         counts = blocks.counts(self.arms, len(self.program.arms))
         for at in np.flatnonzero((counts == 0).any(1))[:1]:
-            raise empty_arm(blocks.labels[at], blocks.sizes[at], counts[at, 1], word)
+            raise empty_arm(self.program.named_arms, blocks.labels[at], counts[at], word)
+
+
+@attrs.frozen(eq=False)
+class Studies:
+    """The `whole` study, and the study that each outcome leaves of it."""
+
+    whole: Study
+    by_outcome: Mapping[str, Study]
+    is_plural: bool

@@ -7,13 +7,14 @@ import attrs
 from resem_dsl import arguments
 from resem_dsl.compiler.lowering import lower
 from resem_dsl.compiler.program import Program
+from resem_dsl.display.by_effect import ByEffect, Key
 from resem_dsl.errors import DesignError
 from resem_dsl.language.design import Design
 from resem_dsl.symbolic import rendering
 from resem_dsl.symbolic.notation import ASSUMPTIONS, Expr
 from resem_dsl.symbolic.page import Page, page_of
 from resem_dsl.symbolic.rules import Step
-from resem_dsl.symbolic.solution import Solution, solve
+from resem_dsl.symbolic.solution import Solution, only_effect, solve
 
 
 def _result(name: str, doc: str) -> Any:
@@ -26,7 +27,11 @@ def _result(name: str, doc: str) -> Any:
 
 @attrs.frozen(eq=False, repr=False)
 class Derivation:
-    """A design's formulas, as SymPy expressions, and the steps that led to them."""
+    """A design's formulas, as SymPy expressions, and the steps that led to them.
+
+    With several effects, they are for any weights c0, c1, ... on the arms, and
+    `derivation["sms"]` has those of one effect.
+    """
 
     design: Design
     _solution: Solution
@@ -69,6 +74,16 @@ class Derivation:
         """The symbols by the names that the text form prints, such as "f" and "S2(tau|W)"."""
         return {entry.text: name for name, entry in self._solution.notation.glossary.items()}
 
+    @property
+    def effects(self) -> tuple[str, ...]:
+        """The names of the design's effects."""
+        return tuple(effect.name for effect in self._solution.notation.program.effects)
+
+    def __getitem__(self, name: str | int) -> "Derivation":
+        program = self._solution.notation.program
+        effect = ByEffect(program.effects, tuple(Key(None, None, x) for x in self.effects))[name]
+        return Derivation(self.design, solve(program, effect, self.assumptions))
+
     def assume(self, *assumptions: str) -> "Derivation":
         """Derive again under more assumptions.
 
@@ -87,13 +102,12 @@ class Derivation:
             if is_absent and name not in ("tight_thresholds", "contained"):
                 raise DesignError(f"{name!r} is about a design with {needs}(...). Leave it out.")
         held = tuple(name for name in ASSUMPTIONS if name in (*self.assumptions, *assumptions))
-        return Derivation(self.design, solve(program, held))
+        return Derivation(self.design, solve(program, self._solution.notation.effect, held))
 
     def evaluate(self, plan: Any, *, y1: Any = None, y0: Any = None, y: Any = None) -> Any:
-        """These formulas as a `Theory`, on the population of a `plan` with the same stages."""
-        from resem_dsl.population.potential_outcomes import estimand_of
-        from resem_dsl.symbolic.population import Population
-        from resem_dsl.symbolic.theory import evaluate
+        """These formulas on the population of a `plan` with the same stages, as `plan.theory`."""
+        from resem_dsl.population.potential_outcomes import PotentialOutcomes
+        from resem_dsl.symbolic.theory import theories_of
 
         sampler = getattr(plan, "_sampler", None)
         if sampler is None:
@@ -103,8 +117,13 @@ class Derivation:
                 "The plan's design differs from the derived one in its stages, groups, criteria or "
                 "adjustment. Derive the plan's own design, or call plan.theory."
             )
-        estimand = estimand_of(sampler.program, sampler.units, y1, y0, y)
-        return evaluate(self._solution, Population(sampler, estimand))
+        estimands = PotentialOutcomes.of(sampler.program, sampler.units, y1, y0, y).estimands
+        if effect := self._solution.notation.effect:
+            estimands = [x for x in estimands if tuple(x.weights) == effect.weights]
+        if not estimands:
+            raise DesignError("The plan's design does not estimate the derived effect.")
+        theories = theories_of(self._solution, sampler, estimands)
+        return theories[0] if effect and len(theories) == 1 else theories
 
     def text(self, expr: Expr) -> str:
         """One of the expressions, in the plain-text notation.
@@ -138,7 +157,7 @@ def derive(design: Design | str) -> Derivation:
     '(S2(1|X)/r1 + S2(0|X)/r0 - S2(tau|X))/(S2(1)/r1 + S2(0)/r0 - S2(tau))'
     """
     program = lower(design)
-    return Derivation(program.design, solve(program, ()))
+    return Derivation(program.design, solve(program, only_effect(program), ()))
 
 
 def _fits(derived: Program, planned: Program) -> bool:
@@ -148,13 +167,13 @@ def _fits(derived: Program, planned: Program) -> bool:
         groups = [set(stage.groups) for stage in program.stages]
         stages = [
             (
-                (s.role, bool(s.groups), s.split.is_by_group, s.split.parts),
+                (s.role, bool(s.groups), s.split.is_by_group, len(s.split.parts)),
                 (bool(s.balanced), s.mechanism._has_limit_law),
-                (bool(s.adjustable), s.is_adjusted, s.coefficients is None),
+                (bool(s.adjustable), s.is_adjusted, s.coefficients is None, s.slopes),
             )
             for s in program.stages
         ]
-        return [*stages, groups[0] == groups[-1], program.clusters is None]
+        return [*stages, groups[0] == groups[-1], program.clusters is None, bool(program.by)]
 
     return shape(derived) == shape(planned) and all(
         (ours.is_constrained or not theirs.is_constrained)

@@ -10,7 +10,7 @@ import sympy as sp
 
 from resem_dsl.arrays import Floats
 from resem_dsl.linalg.basis import inverse
-from resem_dsl.symbolic.notation import Expr, Notation, v
+from resem_dsl.symbolic.notation import Expr, Notation, kron, stack, v
 from resem_dsl.symbolic.population import Population
 
 
@@ -42,6 +42,14 @@ class Evaluator:
         if isinstance(expr, v):
             (rank,) = expr.args[0].free_symbols
             return self.population.region(self.notation.glossary[rank].recipe[1]).v
+        if getattr(expr, "is_ZeroMatrix", False):
+            return 0.0
+        if isinstance(expr, stack):
+            return np.concatenate(np.broadcast_arrays(*map(self.value, expr.args)), axis=1)
+        if isinstance(expr, kron):
+            left, right = map(self.value, expr.args)
+            blocks = left[:, :, None, :, None] * right[:, None, :, None, :]
+            return blocks.reshape(len(blocks), *np.multiply(left.shape[1:], right.shape[1:]))
         if isinstance(expr, sp.Sum):
             return self.value(expr.function).sum(0, keepdims=True)
         if isinstance(expr, sp.Trace):

@@ -6,7 +6,7 @@ import attrs
 import sympy as sp
 
 from resem_dsl.compiler.program import Stage
-from resem_dsl.symbolic.notation import Entry, Expr, Grouping, Notation
+from resem_dsl.symbolic.notation import Entry, Expr, Grouping, Notation, kron, stack
 
 
 @attrs.frozen(eq=False)
@@ -15,10 +15,17 @@ class Moments:
 
     With two parts, that is a factor c times the variance of one combination, which it `acts_on`.
     Scalars include c. Matrices leave out `scale`, which is c unless that varies between groups.
+    With more parts, a matrix has a block for each part's difference from the first.
+    With a `star`, the outcomes are the adjusted ones.
     """
 
     notation: Notation
     stage: Stage
+    star: str = ""
+
+    @property
+    def target(self) -> str:
+        return self.notation.target + self.star
 
     @cached_property
     def grouping(self) -> Grouping | None:
@@ -29,9 +36,10 @@ class Moments:
         """For each kept part: the variable that it shows, its weight, and its share of the kept."""
         notation = self.notation
         if self.stage.split.drops:
-            return [(notation.target, sp.S.One, sp.S.One)]
+            return [(self.target, sp.S.One, sp.S.One)]
+        outcomes = [name + self.star for name in notation.outcomes]
         shares = notation.arm_shares(self._if_by_group(self.stage))
-        return list(zip(notation.outcomes, notation.contrast, shares, strict=True))
+        return list(zip(outcomes, notation.contrast, shares, strict=True))
 
     @cached_property
     def kept(self) -> Expr:
@@ -40,15 +48,21 @@ class Moments:
             return self.notation.fraction(self._if_by_group(self.stage))
         return sp.S.One
 
+    @property
+    def is_stacked(self) -> bool:
+        return len(self.parts) > 2
+
     @cached_property
     def acts_on(self) -> dict[str, Expr]:
         if len(self.parts) == 1:
-            return {self.notation.target: sp.S.One}
+            return {self.target: sp.S.One}
         (zero, c0, r0), (one, c1, r1) = self.parts
         return {one: c1 * r0, zero: -c0 * r1}
 
     @cached_property
     def factor(self) -> Expr:
+        if self.is_stacked:
+            return sp.S.One
         return 1 - self.kept if len(self.parts) == 1 else 1 / sp.Mul(*(r for *_, r in self.parts))
 
     @property
@@ -65,18 +79,29 @@ class Moments:
 
     def cross(self, letter: str) -> Expr:
         """The covariance of a covariate set with what the stage acts on."""
+        if self.is_stacked:
+            first, *others = (
+                weight / share * self.notation.moment(letter, name, None, self.grouping)
+                for name, weight, share in self.parts
+            )
+            blocks = [other - first for other in others]
+            is_zero = all(block == 0 or getattr(block, "is_ZeroMatrix", False) for block in blocks)
+            return self._named(letter, self.target, sp.S.Zero if is_zero else stack(*blocks))
         terms = [
             weight * self.notation.moment(letter, outcome, None, self.grouping)
             for outcome, weight in self.acts_on.items()
         ]
-        return self._named(letter, self.notation.target, sum(terms[1:], terms[0]))
+        return self._named(letter, self.target, sum(terms[1:], terms[0]))
 
     def between(self, left: str, right: str) -> Expr:
-        return self._named(left, right, self.notation.moment(left, right, None, self.grouping))
+        moment = self.notation.moment(left, right, None, self.grouping)
+        if self.is_stacked:
+            moment = kron(self.notation.arm_differences(self._if_by_group(self.stage)), moment)
+        return self._named(left, right, moment)
 
     def projected(self, letter: str, given: str) -> Expr:
         """The covariance of one covariate set's projection on another."""
-        if self.grouping is None:
+        if self.grouping is None and not self.is_stacked:
             return self.notation.moment(letter, letter, given, None)
         between = self.between(letter, given)
         about = f"the part of V({letter},{letter}) that {given} explains"
@@ -107,22 +132,24 @@ class Moments:
 
         With `given`, each variance is that of the projection on those covariates.
         """
-        whole = sp.Add(*(share for *_, share in self.parts))  # Which is 1.
-        terms = [(name, weight**2 * whole / share) for name, weight, share in self.parts[::-1]]
+        # Written with the shares' sum, which is 1, two arms' terms factor into their usual forms.
+        whole = sp.Add(*(share for *_, share in self.parts)) if len(self.parts) == 2 else sp.S.One
+        terms = [(name, weight**2 * whole / share) for name, weight, share in self.parts]
+        terms = terms[::-1] if self.notation.is_plain_difference else terms
         kept, weights = self.kept, dict[Expr, Expr]()
-        for name, weight in (*terms, (self.notation.target, -kept)):
+        for name, weight in (*terms, (self.target, -kept)):
             moment = self.notation.moment(name, name, given, self.grouping)
             weights[moment] = weights.get(moment, 0) + weight
         if len(self.parts) == 2:
             weights = {moment: sp.factor(weight) for moment, weight in weights.items()}
-        return sp.Add(*(weight.xreplace({whole: 1}) * x for x, weight in weights.items()))
+        return sp.Add(*(sp.S(weight).xreplace({whole: 1}) * x for x, weight in weights.items()))
 
     def _named(self, left: str, right: str, term: Expr) -> Expr:
-        if self.grouping is None:
+        if self.grouping is None and not self.is_stacked:
             return term
-        is_outcome = right in ("tau", "y")
+        is_outcome, blocks = not right.isupper(), max(len(self.parts) - 1, 1)
         dimension = self.notation.dimension
-        shape = (dimension(left), sp.S.One if is_outcome else dimension(right))
+        shape = (blocks * dimension(left), sp.S.One if is_outcome else blocks * dimension(right))
         if term == 0:
             return sp.ZeroMatrix(*shape)
         other = "the estimate" if is_outcome else f"that in {right}"

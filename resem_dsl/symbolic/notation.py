@@ -6,7 +6,7 @@ from typing import Any, TypeAlias
 import attrs
 import sympy as sp
 
-from resem_dsl.compiler.program import Program, Stage
+from resem_dsl.compiler.program import Effect, Program, Stage
 from resem_dsl.terms.node import Unknown
 
 Expr: TypeAlias = Any
@@ -15,7 +15,7 @@ ASSUMPTIONS = {
     "additive": "The effect is the same for every unit.",
     "constant_control": "The control outcome is the same for every unit.",
     "small_fraction": "The sample is a vanishing fraction of the population.",
-    "equal_arms": "Half of the units are treated.",
+    "equal_arms": "The arms are of equal size.",
     "tight_thresholds": "The thresholds tend to zero.",
     "contained": "The adjustment covariates span those of the criteria.",
 }
@@ -26,7 +26,7 @@ _OUTCOMES = {
     "y": "the outcome",
     "rho": "the effects left unexplained by the blocks and covariates",
 }
-_GREEK = {"tau": r"\tau", "rho": r"\rho"}
+_GREEK = {"tau": r"\tau", "tau*": r"\tau*", "rho": r"\rho"}
 
 
 class v(sp.Function):
@@ -61,6 +61,23 @@ class L(sp.Function):
         return _subscripted(self, printer, exp)
 
 
+class stack(sp.Function):
+    """Vectors, one under another."""
+
+    def _latex(self, printer: Any) -> str:
+        rows = r" \\ ".join(map(printer._print, self.args))
+        return rf"\begin{{pmatrix}} {rows} \end{{pmatrix}}"
+
+
+class kron(sp.Function):
+    """The Kronecker product."""
+
+    nargs = 2
+
+    def _latex(self, printer: Any) -> str:
+        return r" \otimes ".join(map(printer._print, self.args))
+
+
 def _subscripted(call: Expr, printer: Any, exp: str | None) -> str:
     text = f"{type(call).__name__}_{{{', '.join(map(printer._print, call.args))}}}"
     return text if exp is None else f"{text}^{{{exp}}}"
@@ -92,9 +109,13 @@ class Grouping:
 
 @attrs.define
 class Notation:
-    """Makes each symbol, under `assumptions`, and keeps the glossary. A name is its own LaTeX."""
+    """Makes each symbol, under `assumptions`, and keeps the glossary. A name is its own LaTeX.
+
+    Without an `effect`, the arms' weights are symbols.
+    """
 
     program: Program
+    effect: Effect | None
     assumptions: tuple[str, ...] = ()
     glossary: dict[Expr, Entry] = attrs.Factory(dict)
 
@@ -138,6 +159,7 @@ class Notation:
         role, at = stage.role, self.program.stages.index(stage)
         about = f"the rank of {role.balanced}"
         rank = self._enter(self.dimension(role.balanced), Entry(role.rank, about, ("rank", at)))
+        rank *= len(stage.split.parts) - 1
         if not stage.is_constrained:
             return rank, sp.oo
         if "tight_thresholds" in self.assumptions:
@@ -188,26 +210,52 @@ class Notation:
 
     @property
     def contrast(self) -> list[Expr]:
-        return [sp.nsimplify(weight, rational=True) for weight in self.program.effects[0].weights]
+        if self.effect is not None:
+            return [sp.nsimplify(weight, rational=True) for weight in self.effect.weights]
+        return [
+            self.symbol(f"c_{{{arm}}}", f"c{arm}", f"arm {arm}'s weight", "weight", arm, real=True)
+            for arm in range(len(self.program.arms))
+        ]
+
+    @property
+    def is_plain_difference(self) -> bool:
+        """Whether the effect is the paper's: of two arms, the second's mean less the first's."""
+        return self.effect is not None and self.effect.weights == (-1, 1)
 
     def arm_shares(self, grouping: Grouping | None) -> list[Expr]:
+        count = len(self.program.arms)
         if "equal_arms" in self.assumptions:
-            return [sp.S.Half, sp.S.Half]
-        r1, r0 = (
-            self.per_group(grouping, f"r_{arm}", Entry(f"r{arm}", about, ("arm_share", arm)))
-            for arm, about in ((1, "the share treated"), (0, "the share in control"))
+            return [sp.Rational(1, count)] * count
+        words = {arm: f"the share in arm {arm}" for arm in range(count)}
+        if self.is_plain_difference:
+            words = {1: "the share treated", 0: "the share in control"}
+        shares = {
+            arm: self.per_group(
+                grouping,
+                f"r_{arm}" if arm < 10 else f"r_{{{arm}}}",
+                Entry(f"r{arm}", about, ("arm_share", arm)),
+            )
+            for arm, about in words.items()
+        }
+        return [shares[arm] for arm in range(count)]
+
+    def arm_differences(self, grouping: Grouping | None) -> Expr:
+        about = (
+            "the covariance of the arms' differences from arm 0, for a variable of variance 1: "
+            "1/r0 in every entry, plus each other arm's 1/r on the diagonal"
         )
-        return [r0, r1]
+        entry = Entry("A", about, ("arm_differences", "equal_arms" in self.assumptions))
+        return self.per_group(grouping, r"\boldsymbol{A}", entry)
 
     def moment(self, left: str, right: str, given: str | None, grouping: Grouping | None) -> Expr:
         """The covariance of two variables, or of their projections on `given`.
 
-        A variable is an outcome in `_OUTCOMES`, or the letter of a covariate set.
+        A variable is the capital letter of a covariate set, or an outcome. A star adjusts it.
         """
-        first, second = self._assumed(left), self._assumed(right)
-        shape = [sp.S.One if name in _OUTCOMES else self.dimension(name) for name in (left, right)]
+        (one, first), (other, second) = self._assumed(left), self._assumed(right)
+        shape = [self.dimension(name) if name.isupper() else sp.S.One for name in (left, right)]
         is_matrix = grouping is None and shape != [1, 1]
-        if first is None or second is None:
+        if one * other == 0:
             return sp.ZeroMatrix(*shape) if is_matrix else sp.S.Zero
         names = [first] if first == second else [first, second]
         power, bar = "2" * (len(names) == 1), [] if given is None else [given]
@@ -215,23 +263,38 @@ class Notation:
         letter = letter if shape == [1, 1] else rf"\boldsymbol{{{letter}}}"
         inner = r" \mid ".join([",".join(_GREEK.get(name, name) for name in names), *bar])
         latex = f"{letter}{'^2' if power else ''}_{{{inner}}}"
-        subject = " and ".join(_OUTCOMES.get(name, name) for name in names)
+        subject = " and ".join(map(self._in_words, names))
         kind = "variance" if shape == [1, 1] else "covariance"
         about = f"the {kind} of {subject}" + (f" that {given} explains" if given else "")
         text = f"S{power}({'|'.join([','.join(names), *bar])})"
         entry = Entry(text, about, ("covariance", first, second, given))
         if is_matrix:
-            return self.matrix(latex, (shape[0], shape[1]), entry)
-        return self.per_group(grouping, latex, entry)
+            moment = self.matrix(latex, (shape[0], shape[1]), entry)
+        else:
+            moment = self.per_group(grouping, latex, entry)
+        return moment if one * other == 1 else one * other * moment
 
-    def _assumed(self, name: str) -> str | None:
-        """The variable that stands for `name` under the assumptions, or None for a constant."""
-        constant = {"tau", "rho"} if "additive" in self.assumptions else set()
+    def _in_words(self, name: str) -> str:
+        plain = name.removesuffix("*")
+        words = _OUTCOMES.get(plain, plain)
+        if plain.isdigit() and not self.is_plain_difference:
+            words = f"the outcome in arm {plain}"
+        return words if plain == name else f"{words}, adjusted,"
+
+    def _assumed(self, name: str) -> tuple[Expr, str]:
+        """Under the assumptions, `name` varies as this multiple of this variable."""
+        plain, star = name.removesuffix("*"), "*" * name.endswith("*")
+        multiple, total = sp.S.One, sp.Add(*self.contrast) if self.program.has_arms else 1
+        if "additive" in self.assumptions and plain.isdigit():
+            name = f"0{star}"
+        elif "additive" in self.assumptions and (plain == "tau" or (plain == "rho" and total == 0)):
+            multiple, name = total, f"0{star}"
         if "constant_control" in self.assumptions:
-            constant.add("0")
-        if name == "1" and constant:
-            name = "tau" if "0" in constant else "0"
-        return None if name in constant else name
+            if name == "0":
+                multiple = sp.S.Zero
+            elif name == "1" and self.is_plain_difference:
+                name = "tau"
+        return multiple, name
 
     def _enter(self, name: Expr, entry: Entry) -> Expr:
         self.glossary.setdefault(name, entry)

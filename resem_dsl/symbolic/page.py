@@ -41,7 +41,7 @@ def page_of(solution: Solution) -> Page:
     key += [
         (kind(*sp.symbols("k a")), about) for kind, about in _FUNCTIONS.items() if sides.has(kind)
     ]
-    words = in_words(notation.program)
+    words = in_words(notation.program, notation.effect)
     return Page(words, _assumptions(notation), tuple(steps), key, Printers(notation.glossary))
 
 

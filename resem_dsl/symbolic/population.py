@@ -9,7 +9,7 @@ import numpy as np
 
 from resem_dsl.arrays import Floats, Ints
 from resem_dsl.compiler.fixed_coefficients import fixed_coefficients
-from resem_dsl.compiler.program import Program
+from resem_dsl.compiler.program import Program, Stage
 from resem_dsl.drawing.sampler import Sampler
 from resem_dsl.errors import DataError
 from resem_dsl.laws.ball import Ball
@@ -64,13 +64,23 @@ class Population:
     def arm_share(self, arm: int, at: int | None = None) -> Floats:
         stage, sizes = self.program.stages[-1], np.bincount(self._codes[at], self._chances)
         if stage.split.is_by_group:
-            counts = given_counts(stage.split, stage.role, self.units.groups(stage.groups).labels)
+            labels = self.units.groups(stage.groups).labels
+            counts = given_counts(stage.split.sizes[1:], stage.role, labels)
             shares = np.column_stack([sizes - counts.sum(1), counts]) / sizes[:, None]
         else:
             shares = np.array([self.resized.shares if self.resized else stage.split.shares(*sizes)])
         if shares.min() <= 0:
             raise DataError("A block is due to treat all its sampled units. Treat fewer there.")
         return _per_group(shares[:, arm])
+
+    def weight(self, arm: int) -> float:
+        return float(self.estimand.weights[arm])
+
+    def arm_differences(self, is_equal: bool, at: int | None = None) -> Floats:
+        count = len(self.program.arms)
+        shares = np.hstack([self.arm_share(arm, at) for arm in range(count)])
+        shares = np.full_like(shares, 1 / count) if is_equal else shares
+        return np.eye(count - 1) / shares[:, 1:] + 1 / shares[:, :1]
 
     def covariance(self, left: str, right: str, given: str | None, at: int | None = None) -> Floats:
         if given is not None:
@@ -100,7 +110,7 @@ class Population:
 
     def coefficients(self, at: int) -> Floats:
         stage = self.program.stages[at]
-        basis, names = self.basis(stage.adjustable)
+        basis, names = self.adjustable(stage)
         given = fixed_coefficients(stage, names)
         if given is None:
             raise DataError(
@@ -114,6 +124,53 @@ class Population:
             self._bases[terms] = Basis.of(matrix.take()), matrix.names
         return self._bases[terms]
 
+    def adjustable(self, stage: Stage) -> tuple[Basis, tuple[str, ...]]:
+        """In subgroups, the arms are adjusted among the members of each."""
+        if not self.program.by or stage.split.drops:
+            return self.basis(stage.adjustable)
+        return self._own_basis, self.units.matrix(stage.adjustable).names
+
+    @cached_property
+    def regressions(self) -> list[tuple[Floats, Floats]]:
+        """For each domain, the last stage's covariates, and the limit of each arm's slopes."""
+        stage, at = self.program.stages[-1], len(self.program.stages) - 1
+        codes, found = self._codes[at], []
+        own = at if stage.split.is_by_group else None
+        shares = [self.arm_share(arm, own).ravel() for arm in range(len(self.program.arms))]
+        for (domain, _), columns in zip(self.estimand.domains, self._own_columns, strict=True):
+            basis = Basis.of(columns)
+            z, y, moments = _centred(basis.rows, codes), domain.outcomes, []
+            for outcome, share in zip(y, shares, strict=True):
+                share = share[self._codes[own]]
+                weighted = z * (share if stage.slopes == "shared" else 1 / (share * self._chances))
+                moments.append(weighted @ np.vstack([z, outcome]).T / len(codes))
+            if stage.slopes == "shared":
+                moments = [np.sum(moments, axis=0)] * len(y)
+            slopes = np.array([basis.to_columns @ inverse(x[:, :-1]) @ x[:, -1] for x in moments])
+            fixed = fixed_coefficients(stage, self.units.matrix(stage.adjustable).names)
+            found.append((columns, slopes if fixed is None else np.tile(fixed, (len(y), 1))))
+        return found
+
+    @cached_property
+    def _own_columns(self) -> list[Floats]:
+        terms, units = self.program.stages[-1].adjustable, self.units
+        return [
+            units.matrix(terms).take() if x.members is None else units.normalised(terms, x.members)
+            for x, _ in self.estimand.domains
+        ]
+
+    @cached_property
+    def _own_basis(self) -> Basis:
+        return Basis.of(np.vstack(self._own_columns))
+
+    @cached_property
+    def _adjusted_outcomes(self) -> Floats:
+        signs = (sign for _, sign in self.estimand.domains)
+        fits = (
+            sign * slopes @ x for sign, (x, slopes) in zip(signs, self.regressions, strict=True)
+        )
+        return self.estimand.outcomes - sum(fits)
+
     @cached_property
     def _chances(self) -> Floats:
         """Each unit's chance of being in the study."""
@@ -121,7 +178,7 @@ class Population:
         for stage in self.program.samplings:
             if stage.split.is_by_group:
                 strata = self.units.groups(stage.groups)
-                counts = given_counts(stage.split, stage.role, strata.labels)[:, 0]
+                counts = given_counts(stage.split.sizes[1:], stage.role, strata.labels)[:, 0]
                 chances *= (counts / strata.sizes)[strata.codes]
             else:
                 chances *= (stage.split.drawn or 1) / len(self.units)
@@ -137,20 +194,29 @@ class Population:
         return codes
 
     def _variable(self, name: str) -> Floats:
-        if name.isdigit():
-            return self.estimand.outcomes[int(name)][None]
-        if name in ("tau", "y"):
-            return self.estimand.effects[None]
+        plain = name.removesuffix("*")
+        if plain.isdigit() or plain in ("tau", "y"):
+            outcomes = self.estimand.outcomes if plain == name else self._adjusted_outcomes
+            return (outcomes[int(plain)] if plain.isdigit() else self.estimand.weights @ outcomes)[
+                None
+            ]
         if name == "rho":
             return self._unexplained_effects
-        sets = {"F": self.program.regressors}
         for stage in self.program.stages:
-            sets |= {stage.role.balanced: stage.balanced, stage.role.adjusted: stage.adjustable}
-        return self.basis(sets[name])[0].rows
+            if name == stage.role.balanced:
+                return self.basis(stage.balanced)[0].rows
+            if name == stage.role.adjusted:
+                return self.adjustable(stage)[0].rows
+        own, raw = (
+            self.program.regressors_within if self.program.by else ((), self.program.regressors)
+        )
+        return np.vstack([self.basis(raw)[0].rows, *([self._own_basis.rows] if own else [])])
 
     @cached_property
     def _unexplained_effects(self) -> Floats:
         codes = self._codes[len(self.program.stages) - 1]
+        if self.program.stages[-1].slopes == "shared":
+            return _centred(self._variable("tau*"), codes)
         effects, known = (_centred(self._variable(name), codes) for name in ("tau", "F"))
         weighted = known / self._chances / (1 / self._chances).sum()
         return effects - (effects @ weighted.T) @ inverse(weighted @ known.T) @ known

@@ -60,13 +60,20 @@ def choose(moments: Moments) -> tuple[ErrorTerm, Step]:
     total = moments.notation.define(
         name, name, f"the variance from {stage.role.name}", moments.total()
     )
-    if not stage.split.drops:
+    if not stage.split.drops and moments.notation.is_plain_difference:
         text = (
             "Random assignment acts on r0 Y(1) + r1 Y(0). It adds a Gaussian error with "
             "1 / (r1 r0) times the variance of that."
         )
+    elif not stage.split.drops:
+        text = (
+            "Random assignment shows each arm's outcome in its share of the units. It adds a "
+            "Gaussian error. Its variance has a term for each arm, the squared weight times the "
+            "outcome's variance over the share, less the variance of the unit effects, which are "
+            "the weighted sums of a unit's outcomes."
+        )
     else:
-        subject = "outcome" if "y" in moments.acts_on else "unit effects"
+        subject = "outcome" if moments.target == "y" else "unit effects"
         text = (
             f"Random sampling acts on the {subject}. It adds a Gaussian error with 1 - f times "
             f"the variance of the {subject}."
@@ -107,6 +114,8 @@ def constrain(term: ErrorTerm, V: Expr) -> tuple[ErrorTerm, Expr, Step]:
             "The criterion turns that share from a Gaussian into the constrained Gaussian L, "
             "whose variance is v, and leaves the rest alone."
         )
+        if moments.is_stacked:
+            text += " Each covariate has a difference from arm 0 for every other arm to constrain."
         term = attrs.evolve(term, balanced=V * R2, constraint=moments.notation.constraint(stage))
     return term, R2, Step(f"Constrain ({stage.role.name})", text, (equation,))
 
@@ -188,7 +197,59 @@ def adjust(term: ErrorTerm, V: Expr) -> tuple[Adjustment, list[Step]]:
         Step(f"Adjust ({stage.role.name})", text, (*shown, *general)),
         Step(f"Minimise over {name}", _which_case(moments, is_contained), result),
     ]
+    if moments.is_stacked and is_contained and moments.grouping is None:
+        steps.append(_arm_slopes(moments))
     return Adjustment(for_any, at_optimum, optimum, R2), steps
+
+
+def arm_slope(moments: Moments, outcome: str) -> Expr:
+    """The projection coefficient of an arm's outcome on the stage's adjustment covariates."""
+    D, moment = moments.stage.role.adjusted, moments.notation.moment
+    return moment(D, D, None, None).I * moment(D, outcome, None, None)
+
+
+def _arm_slopes(moments: Moments) -> Step:
+    names = [
+        moments.notation.define(
+            rf"\boldsymbol{{b}}_{{{arm}}}",
+            f"b{arm}",
+            f"arm {arm}'s slopes",
+            arm_slope(moments, arm),
+        )
+        for arm, *_ in moments.parts
+    ]
+    text = (
+        "beta has a block for each arm's difference from arm 0. At the optimum, it corrects each "
+        "arm's mean by that arm's own projection on C, whatever the weights. So one regression, "
+        "Lin's, is best for every effect at once."
+    )
+    return Step("Each arm's slopes", text, equations(moments, *names))
+
+
+def regress(term: ErrorTerm) -> tuple[ErrorTerm, Step]:
+    """The adjustment rule for slopes that are not the optimal ones, but set in another way."""
+    stage, notation = term.moments.stage, term.moments.notation
+    adjusted, role = attrs.evolve(term.moments, star="*"), stage.role
+    name, about = f"V_{role.letter}", f"the variance from {role.name} for the adjusted outcomes"
+    total = notation.define(f"{name}^*", f"{name}*", about, adjusted.total())
+    balanced = sp.S.Zero
+    is_removed = stage.slopes == "separate" and stage.removes_balanced
+    if stage.is_constrained and not (is_removed and notation.program.clusters is None):
+        name, about = f"Q_{role.letter}", f"the part of that which {role.balanced} explains"
+        balanced = notation.define(
+            f"{name}^*", f"{name}*", about, adjusted.explained(role.balanced)
+        )
+    how = {
+        "separate": "the slopes of its own regression on C",
+        "shared": "the slopes of one regression on C for all the arms, which are the mean of the "
+        "arms' own slopes, weighted by their shares",
+    }.get(stage.slopes if stage.coefficients is None else "", "the fixed coefficients on C")
+    text = (
+        f"Each arm's outcome loses its fit by {how}. A star marks what is left. The first two "
+        "rules then apply to that."
+    )
+    step = Step(f"Adjust ({role.name})", text, equations(adjusted, total, balanced))
+    return attrs.evolve(term, total=total, balanced=balanced), step
 
 
 def _quadratic(vector: Expr, matrix: Expr) -> Expr:

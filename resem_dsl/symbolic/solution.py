@@ -6,7 +6,7 @@ from functools import lru_cache
 import attrs
 import sympy as sp
 
-from resem_dsl.compiler.program import Program, Stage
+from resem_dsl.compiler.program import Effect, Program, Stage
 from resem_dsl.criteria.criterion import Criterion
 from resem_dsl.language.design import Adjust
 from resem_dsl.mechanisms.mechanism import Mechanism
@@ -60,16 +60,21 @@ def formulas(program: Program) -> Solution:
         )
 
     stages = tuple(map(outline, program.stages))
-    return _solve_once(attrs.evolve(program, design=Adjust(), stages=stages))
+    return _solve_once(attrs.evolve(program, design=Adjust(), stages=stages, by=program.by[:1]))
 
 
 @lru_cache(maxsize=256)
 def _solve_once(program: Program) -> Solution:
-    return solve(program, ())
+    return solve(program, only_effect(program), ())
 
 
-def solve(program: Program, assumptions: tuple[str, ...]) -> Solution:
-    notation, steps = Notation(program, assumptions), _preliminaries(program)
+def only_effect(program: Program) -> Effect | None:
+    return program.effects[0] if len(program.effects) == 1 else None
+
+
+def solve(program: Program, effect: Effect | None, assumptions: tuple[str, ...]) -> Solution:
+    """For one effect, or without one for any weights on the arms."""
+    notation, steps = Notation(program, effect, assumptions), _preliminaries(program)
     notation.size()  # Symbols print in the order in which they are made, and this one leads.
     results: dict[str, Expr] = dict.fromkeys(("R2_S", "R2_T", "R2_E", "R2_C"), sp.S.Zero)
     results |= dict.fromkeys(("beta", "gamma"), sp.ZeroMatrix(0, 1))
@@ -95,7 +100,11 @@ def solve(program: Program, assumptions: tuple[str, ...]) -> Solution:
             adjustment, shown = rules.adjust(term, V)
             results[role.coefficient] = adjustment.optimum
             results[f"R2_{role.adjusted}"] = adjustment.R2
-            if stage.is_adjusted:
+            if is_regressed(notation, stage):
+                final, step = rules.regress(term)
+                for_any, without_criterion = final, final.total
+                steps.append(step)
+            elif stage.is_adjusted:
                 steps += shown
                 for_any = final = adjustment.for_any
                 without_criterion = final.total
@@ -134,9 +143,15 @@ def solve(program: Program, assumptions: tuple[str, ...]) -> Solution:
         "reduction": gain(V),
         "gain_from_design": gain(summed(unconstrained)),
         "gain_from_analysis": gain(variance(plain)),
-        "excess": _excess(notation, [term.moments for term in plain]),
+        "excess": _excess(notation, [term.moments for term in plain]) + _uncredited(own),
     }
     return Solution(notation, (*steps, *_conclusions(notation, results)), results, tuple(own))
+
+
+def is_regressed(notation: Notation, stage: Stage) -> bool:
+    """Whether the stage's slopes are given for each arm, and not on the arms' differences."""
+    is_fixed = stage.is_adjusted and stage.coefficients is not None and not stage.split.drops
+    return stage.slopes != "optimal" or (is_fixed and not notation.is_plain_difference)
 
 
 def _factored(expr: Expr, V: Expr) -> Expr:
@@ -151,6 +166,8 @@ def _excess(notation: Notation, stages: list[Moments]) -> Expr:
     program, last = notation.program, stages[-1]
     if not program.has_arms:
         return sp.S.Zero
+    if not any(moments.grouping for moments in stages) and last.stage.slopes != "optimal":
+        return notation.fraction(None) * notation.moment("rho", "rho", None, None)
     if not any(moments.grouping for moments in stages):
         known = set(program.regressors)
         letter = "C" if known == set(last.stage.adjustable) else "F"
@@ -164,6 +181,14 @@ def _excess(notation: Notation, stages: list[Moments]) -> Expr:
     return added(counted, due)
 
 
+def _uncredited(terms: list[ErrorTerm]) -> Expr:
+    """A shared slope cannot see how the arms' slopes differ, nor what balance saves of that."""
+    last = terms[-1].moments.stage
+    if last.slopes != "shared" or not last.removes_balanced:
+        return sp.S.Zero
+    return sp.Add(*(term.saving for term in terms))
+
+
 def _preliminaries(program: Program) -> list[Step]:
     steps = []
     if program.clusters is not None:
@@ -173,6 +198,15 @@ def _preliminaries(program: Program) -> list[Step]:
             "the rules apply to them unchanged. Every moment below is between clusters."
         )
         steps.append(Step("Aggregate", text))
+    if program.by:
+        text = (
+            "A subgroup's mean is a ratio of two totals. To first order, its error is that of the "
+            "mean of (outcome - subgroup's mean) / (subgroup's share) for its members, and 0 for "
+            "the others. Every outcome below is that variable, or for a difference between two "
+            "subgroups the difference of two such."
+        )
+        text += " So is C." * (program.has_arms and program.stages[-1].is_adjusted)
+        steps.append(Step("Normalise", text))
     if program.is_joint:
         text = (
             "Accepting the sample and the assignment together gives, in the limit, the same draws "

@@ -1,12 +1,15 @@
 """A derivation's formulas, evaluated on a known population."""
 
 import math
+from collections.abc import Sequence
 from typing import Any
 
 import attrs
 import numpy as np
 
 from resem_dsl.arrays import Floats
+from resem_dsl.compiler.program import Stage
+from resem_dsl.display.by_effect import ByEffect
 from resem_dsl.display.result import Result, number
 from resem_dsl.drawing.sampler import Sampler
 from resem_dsl.laws.limit import LimitLaw, law_of
@@ -70,8 +73,26 @@ class Theory(Result):
         return [*rows, ("sd of the estimate", number(self.sd))]
 
 
+@attrs.frozen(eq=False, repr=False)
+class Theories(ByEffect[Theory]):
+    """A `Theory` for each effect."""
+
+    def _title(self) -> str:
+        return "Theory on this population"
+
+    def _rows(self) -> list[Any]:
+        names = ["tau", "V", *(x for x in _SHARES if any(getattr(t, x) for t in self))]
+        names += ["variance", "reduction", "sd"]
+        return self._table(names, [[number(getattr(t, name)) for name in names] for t in self])
+
+
 def theory_of(sampler: Sampler, estimand: Estimand) -> Theory:
     return evaluate(formulas(sampler.program), Population(sampler, estimand))
+
+
+def theories_of(solution: Solution, sampler: Sampler, estimands: Sequence[Estimand]) -> Theories:
+    theories = tuple(evaluate(solution, Population(sampler, estimand)) for estimand in estimands)
+    return Theories(theories, tuple(estimand.key for estimand in estimands))
 
 
 def evaluate(solution: Solution, population: Population) -> Theory:
@@ -84,12 +105,10 @@ def evaluate(solution: Solution, population: Population) -> Theory:
     for role in ROLES:
         figures[role.coefficient], figures[f"{role.coefficient}_names"] = np.zeros(0), ()
     for stage in program.stages:
-        if stage.adjustable:
+        # A difference between subgroups has each subgroup's coefficients, and none of its own.
+        if stage.adjustable and (stage.split.drops or len(population.estimand.domains) == 1):
             name = stage.role.coefficient
-            basis, figures[f"{name}_names"] = population.basis(stage.adjustable)
-            figures[name] = np.zeros(len(basis.to_columns))
-            if not results[name].is_ZeroMatrix:
-                figures[name] = basis.to_columns @ evaluator.value(results[name])[0, :, 0]
+            figures[name], figures[f"{name}_names"] = _coefficients(stage, results[name], evaluator)
 
     n = float(population.size().round(9).item())
     notes = theory_caveats(program, population.units.cluster_sizes, program.smallest_arm(n))
@@ -105,6 +124,21 @@ def evaluate(solution: Solution, population: Population) -> Theory:
         notes=tuple(notes),
         **figures,
     )
+
+
+def _coefficients(
+    stage: Stage, optimum: Any, evaluator: Evaluator
+) -> tuple[Floats, tuple[str, ...]]:
+    """The optimal ones, or the limit of the stage's own regression."""
+    population = evaluator.population
+    basis, columns = population.adjustable(stage)
+    names = stage.coefficient_names(columns)
+    if stage.slopes != "optimal":
+        return population.regressions[0][1].ravel()[: len(names)], names
+    if optimum.is_ZeroMatrix:
+        return np.zeros(len(names)), names
+    blocks = evaluator.value(optimum)[0, :, 0].reshape(len(stage.split.parts) - 1, len(basis.rows))
+    return (blocks @ basis.to_columns.T).ravel(), names
 
 
 def law(solution: Solution, evaluator: Evaluator) -> LimitLaw:

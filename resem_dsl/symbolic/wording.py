@@ -1,12 +1,14 @@
 """A design in words."""
 
-from resem_dsl.compiler.program import Program
+from resem_dsl.compiler.program import Effect, Program
+from resem_dsl.errors import shown
 from resem_dsl.terms.covariates import Covariates, Term, Terms
+from resem_dsl.terms.labels import joined
 from resem_dsl.terms.node import name_text
 
 
-def in_words(program: Program) -> list[str]:
-    """A paragraph for each stage, and one for the estimator."""
+def in_words(program: Program, effect: Effect | None) -> list[str]:
+    """A paragraph for each stage, and one for the estimator of `effect`, or of any."""
     paragraphs, units = [], program.unit_word
     if program.clusters is not None:
         units = f"whole clusters of {name_text(program.clusters)}"
@@ -19,7 +21,24 @@ def in_words(program: Program) -> list[str]:
         units = f"sampled {program.unit_word}"
     if program.is_joint:
         paragraphs.append("If either criterion fails, draw both the sample and the arms again.")
-    return [*paragraphs, _estimator(program)]
+    return [*paragraphs, _estimator(program), *_effects(program, effect)]
+
+
+def _effects(program: Program, effect: Effect | None) -> list[str]:
+    if not (program.is_plural and program.has_arms):
+        return []
+    arms = joined([f"{at} is {shown(arm)}" for at, arm in enumerate(program.arms)])
+    effects = [effect] if effect else program.effects
+    weights = [
+        f"{shown(each.name)} ({', '.join(f'{weight:.4g}' for weight in each.weights)})"
+        for each in effects[:20]
+    ]
+    weights += [f"{len(effects) - 20} more"] * (len(effects) > 20)
+    subject = "this effect" if effect else "any effect"
+    return [
+        f"The formulas are for {subject}, a sum of the arms' means with weights. Arm {arms}. "
+        f"In that order, the weights are: {joined(weights)}."
+    ]
 
 
 def _set(letter: str, terms: Terms) -> str:
@@ -37,14 +56,19 @@ def _estimator(program: Program) -> str:
     text = "Estimate the population mean by the sample mean"
     if program.has_arms:
         text = "Estimate the average effect by the difference between the arms' means"
+        text = "Estimate each effect from the arms' means" if program.is_plural else text
     if program.clusters is not None:
         text += " of scaled cluster totals"
     if program.stages[-1].groups:
         text += f", weighted over the {program.stages[-1].role.groups}"
+    if program.by:
+        text += f", in each subgroup of {joined([name_text(term.name) for term in program.by])}"
     parts = []
     for stage in reversed(program.stages):
         if stage.is_adjusted:
             kind = "estimated optimal" if stage.coefficients is None else "fixed"
+            if stage.coefficients is None and stage.slopes != "optimal":
+                kind = {"shared": "the arms' shared", "separate": "each arm's own"}[stage.slopes]
             covariates = _set(stage.role.adjusted, stage.adjusted)
             parts.append(f"for {stage.role.imbalance} in {covariates} with {kind} coefficients")
     return f"{text}." + (f" Adjust it {', and '.join(parts)}." if parts else "")

@@ -33,7 +33,7 @@ class Unknown(Node):
     symbol: Any = attrs.field(default=None, eq=False)
 
     def __str__(self) -> str:
-        return self.name if _is_bare(self.name) else call_text("Symbol", quoted(self.name))
+        return self.name if is_bare(self.name) else call_text("Symbol", quoted(self.name))
 
 
 def is_symbol(value: object) -> bool:
@@ -53,7 +53,7 @@ def scalar_of(value: Any, what: str) -> int | float | Unknown:
     return int(value) if abs(value) < 2**53 and value == int(value) else float(value)
 
 
-def _is_bare(name: str) -> bool:
+def is_bare(name: str) -> bool:
     return bool(_NAME.fullmatch(name)) and name not in RESERVED
 
 
@@ -64,7 +64,7 @@ def quoted(text: str) -> str:
 
 
 def name_text(name: str) -> str:
-    return name if _is_bare(name) else quoted(name)
+    return name if is_bare(name) else quoted(name)
 
 
 def call_text(function: str, *positional: object, **keywords: object) -> str:

@@ -17,14 +17,17 @@ def example_data(name: str) -> "pd.DataFrame":
       is the real score in 2000, and `y1` is that score under an invented treatment.
     - "schools_trial": one draw from those schools, with the scores under that invented treatment.
     - "nsw": the National Supported Work experiment (LaLonde 1986; Dehejia and Wahba 1999).
+    - "star": the kindergarten pupils of Tennessee's Project STAR, in three kinds of class.
+    - "resumes": the job applications of Bertrand and Mullainathan (2004), a 2 by 2 factorial.
 
     >>> example_data("nsw").shape
     (445, 10)
     """
     import pandas as pd
 
-    arguments.one_of("name", name, ("schools", "schools_trial", "nsw"))
-    frame = pd.read_csv(Path(__file__).with_name(f"{name}.csv"), dtype={"school": str})
+    arguments.one_of("name", name, ("schools", "schools_trial", "nsw", "star", "resumes"))
+    as_text = {"school": str} if name.startswith("schools") else None
+    frame = pd.read_csv(Path(__file__).with_name(f"{name}.csv"), dtype=as_text)
     if name == "schools":
         frame["y0"] = frame["api00"].astype(float)
         frame["y1"] = frame["y0"] + 0.5 * frame["meals"] + 0.4 * (frame["api00"] - frame["api99"])

@@ -1,0 +1,98 @@
+"""Balance on columns that the user names, among individuals, whatever the design balanced."""
+
+from collections.abc import Iterator
+from typing import Any
+
+import attrs
+import numpy as np
+
+from resem_dsl.arrays import Array, Floats
+from resem_dsl.compiler.program import Stage
+from resem_dsl.data.column import Labels
+from resem_dsl.drawing.balance_table import balance_row
+from resem_dsl.errors import DataError, DesignError, shown
+from resem_dsl.population.encoding import GAP, encode, variable
+from resem_dsl.population.frame import Frame
+from resem_dsl.population.units import Units
+from resem_dsl.terms.covariates import Given, Named, terms_of
+
+
+def named_terms(columns: Any) -> list[Named]:
+    terms = terms_of(columns)
+    if not terms or any(not isinstance(term, Named) for term in terms):
+        given = "arrays" if any(isinstance(term, Given) for term in terms) else shown(columns)
+        raise DesignError(
+            f'A balance table takes the names of columns, such as ["age"], not {given}.'
+        )
+    return [term for term in terms if isinstance(term, Named)]
+
+
+def named_rows(
+    frame: Frame, study: Units, arms: Array | None, population: Units | None, terms: list[Named]
+) -> list[dict[str, Any]]:
+    """The sample against the `population`, where that has the column, and arm against first arm.
+
+    Units count with their weights in the analysis. A mean is over those that have a value.
+    """
+    program, rows = frame.program, list[dict[str, Any]]()
+    weights = frame.weigh(frame.codes(study)[None])[1][0]
+    for stage in program.samplings if population is not None else ():
+        rows += _sample_rows(stage, study, study.spread(weights), population, terms)  # type: ignore[arg-type]
+    if arms is not None:
+        stage = program.stages[-1]
+        blocks = study.groups(stage.groups)
+        counts = blocks.counts(arms, len(program.arms))
+        weights = weights * blocks.sizes[blocks.codes] / counts[blocks.codes, arms]
+        by_arm = [study.spread(weights * (arms == arm)) for arm in range(len(program.arms))]
+        for name, values in (pair for term in terms for pair in _variables(term, study)):
+            means, spread = [_mean(values[study.rows], x) for x in by_arm], _sd(values[study.rows])
+            rows += [
+                balance_row(stage, name, means[arm], means[0], spread) | {"arm": program.arms[arm]}
+                for arm in range(1, len(means))
+            ]
+    if not rows:
+        raise DataError(
+            "There is nothing to compare: no arms have been assigned, and the population's values "
+            "of these columns are not at hand. Give the whole population as the data."
+        )
+    return rows
+
+
+def _sample_rows(
+    stage: Stage, study: Units, weights: Floats, population: Units, terms: list[Named]
+) -> Iterator[dict[str, Any]]:
+    is_sampled = np.isin(population.rows, study.rows)
+    for term in (term for term in terms if term.name in population.table):
+        values = variable(term, population.column(term))
+        gaps = values.codes < 0 if isinstance(values, Labels) else np.isnan(values)
+        if gaps[population.rows[~is_sampled]].all() and not is_sampled.all():
+            continue  # It was collected from the sample alone.
+        for name, values in _variables(term, population):
+            everyone = values[population.rows]
+            reference = _mean(everyone, np.ones(len(everyone)))
+            yield balance_row(
+                stage, name, _mean(values[study.rows], weights), reference, _sd(everyone)
+            )
+
+
+def _variables(term: Named, units: Units) -> list[tuple[str, Floats]]:
+    """By row of the table, with NaN for gaps: a number, or each category; and any gaps' share."""
+    encoded = encode(attrs.evolve(term, is_filled=True), units.column(term), units.rows, {})
+    columns = dict(zip(encoded.names, encoded.columns, strict=True))
+    if encoded.left_out is not None:
+        columns = {f"{term.name}[{encoded.levels[0]}]": encoded.left_out, **columns}
+    gaps = columns.pop(f"{term.name}[({GAP})]" if encoded.levels else f"{term.name}[{GAP}]", None)
+    if gaps is None:
+        return [(name, 1.0 * values) for name, values in columns.items()]
+    found = [(name, np.where(gaps, np.nan, values)) for name, values in columns.items()]
+    return found + [(f"{term.name}[{GAP}]", 1.0 * gaps)] * bool(gaps[units.rows].any())
+
+
+def _mean(values: Floats, weights: Floats) -> float:
+    total = weights @ ~np.isnan(values)
+    return float(weights @ np.nan_to_num(values) / total) if total else np.nan
+
+
+def _sd(values: Floats) -> float:
+    values = values[~np.isnan(values)]
+    return float(values.std(ddof=1)) if np.ptp(values) else 0.0

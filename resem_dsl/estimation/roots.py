@@ -1,0 +1,90 @@
+"""An estimate's variance as a sum of squares, unit by unit, from which covariances follow.
+
+Estimates for different outcomes or subgroups come from different regressions, on units that only
+overlap. The sum of the products of their roots is their covariance, and cannot be negative for any
+combination of them.
+"""
+
+from collections.abc import Sequence
+from typing import NamedTuple
+
+import attrs
+import numpy as np
+
+from resem_dsl.arrays import Floats, Ints
+
+
+class Source(NamedTuple):
+    """`kind` is "unit" or "pool" for residuals, and otherwise names a fitted part."""
+
+    kind: str
+    number: int
+    is_balanced: bool = False  # Then `number` is the stage whose L it multiplies.
+
+
+@attrs.frozen(eq=False)
+class Roots:
+    """Arrays by study, component, and unit (or group, in the pool).
+
+    `freedom` holds the residuals' degrees of freedom, laid out alike.
+    """
+
+    blocks: dict[Source, Floats]
+    freedom: dict[str, Floats]
+
+    def __sub__(self, other: "Roots") -> "Roots":
+        sources = dict.fromkeys([*self.blocks, *other.blocks])
+        blocks = {x: self.blocks.get(x, 0.0) - other.blocks.get(x, 0.0) for x in sources}
+        freedom = {x: np.maximum(own, other.freedom[x]) for x, own in self.freedom.items()}
+        return Roots(blocks, freedom)  # type: ignore[arg-type]
+
+    def variance(self, stage: int | None) -> Floats:
+        """By study, the part that multiplies a stage's L, or with None the Gaussian part."""
+        total = np.zeros(len(self.freedom["unit"]))
+        for source, block in self.blocks.items():
+            if (source.number if source.is_balanced else None) == stage:
+                total = total + (block**2).sum((1, 2))
+        return total
+
+    def scaled(self, factor: Floats, v: Sequence[float] | None = None) -> "Roots":
+        """Each study's roots times its `factor`, and with `v` each L's by its own spread."""
+        blocks = {
+            x: block * factor[:, None, None] * (v[x.number] ** 0.5 if v and x.is_balanced else 1)
+            for x, block in self.blocks.items()
+        }
+        return Roots(blocks, self.freedom)
+
+    def placed(self, places: Ints, size: int) -> "Roots":
+        """Among `size` units, of which these have the given `places`."""
+
+        def spread(kind: str, block: Floats) -> Floats:
+            if kind == "pool":
+                return block
+            whole = np.zeros((*block.shape[:-1], size))
+            whole[..., places] = block
+            return whole
+
+        blocks = {source: spread(source.kind, block) for source, block in self.blocks.items()}
+        return Roots(blocks, {kind: spread(kind, x) for kind, x in self.freedom.items()})
+
+
+def stacked(roots: Sequence[Roots]) -> dict[Source, Floats]:
+    """For each source, an array by study, estimate and column."""
+    shapes = {source: block.shape[1:] for each in roots for source, block in each.blocks.items()}
+    studies = len(roots[0].freedom["unit"])
+    return {
+        source: np.stack(
+            [np.broadcast_to(x.blocks.get(source, 0.0), (studies, *shape)) for x in roots], axis=1
+        ).reshape(studies, len(roots), -1)
+        for source, shape in shapes.items()
+    }
+
+
+def correlations(columns: dict[Source, Floats]) -> Floats:
+    """By study. An estimate with no variance is uncorrelated with the others."""
+    covariances = np.asarray(sum(block @ block.mT for block in columns.values()))
+    spreads = np.sqrt(np.diagonal(covariances, axis1=1, axis2=2))
+    spreads = np.where(spreads > 0, spreads, 1)
+    result = covariances / spreads[:, :, None] / spreads[:, None]
+    result[:, *np.diag_indices(result.shape[1])] = 1
+    return np.clip(result, -1, 1)

@@ -1,0 +1,75 @@
+"""Subgroups, and the list of what a design estimates in them."""
+
+from typing import Any
+
+import attrs
+import numpy as np
+
+from resem_dsl.arrays import Flags, Ints
+from resem_dsl.compiler.contrasts import refuse_too_many
+from resem_dsl.compiler.program import Effect, Program
+from resem_dsl.errors import DataError, listed, shown
+from resem_dsl.population.encoding import GAP
+from resem_dsl.population.units import Units
+
+MAX_SUBGROUPS = 100
+
+
+@attrs.frozen
+class Target:
+    """An effect in one subgroup, or its difference between two. `signs` is by their places."""
+
+    group: str | None
+    effect: Effect
+    signs: tuple[tuple[int, int], ...]
+
+
+@attrs.frozen(eq=False)
+class Subgroups:
+    """Each row of the table's place in `labels`, or -1. Without by=, the one label is None."""
+
+    labels: tuple[str | None, ...]
+    codes: Ints | None
+
+    @classmethod
+    def of(cls, program: Program, units: Units) -> "Subgroups":
+        if not program.by:
+            return cls((None,), None)
+        rows, codes, levels = np.sort(units.rows), [], []
+        for term in program.by:
+            column = units.table[term.name]
+            labels = column.labels()
+            is_gap = labels.codes < 0
+            if not term.is_filled:
+                column.take(rows).require_complete(
+                    is_gap[rows],
+                    "Every unit needs its subgroup. Fill those cells, or write "
+                    f"by=filled({shown(term.name)}) to make the gaps a subgroup of their own.",
+                )
+            is_filled = np.isin(np.arange(len(is_gap)), rows) & is_gap
+            codes.append(np.where(is_filled, len(labels.levels), labels.codes))
+            levels.append((*labels.levels, f"({GAP})"))
+        is_known = (np.array(codes) >= 0).all(0)
+        present, places = np.unique(np.array(codes).T[is_known], axis=0, return_inverse=True)
+        if len(present) > MAX_SUBGROUPS:
+            raise DataError(
+                f"by={listed(term.name for term in program.by)} makes {len(present):,} subgroups, "
+                f"and the limit is {MAX_SUBGROUPS}. Cut a column of amounts into a few bands."
+            )
+        by_row = np.full(len(units.table), -1)
+        by_row[is_known] = places.ravel()
+        names = (":".join(x[at] for x, at in zip(levels, row, strict=True)) for row in present)
+        return cls(tuple(names), by_row)
+
+    def members(self, at: int, is_seen: Flags | None = None) -> Flags | None:
+        """The rows that count in a subgroup's means, or None if all do."""
+        if self.codes is None:
+            return is_seen
+        return (self.codes == at) if is_seen is None else (self.codes == at) & is_seen
+
+    def targets(self, program: Program, outcomes: int = 1) -> list[Target]:
+        """Each effect in each subgroup, and then each subgroup's difference from the first."""
+        groups: list[Any] = [(label, ((at, 1),)) for at, label in enumerate(self.labels)]
+        groups += [(f"{x} - {self.labels[0]}", (own, (0, -1))) for x, (own,) in groups[1:]]
+        refuse_too_many(outcomes * len(groups) * len(program.effects))
+        return [Target(x, effect, signs) for x, signs in groups for effect in program.effects]
