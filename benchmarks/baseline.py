@@ -33,6 +33,22 @@ def assignments(rng, covariates, treated, threshold, wanted, blocks=1):
     return found[:wanted], tried
 
 
+def many_arms(rng, covariates, arms, threshold, wanted):
+    """Equal arms: sort each row of uniforms for its cut points, and sum below each of them."""
+    size, each = len(covariates), len(covariates) // arms
+    rows = (whitened(covariates, each) * np.sqrt(1 - 1 / arms)).astype(np.float32)
+    found, tried = [], 0
+    while len(found) < wanted:
+        keys = rng.random((BATCH, size), dtype=np.float32)
+        cuts = np.sort(keys, axis=1)[:, each - 1 : -1 : each]
+        below = [(keys <= cuts[:, at, None]).astype(np.float32) @ rows for at in range(arms - 1)]
+        sums = np.diff(below, axis=0, prepend=0, append=0)
+        accepted = (sums * sums).sum((0, 2)) <= threshold
+        found.extend((keys[accepted, :, None] > cuts[accepted, None]).sum(2))
+        tried += BATCH
+    return found[:wanted], tried
+
+
 def samples(rng, rows, size, threshold, wanted):
     """`Generator.choice` and a gathered sum, on `rows` that are whitened already."""
     found, tried = [], 0

@@ -73,6 +73,15 @@ def assignments(label, target, *case):
     report(label, *best_of_turns(reference, ours), target)
 
 
+def four_arms():
+    X = RNG.normal(size=(1000, 6))
+    design = rd.Assign(rd.CRE(arms=range(4)) | rd.mahalanobis(X) <= rd.accept(0.001))
+    plan, threshold = rd.compile_design(design), chi2.ppf(0.001, 18)
+    reference = per_acceptance(lambda: baseline.many_arms(RNG, X, 4, threshold, 30), 0.001)
+    ours = per_unit(lambda: plan.draws(1000, seed=1, workers=1), 1000)
+    report("four arms of 250, K = 6", *best_of_turns(reference, ours), 8)
+
+
 def samples():
     W = RNG.normal(size=(49_452, 4))
     plan = rd.compile_design(rd.Survey(rd.SRS(1000) | rd.mahalanobis(W) <= rd.accept(0.001)))
@@ -134,6 +143,7 @@ def main():
         assignments("100 of 1,000", 8, 1000, 100, 6)
         assignments("500 of 1,000, K = 30", 8, 1000, 500, 30)
         assignments("500 of 1,000 in 20 blocks", 8, 1000, 500, 6, 20)
+        four_arms()
         samples()
         simulate = simulation()
         test, draws = testing()

@@ -45,8 +45,8 @@ class OutOfReach(ResemError):
     """No sample of this population has the power asked for."""
 
 
-class UnknownName(ResemError, KeyError):
-    """A result has no entry of that name."""
+class UnknownName(ResemError, KeyError, IndexError):
+    """A result has no entry of that name, or in that place."""
 
     __str__ = ResemError.__str__  # A KeyError would put the message in quotes.
 

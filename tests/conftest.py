@@ -36,3 +36,9 @@ def sampled(trial):
 @pytest.fixture(scope="session")
 def nsw():
     return rd.example_data("nsw")
+
+
+@pytest.fixture(scope="session")
+def pupils():
+    """Project STAR, with its gaps."""
+    return rd.example_data("star")

@@ -33,3 +33,16 @@ FAMILIES = {
     "greedy": f"Survey(SRS(60) {_W}) >> Assign(GreedyPairSwitch(30, [meals, level]))",
     "single stage": f"single_stage(Survey(SRS(100) {_W}) >> Assign(CRE(40) {_X}))",
 }
+
+_THREE = "arms=[control, sms, visit]"
+ARM_FAMILIES = {
+    "three": f"Survey(SRS(120) {_W}) >> Assign(CRE({_THREE}) {_X}) >> Adjust()",
+    "counts": f"Assign(CRE(arms={{control: 6000, sms: 150, visit: 44}}) {_X})",
+    "lots": f"Survey(SRS(200, strata=level)) >> Assign(CRE({_THREE}, blocks=level) {_X})",
+    "factorial": "Survey(SRS(200)) >> Assign(CRE(arms=factorial(a=[no, yes], b=[1, 2, 3]),"
+    f" blocks=level) {_X}) >> Effects(by=level)",
+    "clusters": f"Assign(CRE({_THREE}, clusters=district) {_X}) >> Adjust()",
+    "coins": f"Survey(SRS(100)) >> Assign(Bernoulli(share=1/3) {_X})",
+    "coins for arms": "Assign(Bernoulli(arms={control: 0.5, sms: 0.3, visit: 0.2}, blocks=level))",
+    "single stage": f"single_stage(Survey(SRS(90) {_W}) >> Assign(CRE({_THREE}) {_X}))",
+}

@@ -46,3 +46,35 @@ def interacted_ols(y, treated, centred):
     solver = np.linalg.pinv(design)
     residuals, leverage = y - design @ solver @ y, np.diag(design @ solver)
     return solver[1] @ y, np.sqrt(solver[1] ** 2 @ (residuals**2 / (1 - leverage)))
+
+
+def splits(groups, counts):
+    """Every array of arms that has `counts[g][q]` of the units of each group g in each arm q."""
+    groups = np.asarray(groups)
+    options = [set(itertools.permutations(np.repeat(range(len(row)), row))) for row in counts]
+    for parts in itertools.product(*map(sorted, options)):
+        arms = np.empty(len(groups), int)
+        for group, part in enumerate(parts):
+            arms[groups == group] = part
+        yield arms
+
+
+def arm_distance(Z, arms, groups=None, shares=None):
+    """The distance of each arm's means from the first arm's, summed over blocks."""
+    Z = np.asarray(Z, float).reshape(len(Z), -1)
+    groups = np.zeros(len(Z)) if groups is None else np.asarray(groups)
+    gap, variance = 0, 0
+    for group in np.unique(groups):
+        z, a = Z[groups == group], arms[groups == group]
+        share, counts = len(z) / len(Z) if shares is None else shares[group], np.bincount(a)
+        means = np.array([z[a == arm].mean(0) for arm in range(len(counts))])
+        gap += share * (means[1:] - means[0]).ravel()
+        variance += share**2 * np.kron(np.diag(1 / counts[1:]) + 1 / counts[0], covariance(z))
+    return gap @ np.linalg.pinv(variance, rcond=1e-10, hermitian=True) @ gap
+
+
+def hc2(y, design):
+    """Least-squares coefficients, and their HC2 covariance."""
+    y, solver = np.asarray(y), np.linalg.pinv(design)
+    residuals, leverage = y - design @ (solver @ y), (design * solver.T).sum(1)
+    return solver @ y, solver * (residuals**2 / (1 - leverage)) @ solver.T

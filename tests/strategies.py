@@ -28,6 +28,36 @@ finite = st.floats(allow_nan=False, allow_infinity=False)
 coefficients = st.none() | st.lists(finite, max_size=3) | st.dictionaries(names, finite, max_size=2)
 
 
+arm_labels = st.lists(
+    st.sampled_from([0, 1, 2.5, "yes", "sms", "a b", 'x"', "é", "inf"]),
+    min_size=2,
+    max_size=4,
+    unique_by=str,
+)
+factorials = st.dictionaries(names.map("f{}".format), arm_labels, min_size=1, max_size=1).flatmap(
+    lambda first: st.sampled_from([first, first | {"dose": ["low", "high"]}])
+)
+contrasts = st.dictionaries(
+    st.sampled_from(["any", "a b", 7]),
+    st.dictionaries(st.sampled_from([0, "sms", ("a", "b")]), st.floats(1e-9, 1e9), min_size=1),
+    min_size=1,
+)
+
+
+@st.composite
+def _named_arms(draw):
+    labels = draw(arm_labels)
+    blocks, clusters = draw(st.sampled_from([(None, None), ("b", None), (None, "c"), ("b", "c")]))
+    parts = np.array([draw(st.integers(1, 9)) for _ in labels])
+    shares = dict(zip(map(str, labels), parts / parts.sum(), strict=True))
+    forms = [labels, rd.factorial(draw(factorials)), shares]
+    mechanism = draw(st.sampled_from([rd.CRE, rd.Bernoulli]))
+    if mechanism is rd.CRE:
+        forms.append({str(label): draw(counts) for label in labels})
+        forms += [{str(label): {"x": draw(counts), 2: 3} for label in labels}] * bool(blocks)
+    return rd.Assign(mechanism(arms=draw(st.sampled_from(forms)), blocks=blocks, clusters=clusters))
+
+
 @st.composite
 def _stage(draw, stage, mechanism, option):
     groups = draw(st.lists(names, max_size=2, unique=True))
@@ -49,13 +79,20 @@ def written_designs(draw):
     """Anything that the language can say, whether or not it has a theory."""
     survey = draw(_stage(rd.Survey, rd.SRS, "strata"))
     greedy = st.builds(rd.GreedyPairSwitch, counts, sets).map(rd.Assign)
-    assign = draw(_stage(rd.Assign, rd.CRE, "blocks") | greedy)
+    coins = st.builds(rd.Bernoulli, st.floats(0.01, 0.99) | symbols).map(rd.Assign)
+    assign = draw(_stage(rd.Assign, rd.CRE, "blocks") | greedy | coins | _named_arms())
     design = draw(
         st.sampled_from([survey, assign, survey >> assign, rd.single_stage(survey >> assign)])
     )
     if draw(st.booleans()):
         maybe = st.none() | st.lists(terms, max_size=2)
-        design >>= draw(st.builds(rd.Adjust, maybe, maybe, beta=coefficients, gamma=coefficients))
+        options = {"slopes": st.sampled_from(["separate", "shared"]), "gamma": coefficients}
+        design >>= draw(st.builds(rd.Adjust, maybe, maybe, beta=coefficients, **options))
+    if draw(st.booleans()):
+        by = st.none() | st.lists(names | names.map(rd.filled), max_size=2)
+        design >>= draw(
+            st.builds(rd.Effects, st.sampled_from([None, "pairwise"]) | contrasts, by=by)
+        )
     return design
 
 
@@ -158,3 +195,71 @@ def studies(draw, adjusts=("", "default", "more", "fewer")):
         *(pick(*chances), pick(*chances), pick(*adjusts), pick("", "", *variants)),
         draw(st.booleans()),
     )
+
+
+@attrs.frozen
+class Trial:
+    """A study of several arms, on the population of `base`."""
+
+    base: Study
+    n_arms: int
+    mechanism: str  # "equal", "shares", "factorial" or "coins"
+    effects: str  # "pairwise", "means" or "default"
+    has_subgroups: bool
+    is_shared: bool
+
+    @property
+    def labels(self):
+        return ["a:x", "a:y", "b:x", "b:y"][: self.n_arms]
+
+    @property
+    def data(self):
+        data, rng = self.base.data, np.random.default_rng(self.base.seed)
+        data["half"] = rng.integers(2, size=len(data))
+        for label in self.labels:
+            data[label] = data.y0 + rng.normal() * (data.y1 - data.y0) + rng.normal(size=len(data))
+        return data
+
+    def design(self, order=None):
+        """With the arms in another `order`, which changes the reference."""
+        base, labels = self.base, order or self.labels
+        arms = labels
+        if self.mechanism in ("shares", "coins"):
+            parts = {label: 3 + self.labels.index(label) for label in labels}
+            arms = {label: part / sum(parts.values()) for label, part in parts.items()}
+        elif self.mechanism == "factorial" and order is None:
+            arms = rd.factorial(first=["a", "b"], second=["x", "y"])
+        assigner = (rd.Bernoulli if self.mechanism == "coins" else rd.CRE)(
+            arms=arms, blocks=base.blocks or None, clusters="unit" if base.is_clustered else None
+        )
+        design = rd.Assign(_balanced(assigner, ["w1", "x1"], base.p_T))
+        if base.stages == "both":
+            sampler = rd.SRS(
+                200, strata="group" if base.strata else None, clusters=assigner.clusters
+            )
+            design = rd.Survey(_balanced(sampler, ["w1"], base.p_S)) >> design
+        if base.adjust:
+            sample = {"more": COVARIATES, "fewer": ["c1"]}.get(base.adjust)
+            design >>= rd.Adjust(sample, slopes="shared" if self.is_shared else "separate")
+        kind = None if self.effects == "default" else self.effects
+        return design >> rd.Effects(kind, by="half" if self.has_subgroups else None)
+
+    def observed(self, data, draw):
+        outcome = sum((draw.arm == label) * data[label] for label in self.labels)
+        return {"outcome": outcome.where(draw.sampled), "treatment": draw.arm}
+
+
+@st.composite
+def trials(draw):
+    def pick(*options):
+        return draw(st.sampled_from(options))
+
+    mechanism = pick("equal", "shares", "factorial", "coins")
+    base = Study(
+        *(draw(st.integers(0, 10**6)), pick("both", "assign"), pick("", "proportional")),
+        *(pick("", "group", "other"), draw(st.booleans()), pick(0.3, None), pick(0.05, None)),
+        *(pick("", "default", "more", "fewer"), ""),
+    )
+    n_arms = 4 if mechanism == "factorial" else pick(2, 3, 4)
+    effects = pick("pairwise", "means", "default")
+    return Trial(base, n_arms, mechanism, effects, draw(st.booleans()), pick(False, False, True))

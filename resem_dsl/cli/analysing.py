@@ -91,6 +91,8 @@ def test(
     from resem_dsl.display.result import number
 
     probability("level", level)
+    if pair and len(pair) != 2:
+        raise ResemError("Give --pair twice: --pair ARM --pair OTHER.")
     constant = number_of(effect, ".")
     result = _bound(design_or_record(design), "test", id, sampled, N, M)(
         read(data),
@@ -106,7 +108,7 @@ def test(
         max_tries=max_tries,
         treated_label=treated_label,
     )
-    if not hasattr(result, "conf_int"):
+    if not isinstance(result, rd.RandomizationTest):
         show(result, as_json)
         return
     interval = None if constant is None else result.conf_int(level)

@@ -46,18 +46,24 @@ class ByEffect(Result, Sequence[Item]):
         if isinstance(index, slice):
             return self._take(list(range(len(self))[index]))
         if isinstance(index, int | np.integer):
+            if not -len(self) <= index < len(self):
+                raise UnknownName(
+                    f"There are {len(self)} entries, so none has the place {index}. To go by name, "
+                    f'put it in quotes: "{index}".'
+                )
             return self._items[index]
-        places = list(range(len(self)))
-        for name in index if isinstance(index, tuple) else (index,):
-            # A name that is an effect's and also a group's or an outcome's means the effect.
-            by_field = ([at for at in places if self._keys[at][x] == name] for x in (2, 1, 0))
-            if not (found := next(filter(None, by_field), None)):
+        # Each name takes the first of the effect, the group and the outcome that it fits.
+        places, fields = list(range(len(self))), [2, 1, 0]
+        for name in map(_name_of, index if isinstance(index, tuple) else (index,)):
+            by_field = {x: [at for at in places if self._keys[at][x] == name] for x in fields}
+            field = next((x for x in fields if by_field[x]), None)
+            if field is None:
                 known = dict.fromkeys(x for at in places for x in self._keys[at] if x is not None)
                 raise UnknownName(
                     f"There is no effect, group or outcome called {shown(name)}."
-                    f"{suggestion(str(name), known)} The names are {listed(known, 20)}."
+                    f"{suggestion(name, known)} The names are {listed(known, 20)}."
                 )
-            places = found
+            places, fields = by_field[field], [x for x in fields if x != field]
         return self._items[places[0]] if len(places) == 1 else self._take(places)
 
     @property
@@ -96,3 +102,7 @@ class ByEffect(Result, Sequence[Item]):
             (*(str(key[x]) for x in fields), *row)
             for key, row in zip(names, (header, *rows), strict=True)
         ]
+
+
+def _name_of(name: object) -> str:
+    return str(int(name)) if isinstance(name, float) and name.is_integer() else str(name)

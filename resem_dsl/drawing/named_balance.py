@@ -19,7 +19,12 @@ from resem_dsl.terms.covariates import Given, Named, terms_of
 
 def named_terms(columns: Any) -> list[Named]:
     terms = terms_of(columns)
-    if not terms or any(not isinstance(term, Named) for term in terms):
+    if not terms:
+        raise DesignError(
+            "The balance table has no columns, and the design has no covariates to stand in. Name "
+            "some (--column)."
+        )
+    if any(not isinstance(term, Named) for term in terms):
         given = "arrays" if any(isinstance(term, Given) for term in terms) else shown(columns)
         raise DesignError(
             f'A balance table takes the names of columns, such as ["age"], not {given}.'

@@ -130,9 +130,22 @@ class Cells:
 
     @cached_property
     def leverage(self) -> Floats:
-        """`centring`, and what normalising adds to it."""
-        extra = self.batch.leverage
-        return self.centring if extra is None else self.centring + self._padded(extra, 0.0)
+        """`centring`, and what normalising adds to it.
+
+        Without blocks, that makes a unit's leverage its share of its arm's individuals. In a pool
+        that holds every group, it makes a group's its share of them.
+        """
+        batch, shape = self.batch, self.labels.shape
+        if batch.sizes is None or batch.mean_sizes is None:
+            return self.centring
+        relative = np.broadcast_to(batch.sizes / batch.mean_sizes, shape)
+        centred, means = self._centred(relative[:, None])
+        by_unit = self.for_rows(self.shares[..., None] / np.maximum(self.counts, 1), np.zeros(1))
+        # A pooled group's variance comes mostly from its larger cells.
+        typical = (means**2).sum((2, 3)) / np.maximum(means.sum((2, 3)), 1e-300)
+        by_group = self.shares * (typical - (self.pool_shares * typical).sum(1, keepdims=True))
+        extra = by_unit * self._padded(centred[:, 0], 0.0) + self.for_rows(np.zeros(1), by_group)
+        return self.centring + extra
 
     @cached_property
     def is_informative(self) -> Flags | None:
@@ -156,7 +169,11 @@ class Cells:
         """Those of ordinary least squares, in which units count by their sampling weights alone."""
         by_unit = self.shares / np.maximum(self.counts.sum(-1), 1)
         spread = (contrast**2 / np.maximum(self.counts, 1)).sum(-1)
-        return self.for_rows(by_unit[..., None] * (self.counts > 1), by_unit / spread)
+        weights = self.for_rows(by_unit[..., None] * (self.counts > 1), by_unit / spread)
+        sizes = self.batch.mean_sizes  # Normalising has divided each arm's rows by its own.
+        if sizes is None:
+            return weights
+        return weights * self._padded(sizes, sizes.mean(1, keepdims=True)) ** 2
 
     def row_weights(self, is_sampled: bool) -> Floats:
         """Weights under which a sum of squared rows estimates a stage's share of a variance.

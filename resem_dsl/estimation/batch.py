@@ -18,7 +18,7 @@ class Batch:
     stage. `strata`, `weights` and `fractions` are what `Frame.weigh` gives.
 
     With `sizes`, each unit's number of individuals who count, a mean is a ratio of totals. Once the
-    batch is `normalised` for that, it has their `centre` in z and the `leverage` that this adds.
+    batch is `normalised` for that, it has their `centre` in z, and each unit's arm's `mean_sizes`.
     """
 
     y: Floats
@@ -30,7 +30,7 @@ class Batch:
     fractions: Floats
     sizes: Floats | None = None
     centre: Floats | None = None
-    leverage: Floats | None = None
+    mean_sizes: Floats | None = None
 
     @classmethod
     def of(

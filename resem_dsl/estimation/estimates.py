@@ -12,7 +12,7 @@ from resem_dsl.display.by_effect import ByEffect
 from resem_dsl.display.result import number, p_text
 from resem_dsl.estimation.estimate import Estimate
 from resem_dsl.estimation.intervals import ErrorLaw
-from resem_dsl.estimation.joint_test import independent_rows, joint_p_value
+from resem_dsl.estimation.joint_test import independent_rows, wald_test
 from resem_dsl.estimation.roots import Roots, correlations, stacked
 from resem_dsl.laws.largest import Largest
 
@@ -48,15 +48,19 @@ class Estimates(ByEffect[Estimate]):
         errors = np.array([estimate.std_error for estimate in self])
         return self._correlation * np.outer(errors, errors)
 
-    @cached_property
+    @property
     def joint_p_value(self) -> float:
         """That of a Wald test that all of the estimated quantities are zero."""
+        return self._joint_test[0]
+
+    @cached_property
+    def _joint_test(self) -> tuple[float, bool]:
         if any(estimate.estimate and not estimate.std_error for estimate in self):
-            return 0.0
+            return 0.0, False
         structure = np.array([evidence.structure for evidence in self._evidence])
         places = [at for at in independent_rows(structure) if self._items[at].std_error]
         if len(places) < 2:
-            return min((self._items[at].p_value for at in places), default=1.0)
+            return min((self._items[at].p_value for at in places), default=1.0), False
         estimates, roots = (
             [self._items[x] for x in places],
             [self._evidence[x].roots for x in places],
@@ -65,7 +69,7 @@ class Estimates(ByEffect[Estimate]):
         if all(math.isinf(estimate.df) for estimate in estimates):
             freedom["unit"] = freedom["unit"] + math.inf
         z = np.array([estimate.estimate / estimate.std_error for estimate in estimates])
-        return joint_p_value(z, stacked(roots), self._cells, freedom)
+        return wald_test(z, stacked(roots), self._cells, freedom)
 
     @cached_property
     def simultaneous_conf_int(self) -> Floats:
@@ -87,8 +91,11 @@ class Estimates(ByEffect[Estimate]):
             for note in estimate.notes:
                 is_shared = all(note in other.notes for other in self)
                 notes.append(note if is_shared else f"{estimate.outcome}: {note}")
-        if math.isnan(self.joint_p_value):
-            notes.append("There are too few units to test so many estimates jointly.")
+        if self._joint_test[1]:
+            notes.append(
+                "With so few units or blocks for so many estimates, the joint test has little or "
+                "no power. The least simultaneous p-value tests the same null."
+            )
         return tuple(dict.fromkeys(notes))
 
     @cached_property

@@ -15,10 +15,10 @@ import numpy as np
 from resem_dsl.arrays import Flags, Floats
 from resem_dsl.estimation.arm_cells import Cells
 from resem_dsl.estimation.covariate_model import Model
+from resem_dsl.estimation.freedom import satterthwaite
 from resem_dsl.estimation.regression import Regression
 from resem_dsl.estimation.roots import Roots, Source
 from resem_dsl.estimation.stage_variance import StageTerm, StageVariance
-from resem_dsl.linalg import group_sums
 
 
 @attrs.frozen(eq=False)
@@ -77,7 +77,8 @@ class Estimator:
         if self.is_corrected and cells.batch.y.shape[1] == 1:
             by_row = sum(x.residuals[:, 0] ** 2 * by for x, by in weights.items())
             steady = explained + sum(v * x.balanced for v, x in zip(self.v, terms, strict=True))
-            df = _satterthwaite(main, np.asarray(by_row), np.asarray(steady)[:, 0, 0])
+            rows = np.asarray(by_row), main.informative_freedom, cells.row_cells
+            df = satterthwaite(*rows, np.asarray(steady)[:, 0, 0], cells.labels.shape[1])
         return Fit(
             contrast @ cells.arm_means(cells.y[1]) - sum(term.correction for term in terms),
             np.asarray(explained + residual),
@@ -142,17 +143,4 @@ class Estimator:
         for at, (stage, term) in enumerate(zip(self.stages, terms, strict=True)):
             for is_balanced, root in zip((False, True), stage.roots(term), strict=True):
                 blocks |= {Source("fitted", at, is_balanced): root} if root.any() else {}
-        return Roots(blocks, by_kind(next(iter(weights)).informative_freedom))
-
-
-def _satterthwaite(main: Regression, by_row: Floats, explained: Floats) -> Floats:
-    cells = main.cells
-    size = cells.counts[0].size + 1
-    parts, freedom = (group_sums.sums(cells.row_cells, size, x) for x in (by_row, main.freedom))
-    if cells.is_informative is not None:
-        informative = group_sums.sums(cells.row_cells, size, main.informative_freedom)
-        freedom = np.maximum(informative, np.minimum(freedom, 1))
-    total = np.maximum(parts.sum(1) + explained, 1e-300)
-    noise = ((parts / total[:, None]) ** 2 / np.maximum(freedom, 1e-9)).sum(1)
-    noise += (explained / total) ** 2 / max(cells.labels.shape[1] - 1, 1)
-    return np.maximum(np.divide(1, noise, out=np.full(len(noise), np.inf), where=noise > 1e-30), 1)
+        return Roots(blocks, by_kind(next(iter(weights)).informative_freedom), cells.labels)

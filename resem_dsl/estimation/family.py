@@ -18,7 +18,7 @@ from resem_dsl.estimation.intervals import METHODS, ErrorLaw, fits_of, with_diff
 from resem_dsl.population.cluster_sizes import cluster_warnings
 from resem_dsl.population.subgroups import Subgroups, Target
 from resem_dsl.population.units import Units
-from resem_dsl.studies.study import Studies, Study
+from resem_dsl.studies.study import Studies, Study, naming_outcome
 from resem_dsl.terms.roles import ROLES
 
 
@@ -33,7 +33,8 @@ def estimates_of(
     items, keys, evidence = [], [], []
     for number, (name, study) in enumerate(found.by_outcome.items()):
         notes = (*doubts, *_conservative_notes(study, ignored), *study.notes)
-        models, fits = _fitted(study, subgroups, method, found.is_plural)
+        with naming_outcome(name, len(found.by_outcome) > 1):
+            models, fits = _fitted(study, subgroups, method, found.is_plural)
         places = _places(study.units, whole.units)
         for target, fit in zip(targets, with_differences(fits, study.regions), strict=True):
             key, law = Key(name, target.group, target.effect.name), ErrorLaw.of(fit, study.regions)

@@ -53,12 +53,11 @@ def _less(one: Fit, other: Fit, regions: Sequence[Ball]) -> Fit:
     assert other.roots is not None
     roots = one.roots - other.roots
     gaussian, *balanced = (roots.variance(x)[:, None, None] for x in (None, *range(len(regions))))
-    variances = np.array([ErrorLaw.of(fit, regions).std_error ** 2 for fit in (one, other)])
-    shares = variances / np.maximum(variances.sum(0), 1e-300)
-    noise = shares[0] ** 2 / one.df + shares[1] ** 2 / other.df
+    variance = gaussian + sum(part * ball.v for part, ball in zip(balanced, regions, strict=True))
+    df = one.roots.df_of_difference(other.roots, variance[:, 0, 0])
     return Fit(
         *(one.estimate - other.estimate, gaussian, tuple(balanced), (None,) * len(regions)),
-        np.divide(1, noise, out=np.full(len(noise), np.inf), where=noise > 1e-30),
+        np.where(np.isinf(one.df) & np.isinf(other.df), np.inf, df),
         *(one.is_saturated | other.is_saturated, one.is_empty | other.is_empty, roots),
     )
 
@@ -90,6 +89,13 @@ class ErrorLaw:
     def of(cls, fit: Fit, regions: Sequence[Ball]) -> "ErrorLaw":
         gaussian, *balanced = (np.maximum(x[:, 0, 0], 0) for x in (fit.gaussian, *fit.balanced))
         return cls(gaussian, balanced, regions, fit.df)
+
+    @classmethod
+    def stacked(cls, laws: Sequence["ErrorLaw"]) -> "ErrorLaw":
+        """Laws with the same regions, along a new first axis."""
+        parts = [np.broadcast_arrays(law.gaussian, law.df, *law.balanced) for law in laws]
+        gaussian, df, *balanced = np.array(parts).swapaxes(0, 1)
+        return cls(gaussian, balanced, laws[0].regions, df)
 
     @property
     def convolution(self) -> Convolution:

@@ -5,7 +5,6 @@ import numpy as np
 
 from resem_dsl.estimation.arm_cells import Cells
 from resem_dsl.estimation.batch import Batch
-from resem_dsl.linalg import group_sums
 
 
 def normalised(batch: Batch, n_arms: int, width: int) -> Batch:
@@ -19,8 +18,7 @@ def normalised(batch: Batch, n_arms: int, width: int) -> Batch:
     layers = (batch.y, batch.z[:, :width], batch.sizes[:, None])
     totals = np.concatenate([np.broadcast_to(x, (studies, *x.shape[1:])) for x in layers], axis=1)
     cells = Cells(attrs.evolve(batch, y=totals), n_arms)
-    centred, cell_means = cells.y
-    by_unit = np.take_along_axis(cells.arm_means(cell_means).mT, batch.arms[:, None], axis=2)
+    by_unit = np.take_along_axis(cells.arm_means(cells.y[1]).mT, batch.arms[:, None], axis=2)
     size, mean_size = totals[:, -1:], np.where(by_unit[:, -1:] > 0, by_unit[:, -1:], 1)
     ratios = by_unit[:, :-1] / mean_size
     values = ratios + (totals[:, :-1] - ratios * size) / mean_size
@@ -30,7 +28,6 @@ def normalised(batch: Batch, n_arms: int, width: int) -> Batch:
     centre = (z @ batch.weights[..., None])[..., 0]
     centre[:, :width] = pooled[:, outcomes:-1] / np.maximum(pooled[:, -1:], 1e-300)
     z[:, :width] = values[:, outcomes:]
-    # Without blocks, this makes a unit's leverage its share of its arm's individuals.
-    weights = (cells.shares[..., None] / np.maximum(cells.counts, 1)).reshape(studies, -1)
-    leverage = group_sums.at_units(weights, cells.labels) * centred[:, -1] / mean_size[:, 0]
-    return attrs.evolve(batch, y=values[:, :outcomes], z=z, centre=centre, leverage=leverage)
+    return attrs.evolve(
+        batch, y=values[:, :outcomes], z=z, centre=centre, mean_sizes=mean_size[:, 0]
+    )

@@ -12,6 +12,7 @@ import attrs
 import numpy as np
 
 from resem_dsl.arrays import Floats, Ints
+from resem_dsl.estimation.freedom import satterthwaite
 
 
 class Source(NamedTuple):
@@ -26,17 +27,18 @@ class Source(NamedTuple):
 class Roots:
     """Arrays by study, component, and unit (or group, in the pool).
 
-    `freedom` holds the residuals' degrees of freedom, laid out alike.
+    `freedom` holds the residuals' degrees of freedom, laid out alike, and `cells` their cells.
     """
 
     blocks: dict[Source, Floats]
     freedom: dict[str, Floats]
+    cells: Ints
 
     def __sub__(self, other: "Roots") -> "Roots":
         sources = dict.fromkeys([*self.blocks, *other.blocks])
         blocks = {x: self.blocks.get(x, 0.0) - other.blocks.get(x, 0.0) for x in sources}
         freedom = {x: np.maximum(own, other.freedom[x]) for x, own in self.freedom.items()}
-        return Roots(blocks, freedom)  # type: ignore[arg-type]
+        return Roots(blocks, freedom, self.cells)  # type: ignore[arg-type]
 
     def variance(self, stage: int | None) -> Floats:
         """By study, the part that multiplies a stage's L, or with None the Gaussian part."""
@@ -46,13 +48,29 @@ class Roots:
                 total = total + (block**2).sum((1, 2))
         return total
 
+    def df_of_difference(self, other: "Roots", variance: Floats) -> Floats:
+        """Units that are in only one of two subgroups vary apart from those that are in both."""
+        difference, rows, freedom, cells = self - other, [], [], []
+        for kind, labels in (("unit", self.cells + 1), ("pool", 0)):
+            squares = (
+                x[:, 0] ** 2 for source, x in difference.blocks.items() if source.kind == kind
+            )
+            rows.append(sum(squares))
+            freedom.append(difference.freedom[kind])
+            cells.append(4 * labels + 2 * (self.freedom[kind] > 0) + (other.freedom[kind] > 0))
+        by_row = np.hstack(rows)
+        explained = np.maximum(variance - by_row.sum(1), 0)
+        return satterthwaite(
+            by_row, np.hstack(freedom), np.hstack(cells), explained, self.cells.shape[1]
+        )
+
     def scaled(self, factor: Floats, v: Sequence[float] | None = None) -> "Roots":
         """Each study's roots times its `factor`, and with `v` each L's by its own spread."""
         blocks = {
             x: block * factor[:, None, None] * (v[x.number] ** 0.5 if v and x.is_balanced else 1)
             for x, block in self.blocks.items()
         }
-        return Roots(blocks, self.freedom)
+        return attrs.evolve(self, blocks=blocks)
 
     def placed(self, places: Ints, size: int) -> "Roots":
         """Among `size` units, of which these have the given `places`."""
@@ -65,7 +83,8 @@ class Roots:
             return whole
 
         blocks = {source: spread(source.kind, block) for source, block in self.blocks.items()}
-        return Roots(blocks, {kind: spread(kind, x) for kind, x in self.freedom.items()})
+        freedom = {kind: spread(kind, x) for kind, x in self.freedom.items()}
+        return Roots(blocks, freedom, spread("unit", 1.0 * self.cells).astype(np.int64))
 
 
 def stacked(roots: Sequence[Roots]) -> dict[Source, Floats]:

@@ -107,7 +107,8 @@ class Scenario:
     @cached_property
     def targets(self) -> list[Any]:
         found = self._targets()
-        chosen = found[self.given["of"]] if "of" in self.given else found
+        names = self.given.get("of", ())
+        chosen = found[tuple(names) if isinstance(names, list | tuple) else (names,)]
         return list(chosen) if isinstance(chosen, ByEffect) else [chosen]
 
     def intervals(self, n: int) -> list[PredictedInterval]:

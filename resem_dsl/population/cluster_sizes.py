@@ -32,7 +32,7 @@ def cluster_warnings(
         return []
     warnings, adjusted = [], program.stages[-1].adjusted
     span = f"The clusters hold from {min(by_size):,} to {max(by_size):,} individuals"
-    if not adjusted:
+    if not adjusted and not program.by:
         warnings.append(
             f"{span}. The unadjusted estimator averages cluster totals, so with unequal sizes it "
             "changes when a constant is added to the outcome, and it is often very noisy. "

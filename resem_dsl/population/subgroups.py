@@ -8,6 +8,8 @@ import numpy as np
 from resem_dsl.arrays import Flags, Ints
 from resem_dsl.compiler.contrasts import refuse_too_many
 from resem_dsl.compiler.program import Effect, Program
+from resem_dsl.data.cell_text import number_of
+from resem_dsl.data.column import Labels
 from resem_dsl.errors import DataError, listed, shown
 from resem_dsl.population.encoding import GAP
 from resem_dsl.population.units import Units
@@ -38,7 +40,7 @@ class Subgroups:
         rows, codes, levels = np.sort(units.rows), [], []
         for term in program.by:
             column = units.table[term.name]
-            labels = column.labels()
+            labels = _in_numeric_order(column.labels())
             is_gap = labels.codes < 0
             if not term.is_filled:
                 column.take(rows).require_complete(
@@ -73,3 +75,13 @@ class Subgroups:
         groups += [(f"{x} - {self.labels[0]}", (own, (0, -1))) for x, (own,) in groups[1:]]
         refuse_too_many(outcomes * len(groups) * len(program.effects))
         return [Target(x, effect, signs) for x, signs in groups for effect in program.effects]
+
+
+def _in_numeric_order(labels: Labels) -> Labels:
+    """The order that draws rest on puts 2 before 0.5, which is no order for a reader."""
+    numbers = [number_of(level, ".") for level in labels.levels]
+    if None in numbers:
+        return labels
+    order = np.argsort(np.array(numbers), kind="stable")
+    codes = np.append(np.argsort(order), -1)[labels.codes]
+    return Labels(codes, tuple(labels.levels[at] for at in order))

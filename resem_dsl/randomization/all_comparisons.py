@@ -2,7 +2,7 @@
 
 from collections.abc import Sequence
 from functools import cached_property
-from typing import Any, Self
+from typing import Any, NoReturn, Self
 
 import attrs
 import numpy as np
@@ -10,6 +10,7 @@ import numpy as np
 from resem_dsl.arrays import Floats, Ints
 from resem_dsl.display.by_effect import ByEffect, Key
 from resem_dsl.display.result import Result, number
+from resem_dsl.errors import ResemError
 from resem_dsl.randomization.redraws import Redraws
 from resem_dsl.randomization.statistics import Statistic, at_least
 
@@ -107,6 +108,11 @@ class FamilyTest(ByEffect[Comparison]):
     def notes(self) -> tuple[str, ...]:
         return self._notes
 
+    def conf_int(self, level: float = 0.95) -> NoReturn:
+        raise ResemError(
+            "An interval is for one outcome in one pair of arms. Test those, with pair=."
+        )
+
     def _on_plot_scale(self) -> tuple[float, Floats]:
         return self.observed, self.distribution
 
@@ -116,8 +122,10 @@ class FamilyTest(ByEffect[Comparison]):
 
     def _title(self) -> str:
         how, redraws = self._redraws.in_words(self.p_value)
+        is_pair = self._redraws.search.layout.pair is not None
+        null = f"of {self._keys[0].effect}" if is_pair else "that no arm differs"
         return (
-            f"Randomization test that no arm differs: p-value {number(self.p_value)} ({how})\n"
+            f"Randomization test {null}: p-value {number(self.p_value)} ({how})\n"
             f"  statistic: {self.statistic}; assignments: {redraws}"
         )
 

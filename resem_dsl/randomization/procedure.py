@@ -21,6 +21,7 @@ from resem_dsl.randomization.statistics import Null, Prepivoted, Statistic, stat
 from resem_dsl.runtime.streams import seed_or_new
 from resem_dsl.studies.from_table import find_studies
 from resem_dsl.studies.study import Studies, Study
+from resem_dsl.terms.labels import joined
 
 
 def randomization_test(
@@ -180,10 +181,12 @@ def _too_few(redraws: Redraws, repeats: int) -> list[str]:
     least = redraws.p_value(repeats)
     if least <= 0.05:
         return []
+    cures = ["more units", *["more draws="] * (not redraws.is_exact)]
+    cures += ["a looser threshold"] * redraws.search.stage.is_constrained
     note = (
         f"So few assignments are {'acceptable' if redraws.is_exact or repeats else 'redrawn'} that "
         f"the p-value cannot fall below {least:.3g}, and the test cannot reject at the 5% "
-        "level. A looser threshold, more units or more draws= would give it power."
+        f"level. {joined(cures, 'or').capitalize()} would give it power."
     )
     warn(note)
     return [note]

@@ -69,18 +69,17 @@ class _Job:
         return with_differences(fits, regions)
 
     def _figures(self, fits: list[Fit], regions: list[Ball]) -> Floats:
-        figures, together = np.empty((len(fits[0].df), len(fits), 4)), None
+        """By study, effect and figure. One search finds all the quantiles."""
+        laws, levels = [ErrorLaw.of(fit, regions) for fit in fits], [np.full(1, self.level)]
         if len(fits) > 1:
             v, ones = [region.v for region in regions], np.ones(1)
             roots = stacked([fit.roots.scaled(ones, v) for fit in fits if fit.roots])
-            together = 1 - rough_single_alpha(correlations(roots), 1 - self.level)
-        for own, fit in zip(figures.swapaxes(0, 1), fits, strict=True):
-            law = ErrorLaw.of(fit, regions)
-            own[:, ESTIMATE] = np.where(fit.is_empty, np.nan, fit.estimate[:, 0])
-            own[:, STD_ERROR] = np.where(fit.is_saturated, np.nan, law.std_error)
-            own[:, HALF_WIDTH] = half = law.half_width(self.level)
-            own[:, SIMULTANEOUS] = half if together is None else law.half_width(together)
-        return figures
+            levels.append(1 - rough_single_alpha(correlations(roots), 1 - self.level))
+        law = ErrorLaw.stacked(laws)
+        halves = law.half_width(np.array(np.broadcast_arrays(*levels))[:, None])
+        estimates = [np.where(fit.is_empty, np.nan, fit.estimate[:, 0]) for fit in fits]
+        errors = np.where([fit.is_saturated for fit in fits], np.nan, law.std_error)
+        return np.array([estimates, errors, halves[0], halves[-1]]).T
 
 
 def simulate(

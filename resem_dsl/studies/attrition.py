@@ -9,7 +9,7 @@ from resem_dsl import arguments
 from resem_dsl.criteria.mahalanobis import NO_CRITERION
 from resem_dsl.data.column import Column
 from resem_dsl.laws.ball import Ball
-from resem_dsl.studies.study import Studies, Study
+from resem_dsl.studies.study import Studies, Study, naming_outcome
 
 ATTRITION = (
     "Units that drop out after assignment may differ between the arms, and then leaving them out "
@@ -25,7 +25,9 @@ def with_outcomes(
     arguments.one_of("missing", missing, ("error", "drop"))
     studies = {name: _marked(whole, column, missing) for name, column in outcomes.items()}
     if not keeps_all:
-        studies = {name: _complete(study) for name, study in studies.items()}
+        for name, study in studies.items():
+            with naming_outcome(name, len(studies) > 1):
+                studies[name] = _complete(study)
     return Studies(whole, studies, is_list or whole.program.is_plural)
 
 

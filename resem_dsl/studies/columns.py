@@ -41,6 +41,14 @@ def _is_list_of_names(table: Table, value: Any) -> bool:
     return len(value) != len(table) or all(name in table for name in value)
 
 
+def _names_columns(table: Table, value: Any) -> bool:
+    return (
+        _is_list_of_names(table, value)
+        and len(value) != len(table)
+        and all(x in table for x in value)
+    )
+
+
 def arm_of_each_row(
     program: Program, table: Table, treatment: Any, treated_label: Any
 ) -> tuple[Floats, list[tuple[Column, Floats]]]:
@@ -50,6 +58,11 @@ def arm_of_each_row(
         if treatment is not None:
             raise DataError("This design has no Assign, so it takes no treatment=.")
         return np.zeros(len(table)), []
+    if not (arms and arms.factors) and _names_columns(table, treatment):
+        raise DataError(
+            f"treatment= is one column here, not {listed(treatment)}. Several are for the factors "
+            "of Assign(CRE(arms=factorial(...)))."
+        )
     if arms is None:
         column = table.column("treatment", treatment)
         _refuse_more_arms(program, column)

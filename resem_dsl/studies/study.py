@@ -1,6 +1,7 @@
 """One finished study: who took part, their arms and their outcomes."""
 
-from collections.abc import Mapping
+from collections.abc import Iterator, Mapping
+from contextlib import contextmanager
 from functools import cached_property
 
 import attrs
@@ -8,6 +9,7 @@ import numpy as np
 
 from resem_dsl.arrays import Flags, Floats, Ints
 from resem_dsl.compiler.program import Program
+from resem_dsl.errors import DataError, shown
 from resem_dsl.laws.ball import Ball
 from resem_dsl.mechanisms.assignment import empty_arm
 from resem_dsl.population.frame import Frame
@@ -64,3 +66,13 @@ class Studies:
     whole: Study
     by_outcome: Mapping[str, Study]
     is_plural: bool
+
+
+@contextmanager
+def naming_outcome(name: str, is_one_of_several: bool) -> Iterator[None]:
+    try:
+        yield
+    except DataError as error:
+        if is_one_of_several:
+            error.args = (f"For the outcome {shown(name)}: {error}",)
+        raise
