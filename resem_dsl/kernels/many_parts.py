@@ -12,7 +12,17 @@ from numba import uint64 as u64
 
 from resem_dsl.arrays import Array, Floats, Ints, Words
 from resem_dsl.kernels.bits import high_product, popcount, sliced_sum
-from resem_dsl.kernels.rejection import ALL, ONE, State, dice_word, group_row, list_bits, toss
+from resem_dsl.kernels.rejection import (
+    ALL,
+    ONE,
+    SIZE,
+    START,
+    State,
+    dice_word,
+    group_row,
+    list_bits,
+    toss,
+)
 from resem_dsl.runtime.jit import kernel, step
 
 
@@ -73,6 +83,26 @@ def _mend(state: State, groups: Words, counts: Ints, members: Words, free: Words
             old, bit = members[at], (ONE << (unit & u64(63))) & free[at]
             members[at] = new = (old & ~bit) | (fill & bit)
             left -= new != old
+    return state
+
+
+@step
+def _propose(
+    state: State, groups: Words, counts: Ints, odds: Ints, among: Ints, start: Words, members: Words
+) -> State:
+    free, units = members[among[0]], i64(groups[-1, START] + groups[-1, SIZE])
+    for at in range(len(free)):
+        free[at] = start[among[0], at]
+    for turn in range(1, len(among)):
+        own = members[among[turn]]
+        if odds[turn]:
+            state = toss(state, odds[turn], units, own)
+        kept = ALL if odds[turn] else u64(0)
+        for at in range(len(own)):
+            own[at] &= free[at] & kept
+        state = _mend(state, groups, counts[among[turn]], own, free)
+        for at in range(len(own)):
+            free[at] ^= own[at]
     return state
 
 
@@ -159,7 +189,7 @@ def search(
     Each candidate begins as the bit sets `start`. The units of part `among[0]` are then shared
     among those parts, and the other parts are held as they are.
     """
-    members, free = start.copy(), among[0]
+    members = start.copy()
     picks, imbalance = np.empty(values.shape[1], np.uint32), np.empty(len(mixing))
     stops = np.cumsum(counts.sum(1)) - counts[0].sum()
     while draw < len(states) and budget > 0:
@@ -168,17 +198,7 @@ def search(
         while best > threshold and tried < max_tries and budget > 0:
             tried, budget = tried + 1, budget - 1
             cutoff = best if find_best else threshold
-            for at in range(start.shape[1]):
-                members[free, at] = start[free, at]
-            for turn in range(1, len(among)):
-                own, rest = members[among[turn]], members[free]
-                if odds[turn]:
-                    state = toss(state, odds[turn], values.shape[1], own)
-                for at in range(len(own)):
-                    own[at] &= rest[at] if odds[turn] else u64(0)
-                state = _mend(state, groups, counts[among[turn]], own, rest)
-                for at in range(len(own)):
-                    rest[at] ^= own[at]
+            state = _propose(state, groups, counts, odds, among, start, members)
             if _is_ruled_out(members, planes, scales, mixing, imbalance, cutoff):
                 continue
             for part in range(1, len(members)):
