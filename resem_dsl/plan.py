@@ -19,8 +19,8 @@ from resem_dsl.drawing.sampler import Sampler
 from resem_dsl.drawing.stage_sampler import StageSampler
 from resem_dsl.errors import DataError, DesignError, shown, suggestion, warn
 from resem_dsl.language.design import Design
-from resem_dsl.population.cluster_sizes import cluster_warnings
 from resem_dsl.population.later_covariates import joined
+from resem_dsl.population.outsized import population_doubts, totals_advice
 from resem_dsl.population.potential_outcomes import PotentialOutcomes
 from resem_dsl.population.units import Units
 from resem_dsl.runtime.chunks import run_chunks
@@ -109,16 +109,20 @@ class Plan:
         choices = (*sample._choices[: len(sampler.program.samplings)], choice)
         return _checked(Draw(sampler, choices, seed, 0, sample._first or sample, study))
 
-    def theory(self, *, y1: Any = None, y0: Any = None, y: Any = None) -> Any:
+    def theory(
+        self, *, y1: Any = None, y0: Any = None, y: Any = None, method: str = "corrected"
+    ) -> Any:
         """The design's formulas, evaluated on these outcomes, as a `Theory`.
 
         Without Assign, give `y`. With named arms, `y` maps each to its outcomes. With those or
         `Effects`, the result is a sequence of them that also takes the effects' names.
+        With clusters, `method="paper"` is for the paper's estimator, on their totals.
         """
         from resem_dsl.symbolic.solution import formulas
         from resem_dsl.symbolic.theory import theories_of
 
-        sampler, program = self._sampler, self._sampler.program
+        sampler = self._sampler.as_analysed(method)
+        program = sampler.program
         estimands = PotentialOutcomes.of(program, sampler.units, y1, y0, y).estimands
         theories = theories_of(formulas(program), sampler, estimands)
         return theories if program.is_plural else theories[0]
@@ -144,7 +148,9 @@ class Plan:
         from resem_dsl.simulation.repetitions import simulate
 
         settings = (seed_or_new(seed), tries_limit(max_tries), method, level)
-        return simulate(self._sampler, (y1, y0, y), reps, *settings, workers, executor)
+        return simulate(
+            self._sampler.as_analysed(method), (y1, y0, y), reps, *settings, workers, executor
+        )
 
     def _require_apart(self, *needed: str) -> None:
         program = self._sampler.program
@@ -189,9 +195,9 @@ def compile_design(design: Design | str, data: Any = None, id: str | None = None
             f"The draw's list has a column {shown(id)} for the arms, which is also the name of the "
             "id column. Rename one of them."
         )
-    smallest = program.smallest_arm(sampler.size)
-    for warning in cluster_warnings(program, sampler.units.cluster_sizes, smallest):
-        warn(warning)
+    for doubt in (population_doubts, totals_advice):
+        for warning in doubt(program, sampler.units):
+            warn(warning)
     return Plan(sampler)
 
 

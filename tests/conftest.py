@@ -39,6 +39,6 @@ def nsw():
 
 
 @pytest.fixture(scope="session")
-def pupils():
+def all_star():
     """Project STAR, with its gaps."""
     return rd.example_data("star")

@@ -1,5 +1,7 @@
 """The schools trial's design, and a design of every family for the schools data."""
 
+import pytest
+
 from resem_dsl import CRE, SRS, Adjust, Assign, Survey, accept, mahalanobis
 
 W = ["meals", "ell"]
@@ -46,3 +48,8 @@ ARM_FAMILIES = {
     "coins for arms": "Assign(Bernoulli(arms={control: 0.5, sms: 0.3, visit: 0.2}, blocks=level))",
     "single stage": f"single_stage(Survey(SRS(90) {_W}) >> Assign(CRE({_THREE}) {_X}))",
 }
+
+# For tests on studies so small or so uneven that the product doubts their intervals.
+DOUBTED = pytest.mark.filterwarnings(
+    "ignore:Few |Outsized|Skew|High leverage|One unit is|The clusters hold|Cluster size dominates"
+)

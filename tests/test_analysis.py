@@ -8,7 +8,7 @@ from scipy import stats
 import resem_dsl as rd
 from resem_dsl import Adjust
 from tests import reference
-from tests.designs import ADJUSTED, RESEM, TRIAL, C, W, X
+from tests.designs import ADJUSTED, DOUBTED, RESEM, TRIAL, C, W, X
 
 NSW = {"outcome": "re78", "treatment": "treat"}
 LEVELS = {"elementary": 4421, "high": 755, "middle": 1018}
@@ -239,6 +239,7 @@ def test_a_sample_alone_needs_its_populations_facts(sampled, options, message):
         rd.analyze(ADJUSTED, sampled, **TRIAL, **options)
 
 
+@DOUBTED
 def test_more_covariates_than_an_arm_can_fit():
     rng = np.random.default_rng(0)
     data = {"y": rng.normal(size=20), "t": np.arange(20) < 5}
@@ -293,6 +294,7 @@ def test_matched_pairs_give_the_paired_t_test():
     ],
 )
 @pytest.mark.parametrize("noisy", [0, -1])
+@DOUBTED
 def test_the_pooled_variance_is_conservative_over_all_assignments(sizes, counts, noisy):
     block = np.repeat(range(len(sizes)), sizes)
     y = np.random.default_rng(1).normal(size=len(block)) * np.where(block == block[noisy], 10, 1)
@@ -368,7 +370,7 @@ def districts(schools):
     return text, data.assign(score=score, treated=np.where(draw.sampled, draw.treated, np.nan))
 
 
-def test_clusters_are_analysed_as_their_scaled_totals(districts):
+def test_the_papers_method_analyses_clusters_as_their_scaled_totals(districts):
     text, data = districts
     M = data.district.nunique()
     totals = data.assign(size=1.0).groupby("district")[["score", "meals", "size"]].sum() / (
@@ -376,20 +378,21 @@ def test_clusters_are_analysed_as_their_scaled_totals(districts):
     )
     totals["treated"] = data.groupby("district").treated.first()
     design = f"{text} >> Adjust([meals])"
-    ours = rd.analyze(design, data, **TRIAL)
+    options = {**TRIAL, "method": "paper"}
+    ours = rd.analyze(design, data, **options)
     theirs = rd.analyze(
-        "Survey(SRS(300)) >> Assign(CRE(140)) >> Adjust([meals], [size])", totals, **TRIAL
+        "Survey(SRS(300)) >> Assign(CRE(140)) >> Adjust([meals], [size])", totals, **options
     )
     assert figures(ours) == pytest.approx(figures(theirs))
     assert ours.beta_names == ("meals", "cluster size")
-    part = rd.analyze(design, data.dropna(subset="score"), **TRIAL, N=len(data), M=M)
+    part = rd.analyze(design, data.dropna(subset="score"), **options, N=len(data), M=M)
     assert figures(part) == pytest.approx(figures(ours))
 
 
 def test_unequal_clusters_without_adjust_warn_and_mixed_ones_are_refused(districts, schools):
     text, data = districts
     with pytest.warns(rd.ResemWarning, match="changes when a constant is added"):
-        rd.analyze(text, data, **TRIAL)
+        rd.analyze(text, data, **TRIAL, method="paper")
     with pytest.warns(rd.ResemWarning, match="largest dominate"):
         rd.compile_design(f"{text} >> Adjust()", schools)
     row = data.index[data.treated.notna() & data.district.duplicated()][0]

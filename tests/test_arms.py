@@ -15,10 +15,10 @@ from resem_dsl.kernels.metric import ManyParts
 from resem_dsl.records import json_format
 from resem_dsl.runtime import streams
 from tests import reference
-from tests.designs import ARM_FAMILIES
+from tests.designs import ARM_FAMILIES, DOUBTED
 from tests.test_sampling import assert_frequencies
 
-pytestmark = pytest.mark.filterwarnings("ignore:The clusters hold")
+pytestmark = DOUBTED
 
 
 def indices(draw):

@@ -8,9 +8,10 @@ from hypothesis import strategies as st
 
 import resem_dsl as rd
 from tests import reference
+from tests.designs import DOUBTED
 from tests.strategies import trials
 
-pytestmark = pytest.mark.filterwarnings("ignore:The clusters hold")
+pytestmark = DOUBTED
 fewer = settings(max_examples=settings().max_examples // 2)
 
 
@@ -68,7 +69,7 @@ def test_a_simulation_analyses_each_draw_as_analyze_does(trial):
             diagnosis.std_errors[3],
             diagnosis.lengths[3],
         ) == pytest.approx((estimate.estimate, estimate.std_error, np.ptp(estimate.conf_int)))
-    assert simulated._lengths[3] == pytest.approx(
+    assert np.ptp(simulated._limits[3], axis=1) == pytest.approx(
         np.ptp(result.simultaneous_conf_int, axis=1), rel=0.02
     )
     theory = simulated[-1].theory

@@ -5,23 +5,24 @@ import pandas as pd
 import pytest
 
 import resem_dsl as rd
+from tests.designs import DOUBTED
 
 CLASSES = "Assign(Bernoulli(arms=[regular, small, aide]))"
 TRIAL = "Survey(SRS(90)) >> Assign(CRE(arms=[control, sms, visit]))"
 
 
-def test_a_finished_studys_table_has_each_arm_each_category_and_the_gaps(pupils):
-    table = rd.balance(CLASSES, pupils, ["lunch", "born"], treatment="class")
+def test_a_finished_studys_table_has_each_arm_each_category_and_the_gaps(all_star):
+    table = rd.balance(CLASSES, all_star, ["lunch", "born"], treatment="class")
     columns = pd.DataFrame(
         {
-            "lunch[free]": pupils["lunch"].map({"free": 1, "non-free": 0}),
-            "lunch[non-free]": pupils["lunch"].map({"free": 0, "non-free": 1}),
-            "lunch[missing]": pupils["lunch"].isna(),
-            "born": pupils["born"],
-            "born[missing]": pupils["born"].isna(),
+            "lunch[free]": all_star["lunch"].map({"free": 1, "non-free": 0}),
+            "lunch[non-free]": all_star["lunch"].map({"free": 0, "non-free": 1}),
+            "lunch[missing]": all_star["lunch"].isna(),
+            "born": all_star["born"],
+            "born[missing]": all_star["born"].isna(),
         }
     ).astype(float)
-    means = columns.groupby(pupils["class"]).mean()
+    means = columns.groupby(all_star["class"]).mean()
     assert list(table["covariate"].unique()) == list(columns)
     for arm, rows in table.groupby("arm"):
         assert rows["mean"].tolist() == pytest.approx(means.loc[arm].tolist())
@@ -30,14 +31,14 @@ def test_a_finished_studys_table_has_each_arm_each_category_and_the_gaps(pupils)
         assert rows["standardized"].tolist() == pytest.approx(gaps.tolist())
 
 
-def test_blocks_are_weighed_as_the_analysis_weighs_them(pupils):
-    design, data = CLASSES.replace("]", "], blocks=school"), pupils.dropna().query("school != 14")
+def test_blocks_are_weighed_as_the_analysis_weighs_them(all_star):
+    design, data = CLASSES.replace("]", "], blocks=school"), all_star.dropna().query("school != 14")
     table = rd.balance(design, data, "born", treatment="class")
     effects = rd.analyze(design, data, outcome="born", treatment="class")
     assert table["difference"].tolist() == pytest.approx([x.estimate for x in effects])
 
 
-@pytest.mark.filterwarnings("ignore:The clusters hold")
+@DOUBTED
 def test_with_clusters_the_means_are_the_individuals(schools):
     draw = rd.compile_design("Assign(CRE(300, clusters=district))", schools).draw(seed=1)
     (row,) = draw.balance("meals").itertuples()
@@ -87,8 +88,8 @@ def test_a_criterions_own_table_has_a_row_for_each_arm(schools):
     pd.testing.assert_frame_equal(rd.record(draw).balance(), draw.balance())
 
 
-def test_a_table_plots_and_goes_into_the_report_with_its_labels_as_text(pupils):
-    data, design = pupils.replace("aide", "<i>$aide$"), CLASSES.replace("aide", "'<i>$aide$'")
+def test_a_table_plots_and_goes_into_the_report_with_its_labels_as_text(all_star):
+    data, design = all_star.replace("aide", "<i>$aide$"), CLASSES.replace("aide", "'<i>$aide$'")
     table = rd.balance(design, data, ["gender", "born"], treatment="class")
     points = [line.get_xdata() for line in rd.plot(table).axes[0].lines[1:]]
     assert np.transpose(points).ravel() == pytest.approx(table["standardized"])
@@ -101,6 +102,6 @@ def test_a_table_plots_and_goes_into_the_report_with_its_labels_as_text(pupils):
     ("columns", "message"),
     [(None, "no covariates"), (np.ones(6325), "not arrays"), ("bron", "Did you mean 'born'")],
 )
-def test_bad_columns_are_named(pupils, columns, message):
+def test_bad_columns_are_named(all_star, columns, message):
     with pytest.raises(rd.ResemError, match=message):
-        rd.balance(CLASSES, pupils, columns, treatment="class")
+        rd.balance(CLASSES, all_star, columns, treatment="class")

@@ -91,7 +91,7 @@ def test_test_simulate_and_power_equal_their_functions(schools, trial):
     content = resem(
         "power", "Survey(SRS(128)) >> Assign(CRE(64))", "--effect", 0.5, "--sd", 1, "--json"
     )
-    assert (content["power"], content["sample_size"]) == (pytest.approx(0.8074, abs=1e-4), 126)
+    assert (content["power"], content["sample_size"]) == (pytest.approx(0.8015, abs=2e-4), 128)
     piloted = rd.power(ADJUSTED, data=schools, **OUTCOMES, effect=8)
     assert resem("power", *known, "--effect", 8, "--json")["power"] == pytest.approx(piloted)
 

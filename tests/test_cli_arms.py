@@ -17,9 +17,9 @@ TRIAL = "Survey(SRS(90)) >> Assign(CRE(arms=[control, sms, visit]))"
 
 
 @pytest.fixture(autouse=True)
-def folder(tmp_path, monkeypatch, pupils, schools):
+def folder(tmp_path, monkeypatch, all_star, schools):
     monkeypatch.chdir(tmp_path)
-    pupils.dropna().head(600).to_csv("star.csv", index=False)
+    all_star.dropna().head(600).to_csv("star.csv", index=False)
     schools.head(500).to_csv("schools.csv", index=False)
 
 

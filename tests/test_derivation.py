@@ -210,7 +210,9 @@ def test_given_allocations_sum_each_stratums_own_variance():
 
 
 def test_clusters_have_the_same_formulas_in_cluster_moments():
-    derived = rd.derive(RESEM.replace("(n)", "(m, clusters=d)").replace("(n1)", "(m1, clusters=d)"))
+    design = RESEM.replace("(n)", "(m, clusters=d)").replace("(n1)", "(m1, clusters=d)")
+    assert rd.derive(design).steps[0].rule == "Normalise (clusters)"
+    derived = rd.derive(design, method="paper")
     renamed = {x: EVERY[name] for name, x in derived.symbols.items() if name in EVERY}
     assert same(derived.variance.xreplace(renamed), rd.derive(RESEM).variance)
     assert r"\tilde{S}^2_{1}" in derived.latex()

@@ -19,6 +19,7 @@ from typer.testing import CliRunner
 import resem_dsl as rd
 from benchmarks import paper
 from resem_dsl.cli import app
+from tests.designs import DOUBTED
 
 ROOT = Path(__file__).parents[1]
 PAGES = [ROOT / "README.md", *sorted(ROOT.glob("docs/*.md"))]
@@ -93,7 +94,7 @@ def gallery_row(path):
     return f"| [{path.stem}](../grammar/gallery/{path.name}) | {code} |"
 
 
-@pytest.mark.filterwarnings("ignore:The clusters hold")
+@DOUBTED
 @pytest.mark.parametrize("path", GALLERY, ids=name)
 def test_a_gallery_design_draws_and_its_row_in_the_table_is_true(path, schools):
     assert gallery_row(path) in (ROOT / "docs/gallery.md").read_text("utf-8").splitlines()

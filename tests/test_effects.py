@@ -8,6 +8,7 @@ from scipy import stats
 import resem_dsl as rd
 from resem_dsl.laws.constrained import variance_factor
 from tests import reference
+from tests.designs import DOUBTED
 from tests.plain_estimator import plain_estimate
 
 CLASSES = rd.Assign(rd.Bernoulli(arms=["regular", "small", "aide"]))
@@ -15,8 +16,8 @@ MATH = {"outcome": "math", "treatment": "class"}
 
 
 @pytest.fixture(scope="module")
-def star(pupils):
-    return pupils.dropna()
+def star(all_star):
+    return all_star.dropna()
 
 
 def figures(estimates):
@@ -150,7 +151,7 @@ def test_without_blocks_a_subgroups_result_is_that_of_its_rows_alone(star, adjus
             )
 
 
-@pytest.mark.filterwarnings("ignore:The clusters hold")
+@DOUBTED
 def test_a_subgroup_across_blocks_and_clusters_is_a_weighted_mean_of_its_members(star):
     data = star[star["school"] != 14].assign(room=lambda x: x["school"].astype(str) + x["class"])
     girls = data[data["gender"] == "female"]
@@ -180,23 +181,23 @@ def test_a_surveys_subgroup_means_are_its_domain_estimates(trial):
     )
 
 
-def test_each_outcome_has_its_own_gaps_and_the_covariance_comes_from_the_overlap(pupils):
+def test_each_outcome_has_its_own_gaps_and_the_covariance_comes_from_the_overlap(all_star):
     outcomes, options = ["math", "reading"], {"treatment": "class", "missing": "drop"}
-    result = rd.analyze(CLASSES, pupils, outcome=outcomes, **options)
+    result = rd.analyze(CLASSES, all_star, outcome=outcomes, **options)
     for outcome in outcomes:
         alone = rd.analyze(
-            CLASSES, pupils.dropna(subset=outcome), outcome=outcome, treatment="class"
+            CLASSES, all_star.dropna(subset=outcome), outcome=outcome, treatment="class"
         )
         pd.testing.assert_frame_equal(
             *(x.to_frame().iloc[:, :11] for x in (result[outcome], alone))
         )
-        assert sum(result[outcome, "aide"].dropped.values()) == pupils[outcome].isna().sum()
-    gaps = pupils[outcomes] - pupils.groupby("class")[outcomes].transform("mean")
-    counts = pupils.groupby("class")[outcomes].transform("count")
+        assert sum(result[outcome, "aide"].dropped.values()) == all_star[outcome].isna().sum()
+    gaps = all_star[outcomes] - all_star.groupby("class")[outcomes].transform("mean")
+    counts = all_star.groupby("class")[outcomes].transform("count")
     terms = (gaps / np.sqrt(counts * (counts - 1))).prod(axis=1, skipna=False)
-    assert result.covariance[0, 2] == pytest.approx(terms[pupils["class"] != "aide"].sum())
+    assert result.covariance[0, 2] == pytest.approx(terms[all_star["class"] != "aide"].sum())
     with pytest.raises(rd.DataError, match="Column 'math' is empty in 454"):
-        rd.analyze(CLASSES, pupils, outcome=outcomes, treatment="class")
+        rd.analyze(CLASSES, all_star, outcome=outcomes, treatment="class")
 
 
 def test_simultaneous_figures_are_those_of_the_correlated_gaussians(star):
@@ -290,13 +291,15 @@ def complete_blocks(blocks, arms, members=1):
 
 
 @pytest.mark.parametrize("blocks", [4, 8])
+@DOUBTED
 def test_a_joint_test_on_too_few_blocks_says_so(blocks):
     design = rd.Assign(rd.CRE(arms=range(8), blocks="block"))
     result = rd.analyze(design, complete_blocks(blocks, 8), outcome="y", treatment="arm")
-    assert "little or no power" in result.notes[0]
+    assert "little or no power" in result.notes[-1]
     assert np.isnan(result.joint_p_value) == (blocks == 4)
 
 
+@DOUBTED
 def test_a_subgroup_of_whole_pairs_has_the_paired_t_interval_of_its_own_pairs():
     data, design = (
         complete_blocks(20, 2),
@@ -321,6 +324,7 @@ def test_subgroups_that_share_their_clusters_differ_as_paired_observations_do():
     assert (result.df, *result.conf_int) == pytest.approx((welch.df, *welch.confidence_interval()))
 
 
+@DOUBTED
 def test_numbers_name_subgroups_in_their_own_order_and_effects_by_their_labels():
     data = complete_blocks(9, 3).assign(dose=np.repeat([2, 0.5, -1], 9))
     design = "Assign(CRE(arms=[0, 2, 7]))"
@@ -342,7 +346,7 @@ def test_an_error_names_the_outcome_that_caused_it():
 
 
 def test_an_outcome_that_never_varies_spoils_nothing(star):
-    result = rd.analyze(CLASSES, star.assign(one=1), outcome=["one", "math"], treatment="class")
+    result = rd.analyze(CLASSES, star.assign(one=7), outcome=["one", "math"], treatment="class")
     alone = rd.analyze(CLASSES, star, **MATH)
     assert figures(result["one"]) == [0, 0, 0, 0]
     assert result.joint_p_value == pytest.approx(alone.joint_p_value)
@@ -462,8 +466,9 @@ def test_bad_input_names_its_cause(star, design, change, options, message):
         rd.analyze(design, change(star) if change else star, **MATH | options)
 
 
-def test_gaps_can_be_a_subgroup_and_columns_can_be_crossed(pupils):
-    data = pupils.dropna(subset="math")
+@DOUBTED
+def test_gaps_can_be_a_subgroup_and_columns_can_be_crossed(all_star):
+    data = all_star.dropna(subset="math")
     result = rd.analyze(CLASSES >> rd.Effects(by=rd.filled("lunch")), data, **MATH)
     assert result["(missing)", "small"].n == data["lunch"].isna().sum()
     crossed = rd.analyze(CLASSES >> rd.Effects(by=["gender", "lunch"]), data.dropna(), **MATH)
@@ -520,3 +525,13 @@ def test_after_a_survey_it_equals_the_plain_one_but_for_the_small_sample_step(sc
         pytest.approx(estimate),
         pytest.approx(variance, rel=2e-3),
     )
+
+
+def test_a_subgroups_coefficients_are_its_own_regressions_and_fixed_ones_are_used_whole(nsw):
+    columns, part = {"outcome": "re78", "treatment": "treat"}, nsw[nsw.nodegr == 0]
+    design = "Assign(CRE(185)) >> Adjust([age]{}) >> Effects(by=nodegr)"
+    slopes = [np.polyfit(arm.age, arm.re78, 1)[0] for _, arm in part.groupby("treat")]
+    assert rd.analyze(design.format(""), nsw, **columns)[0].beta == pytest.approx(slopes)
+    control, treated = (part.re78 - 100 * part.age).groupby(part.treat).mean()
+    fixed = rd.analyze(design.format(", beta=[100]"), nsw, **columns)[0]
+    assert fixed.estimate == pytest.approx(treated - control)

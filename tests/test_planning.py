@@ -11,8 +11,20 @@ Z95 = stats.norm.ppf(0.975)
 PLAIN = "Survey(SRS(400)) >> Assign(CRE(160))"
 
 
-def textbook_power(effect, se):
-    return stats.norm.cdf(effect / se - Z95) + stats.norm.cdf(-effect / se - Z95)
+def textbook_power(effect, se, df):
+    """The t test's."""
+    limit = stats.t.isf(0.025, df)
+    return stats.nct.sf(limit, df, abs(effect) / se) + stats.nct.cdf(-limit, df, abs(effect) / se)
+
+
+def welch_df(*arms):
+    """Each arm is a size and a standard deviation."""
+    parts = [sd**2 / n for n, sd in arms]
+    return sum(parts) ** 2 / sum(x**2 / (n - 1) for x, (n, _) in zip(parts, arms, strict=True))
+
+
+def close(power):
+    return pytest.approx(power, abs=5e-5)
 
 
 @pytest.mark.parametrize(
@@ -57,41 +69,44 @@ def test_compare_gives_each_designs_own_simulation(schools):
 
 
 def test_with_no_constraint_power_is_the_textbooks():
-    se = 2 * math.sqrt(1 / 160 + 1 / 240)
-    assert rd.power(PLAIN, effect=0.5, sd=2) == pytest.approx(textbook_power(0.5, se))
-    assert rd.power("Assign(CRE(160))", effect=-0.5, sd=2, n=400) == pytest.approx(
-        textbook_power(0.5, se)
-    )
-    assert rd.power(PLAIN, effect=0, sd=2) == pytest.approx(0.05)
-    unequal = math.sqrt(9 / 160 + 1 / 240)
-    assert rd.power(PLAIN, effect=0.5, sd=(3, 1)) == pytest.approx(textbook_power(0.5, unequal))
+    se, df = 2 * math.sqrt(1 / 160 + 1 / 240), welch_df((160, 2), (240, 2))
+    assert rd.power(PLAIN, effect=0.5, sd=2) == close(textbook_power(0.5, se, df))
+    unsampled = rd.power("Assign(CRE(160))", effect=-0.5, sd=2, n=400)
+    assert unsampled == close(textbook_power(0.5, se, df))
+    assert rd.power(PLAIN, effect=0, sd=2) == close(0.05)
+    unequal = math.sqrt(9 / 160 + 1 / 240), welch_df((160, 3), (240, 1))
+    assert rd.power(PLAIN, effect=0.5, sd=(3, 1)) == close(textbook_power(0.5, *unequal))
     survey = rd.power("Survey(SRS(100))", effect=0.2, sd=1, N=500)
-    assert survey == pytest.approx(textbook_power(0.2, math.sqrt(0.8 / 100)))
+    assert survey == close(textbook_power(0.2, math.sqrt(0.8 / 100), 99))
     adjusted = rd.power(f"{PLAIN} >> Adjust([x])", effect=0.3, sd=2, R2_C=0.75)
-    assert adjusted == pytest.approx(textbook_power(0.3, se / 2))
+    noise = 1 + 0.6 / (160 - 3) + 0.4 / (240 - 3)
+    assert adjusted == close(textbook_power(0.3, se / 2 * math.sqrt(noise), df - 2))
+    least = rd.minimum_detectable_effect(PLAIN, sd=2, power=0.9)
+    assert textbook_power(least, se, df) == close(0.9)
 
-    multiplier = Z95 + stats.norm.ppf(0.9)
-    assert rd.minimum_detectable_effect(PLAIN, sd=2, power=0.9) == pytest.approx(
-        multiplier * se, rel=1e-6
-    )
-    needed = math.ceil((multiplier * 2 / 0.3) ** 2 / (0.4 * 0.6))
-    assert rd.sample_size(PLAIN, effect=0.3, sd=2, power=0.9) == needed
-    symbolic = rd.sample_size("Survey(SRS(n)) >> Assign(CRE(n1))", effect=0.3, sd=2, power=0.9)
-    assert symbolic == math.ceil(4 * (multiplier * 2 / 0.3) ** 2)
+
+@pytest.mark.parametrize(
+    ("effect", "power", "each"), [(1.5, 0.8, 9), (1, 0.8, 17), (0.5, 0.8, 64), (0.15, 0.9, 935)]
+)
+def test_sample_size_is_the_t_tests(effect, power, each):
+    """The sizes are those of R's power.t.test, rounded up."""
+    design = "Survey(SRS(n)) >> Assign(CRE(n1))"
+    assert rd.sample_size(design, effect=effect, sd=1, power=power) == 2 * each
 
 
 def test_a_count_treated_is_out_of_n_and_not_out_of_the_pilots_size(schools):
-    data = schools.assign(y1=schools.y0 + 30)
-    expected = textbook_power(30, data.y0.std() * math.sqrt(1 / 160 + 1 / 240))
-    assert rd.power("Assign(CRE(160))", n=400, data=data, **OUTCOMES) == pytest.approx(expected)
+    data, df = schools.assign(y1=schools.y0 + 30), welch_df((160, 1), (240, 1))
+    expected = textbook_power(30, data.y0.std() * math.sqrt(1 / 160 + 1 / 240), df)
+    assert rd.power("Assign(CRE(160))", n=400, data=data, **OUTCOMES) == close(expected)
 
 
 def test_power_allows_for_the_conservative_variance():
-    true, estimated = math.sqrt((4 - 1.5**2) / 100), math.sqrt(4 / 100)
-    power = rd.power("Assign(CRE(50))", n=100, effect=0.45, sd=1, effect_sd=1.5)
-    assert power == pytest.approx(stats.norm.cdf((0.45 - Z95 * estimated) / true), abs=1e-8)
+    true, estimated = math.sqrt((4 - 1.5**2) / 1e6), math.sqrt(4 / 1e6)
+    power = rd.power("Assign(CRE(share=0.5))", n=10**6, effect=0.0045, sd=1, effect_sd=1.5)
+    assert power == close(stats.norm.cdf((0.0045 - Z95 * estimated) / true))
 
 
+@pytest.mark.filterwarnings("ignore:.* has no effect on this design")
 @pytest.mark.parametrize(("design", "effect"), [(PLAIN, 30), (RESEM, 16), (ADJUSTED, 8)])
 def test_power_agrees_with_simulation(schools, design, effect):
     data = schools.assign(y1=schools.y1 - 37.137697772 + effect)
@@ -114,10 +129,9 @@ def test_sample_size_is_the_least_that_reaches_the_power(schools, family):
     }
     text = FAMILIES[family].replace("3000", "share=0.4")
     n = rd.sample_size(text, effect=5, **pilot)
-    assert (
-        rd.power(text, effect=5, n=n - 1, **pilot) < 0.8 <= rd.power(text, effect=5, n=n, **pilot)
-    )
-    assert rd.minimum_detectable_effect(text, n=n, **pilot) == pytest.approx(5, rel=1 / n)
+    short, enough = (rd.power(text, effect=5, n=size, **pilot) for size in (n - 10, n))
+    assert short < 0.8 <= enough  # Sizes are rounded up to whole arms.
+    assert rd.minimum_detectable_effect(text, n=n, **pilot) == pytest.approx(5, rel=10 / n)
 
 
 @pytest.mark.parametrize(

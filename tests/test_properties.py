@@ -10,9 +10,10 @@ from hypothesis import strategies as st
 
 import resem_dsl as rd
 from tests import reference
+from tests.designs import DOUBTED
 from tests.strategies import COVARIATES, Study, studies, written_designs
 
-pytestmark = pytest.mark.filterwarnings("ignore:The clusters hold", "ignore:The greedy design")
+pytestmark = [DOUBTED, pytest.mark.filterwarnings("ignore:The greedy design")]
 seeds = st.integers(0, 10**6)
 
 
@@ -22,8 +23,9 @@ def analysed(study, data=None):
     return draw, rd.analyze(study.design(), data, **study.observed(data, draw))
 
 
-def theory_of(study, **adjustment):
-    return rd.compile_design(study.design(**adjustment), study.data).theory(**study.outcomes)
+def theory_of(study, method="corrected", **adjustment):
+    plan = rd.compile_design(study.design(**adjustment), study.data)
+    return plan.theory(**study.outcomes, method=method)
 
 
 @given(written_designs())
@@ -114,7 +116,7 @@ def test_exact_moments_over_all_draws_equal_the_derived_ones(seed, shape, is_clu
     design >>= rd.Assign(
         rd.CRE(counts[1], blocks=groups, clusters=clusters) | rd.mahalanobis("x") <= 9
     )
-    theory = rd.compile_design(design, data).theory(y1="y1", y0="y0")
+    theory = rd.compile_design(design, data).theory(y1="y1", y0="y0", method="paper")
     assert (theory.tau, theory.V) == pytest.approx((estimate.mean(), n * estimate.var()))
     assert pytest.approx(np.corrcoef(estimate, on_x)[0, 1] ** 2) == theory.R2_T
     R2_S = np.corrcoef(estimate, on_w)[0, 1] ** 2 if on_w.var() > 1e-20 else 0
@@ -149,11 +151,12 @@ def test_a_tighter_threshold_never_widens_a_quantile_range(study, by_S, by_T, q)
 
 @given(studies(adjusts=("default", "more", "fewer")), st.floats(1e-3, 3))
 def test_no_coefficients_beat_the_chosen_ones(study, size):
-    best, rng = theory_of(study), np.random.default_rng(study.seed)
+    """The default for uneven clusters gives up a little of the optimum, for steadier slopes."""
+    best, rng = theory_of(study, "paper"), np.random.default_rng(study.seed)
     chosen = {name: getattr(best, name) for name in ("beta", "gamma") if len(getattr(best, name))}
-    assert theory_of(study, **chosen).variance == pytest.approx(best.variance)
+    assert theory_of(study, "paper", **chosen).variance == pytest.approx(best.variance)
     other = {name: x + size * rng.normal(size=len(x)) for name, x in chosen.items()}
-    assert theory_of(study, **other).variance >= best.variance * (1 - 1e-12)
+    assert theory_of(study, "paper", **other).variance >= best.variance * (1 - 1e-12)
 
 
 @given(studies())

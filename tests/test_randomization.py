@@ -8,7 +8,7 @@ from scipy import stats
 
 import resem_dsl as rd
 from tests import reference
-from tests.designs import ADJUSTED, RESEM, TRIAL, C, W
+from tests.designs import ADJUSTED, DOUBTED, RESEM, TRIAL, C, W
 from tests.strategies import studies
 
 RNG = np.random.default_rng(0)
@@ -48,6 +48,7 @@ def test_the_differences_p_value_equals_brute_force(y, effect, which):
 
 
 @pytest.mark.parametrize("y", [TIED, SMOOTH])
+@DOUBTED
 def test_the_prepivoted_p_value_equals_brute_force(y):
     observed, every = ACCEPTABLE[9], list(reference.choices([0] * 12, {0: 5}))
 
@@ -58,7 +59,8 @@ def test_the_prepivoted_p_value_equals_brute_force(y):
         return abs(np.divide(*reference.interacted_ols(y, t, (Z - Z.mean())[:, None])))
 
     def prepivoted(t):
-        fit = rd.analyze(BALANCED, DATA, outcome=y, treatment=t)
+        unbounded = f"{BALANCED} >> Adjust([z], beta=0)"  # Not held to Welch's length.
+        fit = rd.analyze(unbounded, DATA, outcome=y, treatment=t)
         law = rd.limit_law(R2_T=fit.R2_T, K=1, a_T=0.5)
         return 2 * law.cdf(abs(fit.estimate) / math.sqrt(fit.V / 12)) - 1
 
@@ -149,7 +151,7 @@ def test_the_test_depends_on_the_sample_alone_and_never_on_gamma(trial, sampled)
     assert whole.conf_int() == pytest.approx((39.5, 52.1), abs=0.7)
 
 
-@pytest.mark.filterwarnings("ignore:The clusters hold")
+@DOUBTED
 @settings(max_examples=30)
 @given(studies())
 def test_every_design_with_an_assignment_keeps_a_true_null_and_rejects_a_false_one(study):

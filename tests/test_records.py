@@ -7,10 +7,10 @@ import pandas as pd
 import pytest
 
 import resem_dsl as rd
-from tests.designs import ADJUSTED, FAMILIES
+from tests.designs import ADJUSTED, DOUBTED, FAMILIES
 
 FORMAT_1 = Path(__file__).with_name("fixtures") / "record_format_1.json"
-pytestmark = pytest.mark.filterwarnings("ignore:The clusters hold", "ignore:The greedy design")
+pytestmark = [DOUBTED, pytest.mark.filterwarnings("ignore:The greedy design")]
 
 
 def outcomes(schools, kept):

@@ -8,9 +8,7 @@ from scipy import stats
 
 import resem_dsl as rd
 from tests import reference
-from tests.designs import ADJUSTED, FAMILIES, RESEM, X
-
-QUIET = pytest.mark.filterwarnings("ignore:The clusters hold")
+from tests.designs import ADJUSTED, DOUBTED, FAMILIES, RESEM, X
 
 
 def assert_frequencies(seen, chances):
@@ -149,7 +147,7 @@ PINNED = {
 }
 
 
-@QUIET
+@DOUBTED
 @pytest.mark.parametrize("family", FAMILIES)
 def test_a_seed_gives_its_pinned_draws_in_any_row_order_on_any_workers(schools, family):
     plan = rd.compile_design(FAMILIES[family], schools, id="school")
@@ -224,7 +222,7 @@ def test_greedy_ends_where_no_swap_helps_and_treats_the_arms_alike():
     assert np.abs(np.mean([draw.treated for draw in draws], 0) - 0.5).max() < 4 * 0.5 / 3000**0.5
 
 
-@QUIET
+@DOUBTED
 @pytest.mark.parametrize("family", ["resem", "strata", "given counts", "clusters", "greedy"])
 def test_the_stages_apart_give_the_same_draw_with_covariates_that_arrive_later(schools, family):
     whole = rd.compile_design(FAMILIES[family], schools, id="school").draw(seed=5)

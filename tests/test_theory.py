@@ -4,7 +4,7 @@ import pytest
 from scipy import optimize, stats
 
 import resem_dsl as rd
-from tests.designs import ADJUSTED, OUTCOMES, RESEM
+from tests.designs import ADJUSTED, DOUBTED, OUTCOMES, RESEM
 from tests.reference import covariance, explained
 
 
@@ -81,6 +81,7 @@ def test_proportional_strata_come_close_to_perfect_balance_on_their_dummies(scho
     assert ours.variance < 0.95 * paper.V
 
 
+@DOUBTED
 def test_clusters_are_their_scaled_totals(schools):
     text = "Survey(SRS(300{0}) | mahalanobis(meals) <= 1)"
     text += " >> Assign(CRE(100{0}) | mahalanobis(ell) <= 1)"
@@ -88,7 +89,7 @@ def test_clusters_are_their_scaled_totals(schools):
     with pytest.warns(rd.ResemWarning):
         plan = rd.compile_design(text.format(", clusters=district"), schools)
     ours, theirs = (
-        plan.theory(**OUTCOMES),
+        plan.theory(**OUTCOMES, method="paper"),
         rd.compile_design(text.format(""), totals).theory(**OUTCOMES),
     )
     assert ours.tau == pytest.approx((schools.y1 - schools.y0).mean())

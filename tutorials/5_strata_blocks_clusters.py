@@ -54,37 +54,39 @@ rd.plot(rd.compare(designs, schools, y1="y1", y0="y0", reps=1000, seed=1))
 #
 # $$\tilde{Y}_l = \frac{M}{N} \sum_{i \in l} Y_i.$$
 #
-# Totals grow with size, so with unequal districts most of their variance is just size. The compiler
-# warns of that. We keep the districts of up to five schools.
+# Totals grow with size, so with unequal districts most of their variance is just size. The paper
+# averages them as they are. The default divides each arm's total by its own number of schools,
+# which is the fourth rule, and gives the schools' difference in means. We keep the districts of up
+# to five schools.
 
 # %%
 size = schools.groupby("district").school.transform("size")
 small = schools[size <= 5]
 clustered = Assign(CRE(share=0.5, clusters="district"))
-with warnings.catch_warnings(record=True, action="always") as caught:
-    plan = rd.compile_design(clustered, small)
-print(caught[0].message)
-print(f"sd of the estimate: {plan.theory(y1='y1', y0='y0').sd:.1f}")
+plan = rd.compile_design(clustered, small)
+for method in ("paper", "corrected"):
+    print(f"{method}: sd of the estimate {plan.theory(y1='y1', y0='y0', method=method).sd:.1f}")
 
 # %%
-plan = rd.compile_design(clustered >> Adjust(), small)
+plan = rd.compile_design(clustered >> Adjust(["meals", "api99"]), small)
 plan.simulate(y1="y1", y0="y0", reps=4000, seed=1)
 
 # %% [markdown]
 # ## Exercise
 #
 # The largest district has 552 schools. Sample 300 districts from the whole state, treat 150, and
-# adjust. Does the 95% interval still cover?
+# balance the sample on `meals`. Does the 95% interval still cover?
 #
 # ## Answer
 
 # %%
-design = Survey(SRS(300, clusters="district")) >> Assign(CRE(150, clusters="district")) >> Adjust()
+districts = SRS(300, clusters="district") | mahalanobis("meals", on="means") <= accept(0.05)
+design = Survey(districts) >> Assign(CRE(150, clusters="district"))
 with warnings.catch_warnings(record=True, action="always") as caught:
     plan = rd.compile_design(design, schools)
 print(caught[0].message)
 print(f"coverage: {plan.simulate(y1='y1', y0='y0', reps=1000, seed=1).coverage:.2f}")
 
 # %% [markdown]
-# It does not. The theory assumes that no unit dominates, and one district holds 9% of the schools.
-# Most samples miss it, and nothing in their data shows what they missed. Study it apart.
+# Not quite. The theory assumes that no unit dominates, and one district holds 9% of the schools.
+# A sample cannot show what it missed. Study that district apart.

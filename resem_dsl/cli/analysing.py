@@ -39,6 +39,7 @@ def analyze(
     method: o.Method = "corrected",
     conservative: o.Conservative = None,
     missing: o.Missing = "error",
+    incomplete_blocks: o.Incomplete = "error",
     treated_label: o.TreatedLabel = None,
     sampled: o.Sampled = None,
     id: o.Id = None,
@@ -55,6 +56,7 @@ def analyze(
         method=method,
         conservative=conservative or False,
         missing=missing,
+        incomplete_blocks=incomplete_blocks,
         treated_label=treated_label,
     )
     show(result, as_json)
@@ -79,6 +81,7 @@ def test(
     N: o.Size = None,
     M: o.Clusters = None,
     missing: o.Missing = "error",
+    incomplete_blocks: o.Incomplete = "error",
     treated_label: o.TreatedLabel = None,
     sampled: o.Sampled = None,
     id: o.Id = None,
@@ -100,6 +103,7 @@ def test(
         treatment=one_or_list(treatment),
         pair=pair or None,
         missing=missing,
+        incomplete_blocks=incomplete_blocks,
         effect=effect if constant is None else constant,
         statistic=statistic,
         draws=draws,
@@ -117,7 +121,9 @@ def test(
         print(f"{100 * level:g}% interval: {number(interval[0], 5)} to {number(interval[1], 5)}")
 
 
-def _balance_table(source: Any, table: Any, columns: Any, finding: tuple, **arms: Any) -> Any:
+def _balance_table(
+    source: Any, table: Any, columns: Any, finding: tuple, incomplete_blocks: str, **arms: Any
+) -> Any:
     function = _bound(source, "balance", *finding)
     if not isinstance(source, rd.Design):
         if any(arms.values()):
@@ -125,7 +131,7 @@ def _balance_table(source: Any, table: Any, columns: Any, finding: tuple, **arms
         return function(columns, table)
     if table is None:
         raise ResemError("For a design's balance, give the study's data file too.")
-    return function(table, columns, **arms)
+    return function(table, columns, incomplete_blocks=incomplete_blocks, **arms)
 
 
 def balance(
@@ -138,6 +144,7 @@ def balance(
     treatment: o.Treatment = None,
     N: o.Size = None,
     M: o.Clusters = None,
+    incomplete_blocks: o.Incomplete = "error",
     treated_label: o.TreatedLabel = None,
     sampled: o.Sampled = None,
     id: o.Id = None,
@@ -150,6 +157,7 @@ def balance(
 
     table = _balance_table(
         *(design_or_record(design), data and read(data), column or None, (id, sampled, N, M)),
+        incomplete_blocks,
         treatment=one_or_list(treatment),
         treated_label=treated_label,
     )
@@ -178,6 +186,7 @@ def report(
     method: o.Method = "corrected",
     conservative: o.Conservative = None,
     missing: o.Missing = "error",
+    incomplete_blocks: o.Incomplete = "error",
     treated_label: o.TreatedLabel = None,
     sampled: o.Sampled = None,
     id: o.Id = None,
@@ -194,6 +203,7 @@ def report(
     arms = {"treatment": one_or_list(treatment), "treated_label": treated_label}
     if outcome:
         options = {"level": level, "method": method, "conservative": conservative or False}
+        options |= {"incomplete_blocks": incomplete_blocks}
         options |= {"outcome": one_or_list(outcome), "means": numbers_of("--means", means)}
         results.append(
             _bound(source, "analyze", *finding)(table, missing=missing, **options, **arms)
@@ -201,7 +211,9 @@ def report(
     if columns:
         is_checked = outcome and not isinstance(source, rd.Design)
         results.append(
-            _balance_table(source, table, columns, finding, **({} if is_checked else arms))
+            _balance_table(
+                source, table, columns, finding, incomplete_blocks, **({} if is_checked else arms)
+            )
         )
     rd.report(source, *results, out=out, title=title, force=force)
     tell(f"Wrote {out}.")

@@ -34,6 +34,7 @@ Size = Annotated[
 Clusters = Annotated[list[str] | None, Option("--M", help="The population's number of clusters.")]
 Means = Annotated[list[str] | None, Option(help="Population means, as meals=48.0,ell=22.9.")]
 Missing = Annotated[str, Option(help="'drop' analyses the units that have an outcome.")]
+Incomplete = Annotated[str, Option(help="'drop' leaves out the blocks that lack an arm.")]
 Conservative = Annotated[
     str | None, Option(help="Take no credit for balance at 'sampling', 'assignment' or 'both'.")
 ]

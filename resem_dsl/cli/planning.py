@@ -36,11 +36,12 @@ def explain(
         ),
     ] = None,
     of: Annotated[str | None, Option(help="One effect, by name, in place of any weights.")] = None,
+    method: Annotated[str, Option(help="'paper' takes clusters as their totals.")] = "corrected",
     latex: Annotated[bool, Option("--latex", help="Print a LaTeX document.")] = False,
     as_json: o.Json = False,
 ) -> None:
     """Derive the design's limit law, step by step. It needs no data."""
-    derivation = rd.derive(design_of(design))
+    derivation = rd.derive(design_of(design), method=method)
     derivation = derivation if of is None else derivation[of]
     derivation = derivation.assume(*assume) if assume else derivation
     if not as_json:
@@ -116,6 +117,10 @@ def power(
     R2_effect: Annotated[
         float | None, Option("--R2-effect", help="The share of their variance that is explained.")
     ] = None,
+    icc: Annotated[float | None, Option(help="The intraclass correlation of clusters.")] = None,
+    cluster_size: Annotated[
+        list[float] | None, Option(help="The individuals in a cluster. Repeat it for uneven ones.")
+    ] = None,
     J: Annotated[int | None, Option("--J", help="The rank of W.")] = None,
     K: Annotated[int | None, Option("--K", help="The rank of X.")] = None,
     y1: o.Y1 = None,
@@ -132,6 +137,7 @@ def power(
     declared = design_of(design)
     values = {"sd": _sds(by_arm("--sd", sd, declared)), "of": tuple(of) if of else None}
     values |= {"N": N, "effect_sd": effect_sd, "J": J, "K": K, **shares}
+    values |= {"icc": icc, "cluster_size": cluster_size or None}
     pilot = {"data": data and read(data), "y1": y1, "y0": y0, "y": _outcomes(y, declared)}
     show(power_summary(declared, effect, n, target, level, values | pilot), as_json)
 

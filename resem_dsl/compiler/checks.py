@@ -56,7 +56,8 @@ def _check_clusters(earlier: Stage, later: Stage) -> None:
 
 
 def _check_weights(earlier: Stage, later: Stage) -> None:
-    if earlier.split.is_by_group and not set(earlier.groups) <= set(later.groups):
+    is_nested = set(earlier.groups) <= set(later.groups) and not later.mechanism._merges_groups
+    if earlier.split.is_by_group and not is_nested:
         nested = list(dict.fromkeys([*earlier.groups, *later.groups]))
         arms, clusters = later.mechanism._arms, earlier.mechanism.clusters
         size = {"arms": attrs.evolve(arms, sizes=None)} if arms else {"share": 0.5}

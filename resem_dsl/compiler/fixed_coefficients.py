@@ -14,14 +14,17 @@ def fixed_coefficients(stage: Stage, names: tuple[str, ...]) -> Floats | None:
     if given is None or not stage.is_adjusted:
         return None
     values: list = [0.0] * len(names) if given == (0.0,) else list(given)
+    size = ClusterSize().name  # Only the paper's method uses its coefficient, so it is optional.
     if values and isinstance(values[0], tuple):
-        by_name = dict(values)
+        by_name = dict.fromkeys({size} & set(names), 0.0) | dict(values)
         for name in sorted(by_name.keys() - set(names))[:1]:
             raise DesignError(
                 f"{letter}= names {listed([name])}, which is not adjusted for."
                 f"{suggestion(name, names)} The columns are {listed(names, 20)}."
             )
         values = [by_name[name] for name in names if name in by_name]
+    elif size in names and len(values) == len(names) - 1:
+        values.insert(names.index(size), 0.0)
     if len(values) != len(names):
         is_clustered = ClusterSize() in stage.adjustable
         raise DesignError(

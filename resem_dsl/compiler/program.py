@@ -15,7 +15,10 @@ from resem_dsl.terms.covariates import Named, Terms, union
 from resem_dsl.terms.roles import Role
 
 if TYPE_CHECKING:
+    from resem_dsl.arrays import Floats
     from resem_dsl.laws.ball import Ball
+
+METHODS = ("corrected", "paper")
 
 
 @attrs.frozen
@@ -54,6 +57,11 @@ class Stage:
     def credited(self) -> Terms:
         """The balanced covariates that the analysis uses. Without a limit law it can use none."""
         return self.balanced if self.mechanism._has_limit_law else ()
+
+    @property
+    def on_means(self) -> bool:
+        """Whether the criterion is on the individuals' means, where those are not the units'."""
+        return self.criterion._distance.on == "means" and self.mechanism.clusters is not None
 
     @property
     def is_constrained(self) -> bool:
@@ -103,7 +111,7 @@ class Effect:
 class Program:
     """The stages of `design`, and its effects, which are wanted in each subgroup of `by`.
 
-    With `clusters`, the units are their scaled totals.
+    With `clusters`, the units are their scaled totals, as in the paper, unless it `is_ratio`.
     """
 
     design: Design
@@ -112,6 +120,7 @@ class Program:
     is_joint: bool = False
     by: tuple[Named, ...] = ()
     is_plural: bool = False  # Whether results come as a sequence, even if it holds just one.
+    is_ratio: bool = False
 
     @property
     def arms(self) -> tuple[str, ...]:
@@ -167,14 +176,55 @@ class Program:
         """The covariates that the analysis uses."""
         return union(*((*stage.credited, *stage.adjusted) for stage in self.stages))
 
+    def on_ratios(self) -> "Program":
+        """With clusters that count by their sizes, so that every mean is the individuals'."""
+        if self.clusters is None:
+            return self
+
+        def regressed(stage: Stage) -> Stage:
+            is_own = stage.is_adjusted and stage.slopes == "optimal" and self.is_own(stage)
+            return attrs.evolve(stage, slopes="separate") if is_own else stage
+
+        return attrs.evolve(self, stages=tuple(map(regressed, self.stages)), is_ratio=True)
+
+    def reported(
+        self, stage: Stage, coefficients: "Floats", columns: tuple[str, ...], first_share: float
+    ) -> tuple["Floats", tuple[str, ...]]:
+        """A stage's coefficients on these `columns`, and their names.
+
+        Two arms of clusters have one set, as other units do. It does what their two slopes do.
+        """
+        if (
+            self.is_ratio
+            and not self.by
+            and stage.slopes == "separate"
+            and len(stage.split.kept) == 2
+        ):
+            first, second = coefficients.reshape(2, -1)
+            return (1 - first_share) * first + first_share * second, columns
+        return coefficients, stage.coefficient_names(columns)
+
+    def is_own(self, stage: Stage) -> bool:
+        """Whether, once means are ratios, a stage's adjustment is among the individuals who count.
+
+        A subgroup's population means are not known, so sampling then adjusts for everyone's.
+        """
+        return not (self.by and stage.split.drops)
+
+    def credited_in_ratios(self, stage: Stage) -> Terms:
+        """The balanced covariates that the analysis still uses once means are ratios."""
+        is_weighed = self.clusters is not None and self.stages[-1].is_adjusted
+        is_removed = stage.removes_balanced and self.is_own(stage)
+        return () if is_weighed or is_removed or (self.by and stage.on_means) else stage.credited
+
     @property
-    def regressors_within(self) -> tuple[Terms, Terms]:
-        """In a subgroup: those that are taken among its members, and those of all the units."""
-        *earlier, last = self.stages
-        if not (self.has_arms and last.is_adjusted):
-            return (), self.regressors
-        sets = [(*stage.credited, *stage.adjusted) for stage in earlier]
-        return last.adjusted, union(*sets, () if last.removes_balanced else last.credited)
+    def regressors_in_ratios(self) -> tuple[Terms, Terms]:
+        """Those that are taken among the individuals who count, and those that stay totals."""
+        sets: tuple[list[Terms], list[Terms]] = [], []
+        for stage in self.stages:
+            sets[not self.is_own(stage)].append(stage.adjusted)
+            sets[not stage.on_means].append(self.credited_in_ratios(stage))
+        return union(*sets[0]), union(*sets[1])
 
     @property
     def has_limit_law(self) -> bool:
@@ -183,7 +233,9 @@ class Program:
     @cached_property
     def is_weighted(self) -> bool:
         """Whether units are weighted by their strata. If blocks cut across strata they are not."""
-        return bool(self.strata) and set(self.strata) <= set(self.stages[-1].groups)
+        last = self.stages[-1]
+        is_nested = set(self.strata) <= set(last.groups) and not last.mechanism._merges_groups
+        return bool(self.strata) and is_nested
 
     @property
     def unit_word(self) -> str:

@@ -86,9 +86,15 @@ class _Comparison(Node):
 
 @attrs.frozen(repr=False, order=False)
 class Distance(_Comparison):
-    """How far a draw is from balance on `covariates`."""
+    """How far a draw is from balance on `covariates`. Clusters count `on` "totals" or "means"."""
 
     covariates: Terms
+    on: str = attrs.field(default="totals")
+
+    @on.validator
+    def _is_known(self, _: object, on: object) -> None:
+        if not isinstance(on, str) or on not in ("totals", "means"):
+            raise DesignError(f'on= is "totals" or "means", not {shown(on)}.')
 
     def __le__(self, threshold: object) -> Any:
         return Criterion(self, _threshold(threshold))
@@ -122,6 +128,8 @@ class Criterion(_Comparison):
         return self._distance._region(self.threshold, dimension)
 
     def _in_words(self, sides: str, covariates: str) -> str:
+        if self._distance.on == "means":
+            covariates = f"the individuals' means of {covariates}"
         distance = self._distance._in_words(sides, covariates)
         if not self._is_binding:
             return f"Accept the draw whatever {distance}."

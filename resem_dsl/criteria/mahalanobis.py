@@ -8,7 +8,7 @@ import attrs
 from resem_dsl.criteria.criterion import Criterion, Distance, Threshold
 from resem_dsl.errors import DesignError
 from resem_dsl.terms.covariates import terms_of
-from resem_dsl.terms.node import call_text
+from resem_dsl.terms.node import call_text, quoted
 
 if TYPE_CHECKING:
     from resem_dsl.arrays import Floats
@@ -34,14 +34,18 @@ class Mahalanobis(Distance):
         return f"the Mahalanobis distance between {sides} on {covariates}"
 
     def __str__(self) -> str:
-        return call_text("mahalanobis", *self.covariates)
+        return call_text(
+            "mahalanobis", *self.covariates, on=None if self.on == "totals" else quoted(self.on)
+        )
 
 
 NO_CRITERION = Criterion(Mahalanobis(()), math.inf)
 
 
-def mahalanobis(*covariates: Any) -> Mahalanobis:
+def mahalanobis(*covariates: Any, on: str = "totals") -> Mahalanobis:
     """The Mahalanobis distance of a draw's covariate means from perfect balance.
+
+    With clusters, it is that of their totals, or with `on="means"` of the individuals' means.
 
     >>> from resem_dsl import accept
     >>> mahalanobis("age", "income") <= accept(0.01)
@@ -50,4 +54,4 @@ def mahalanobis(*covariates: Any) -> Mahalanobis:
     terms = terms_of(covariates)
     if not terms:
         raise DesignError("mahalanobis needs at least one covariate. Name one, or leave it out.")
-    return Mahalanobis(terms)
+    return Mahalanobis(terms, on)

@@ -7,6 +7,7 @@ import numpy as np
 from resem_dsl.arrays import Array
 from resem_dsl.compiler.program import Program
 from resem_dsl.errors import shown, warn
+from resem_dsl.population.frame import groups_for
 from resem_dsl.population.units import Units
 from resem_dsl.terms.labels import label_text
 
@@ -24,7 +25,7 @@ def arm_columns(program: Program, arms: Array) -> dict[str, Array]:
 def warn_of_empty_arms(program: Program, study: Units, arms: Array) -> None:
     """Only a mechanism that leaves the counts to chance can give one."""
     stage = program.stages[-1]
-    blocks = study.groups(stage.groups)
+    blocks = groups_for(stage, study.groups(stage.groups))
     for at, arm in np.argwhere(blocks.counts(arms, len(program.arms)) == 0)[:1]:
         where = f" in block {label_text(blocks.labels[at])}" if stage.groups else ""
         warn(

@@ -2,9 +2,13 @@
 
 from typing import TYPE_CHECKING, Any
 
+import attrs
+import numpy as np
+
 from resem_dsl.compiler.program import Stage
 from resem_dsl.display.result import number
 from resem_dsl.drawing.stage_sampler import Choice, StageSampler
+from resem_dsl.population.units import Units
 
 if TYPE_CHECKING:
     import pandas as pd
@@ -13,10 +17,19 @@ if TYPE_CHECKING:
 _COLUMNS = ("stage", "covariate", "mean", "reference", "difference", "standardized")
 
 
-def balance_rows(sampler: StageSampler, choice: Choice) -> list[dict[str, Any]]:
-    stage, values, codes = sampler.stage, sampler.matrix.take(), sampler.groups.codes
+def balance_rows(
+    sampler: StageSampler, choice: Choice, units: Units | None
+) -> list[dict[str, Any]]:
+    """The figures of the individuals of `units`, which the stage split, or else of the units."""
+    stage, codes = sampler.stage, sampler.groups.codes
     parts, n_parts = choice.by_unit(len(codes)), len(stage.split.parts)
     weights = sampler.shares[codes] / sampler.groups.counts(parts, n_parts)[codes, parts]
+    if units is None or units.clusters is None:
+        values = sampler.matrix.take()
+    else:
+        values = attrs.evolve(units, clusters=None).matrix(stage.balanced).take()
+        parts, weights = units.spread(parts), units.spread(weights)
+        weights = weights / np.bincount(parts, weights)[parts]
     reference = values.mean(1) if stage.split.drops else values @ (weights * (parts == 0))
     spread, rows = values.std(1, ddof=1), []
     for part in range(1, n_parts):

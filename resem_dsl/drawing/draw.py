@@ -124,11 +124,12 @@ class Draw(Result):
         population = None if self._later else sampler.units
         return balance_frame(rows + named_rows(sampler.frame, self._study, arms, population, terms))
 
-    def _balance_rows(self) -> list[dict[str, Any]]:
+    def _balance_rows(self, on_totals: bool = False) -> list[dict[str, Any]]:
         sampler, rows = self._sampler, []
         for depth, choice in enumerate(self._choices):
             stage = StageSampler.of_study(sampler.frame, self._study) if depth else sampler.first
-            rows += balance_rows(stage, choice)
+            units = self._study if depth else sampler.units
+            rows += balance_rows(stage, choice, None if on_totals else units)
         return rows
 
     def __eq__(self, other: object) -> bool:

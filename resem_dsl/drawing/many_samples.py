@@ -28,7 +28,11 @@ def choose_each(
     """A draw from each of `samples`, which share a stage, a matrix and a size. None if unsolved."""
     stage, matrix, size = samples[0].stage, samples[0].matrix, len(samples[0].groups.codes)
     is_plain = stage.mechanism._has_limit_law and len(stage.split.parts) == 2
-    is_plain &= type(stage.criterion._distance) is Mahalanobis and not matrix.families
+    is_plain &= (
+        type(stage.criterion._distance) is Mahalanobis
+        and not matrix.families
+        and matrix.sizes is None
+    )
     if len(samples) == 1 or not is_plain:
         return [None] * len(samples)
     width, purpose = len(matrix.names), stage.role.name

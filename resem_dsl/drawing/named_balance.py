@@ -12,7 +12,7 @@ from resem_dsl.data.column import Labels
 from resem_dsl.drawing.balance_table import balance_row
 from resem_dsl.errors import DataError, DesignError, shown
 from resem_dsl.population.encoding import GAP, encode, variable
-from resem_dsl.population.frame import Frame
+from resem_dsl.population.frame import Frame, groups_for
 from resem_dsl.population.units import Units
 from resem_dsl.terms.covariates import Given, Named, terms_of
 
@@ -45,7 +45,7 @@ def named_rows(
         rows += _sample_rows(stage, study, study.spread(weights), population, terms)  # type: ignore[arg-type]
     if arms is not None:
         stage = program.stages[-1]
-        blocks = study.groups(stage.groups)
+        blocks = groups_for(stage, study.groups(stage.groups))
         counts = blocks.counts(arms, len(program.arms))
         weights = weights * blocks.sizes[blocks.codes] / counts[blocks.codes, arms]
         by_arm = [study.spread(weights * (arms == arm)) for arm in range(len(program.arms))]

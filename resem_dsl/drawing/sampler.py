@@ -13,7 +13,7 @@ from resem_dsl.drawing.many_samples import choose_each
 from resem_dsl.drawing.stage_sampler import Choice, StageSampler
 from resem_dsl.errors import EmptyArm, NoAcceptableDraw
 from resem_dsl.mechanisms.quotas import Quotas
-from resem_dsl.population.frame import Frame, feasible_quotas
+from resem_dsl.population.frame import Frame, as_analysed, feasible_quotas, groups_for
 from resem_dsl.population.units import Groups, Matrix, Units
 
 # A draw's stages so far. Each one chooses among the units that the one before it kept.
@@ -33,7 +33,8 @@ class Sampler:
     def first(self) -> StageSampler:
         """The first stage, which splits the whole population."""
         stage = self.program.stages[0]
-        groups, matrix = self.units.groups(stage.groups), self.units.matrix(stage.balanced)
+        groups = groups_for(stage, self.units.groups(stage.groups))
+        matrix = self.units.matrix(stage.balanced, on_means=stage.on_means)
         quotas = feasible_quotas(self.program, stage, groups.labels, groups.sizes)
         return StageSampler(stage, quotas, groups, matrix)
 
@@ -72,6 +73,11 @@ class Sampler:
             draws = [(*choices, choice) for choices, choice in zip(draws, later, strict=True)]
         return draws
 
+    def as_analysed(self, method: str) -> "Sampler":
+        """With the program that `method` analyses. Its draws are the same."""
+        program = as_analysed(self.program, self.units, method)
+        return self if program is self.program else Sampler(program, self.units)
+
     def kept(self, choices: Choices) -> Array | None:
         """The units that are still in the study after `choices`, or None if all are."""
         units = None
@@ -108,7 +114,7 @@ class Sampler:
         assert units is not None
         stage = self.program.stages[depth]
         if depth not in self._bound:
-            matrix = self.units.matrix(stage.balanced, for_distance=True)
+            matrix = self.units.matrix(stage.balanced, for_distance=True, on_means=stage.on_means)
             self._bound[depth] = self.units.groups(stage.groups), matrix
         if self.program.is_weighted:
             weights = self.frame.weigh(self.strata[units][None])[1][0]
@@ -125,11 +131,11 @@ class Sampler:
         every, latest = self._bound[depth][0], self._latest.get(depth)
         if latest and len(every.labels) == 1:
             return latest
-        groups = every.take(units)
+        stage = self.program.stages[depth]
+        groups = groups_for(stage, every.take(units))
         if latest and latest[1].labels == groups.labels:  # noqa: SIM102
             if np.array_equal(latest[1].sizes, groups.sizes):
                 return groups, latest[1]
-        stage = self.program.stages[depth]
         quotas = feasible_quotas(self.program, stage, groups.labels, groups.sizes)
         self._latest[depth] = groups, quotas
         return groups, quotas
@@ -190,4 +196,5 @@ class Sampler:
                 "limit law, or relax the assignment threshold."
             )
         self.first.typical.default_max_tries(times=samples_needed)
-        return math.ceil(max(30 * samples_needed, 2000))
+        likely = 1 / max(second.typical.likely_chance, 1e-300)
+        return math.ceil(max(30 * samples_needed, 30 * min(likely, 1e4), 2000))

@@ -5,6 +5,7 @@ from functools import cached_property
 
 import attrs
 import numpy as np
+from scipy import special
 
 from resem_dsl.arrays import Array, Floats, Ints, Words
 from resem_dsl.compiler.program import Stage
@@ -62,6 +63,23 @@ class Search:
             chance = max(Ball(self.rank, room).chance, chance / 100)
         return chance
 
+    @cached_property
+    def likely_chance(self) -> float:
+        """`chance`, or less where the covariates are many for the units.
+
+        The distance over its degrees of freedom is Pillai's trace, which is close to a multiple of
+        a Beta variable, and with two parts is the R squared of a regression.
+        """
+        counts = self.layout.counts
+        free, (fewer, more) = counts.sum() - len(counts), sorted([self.rank, counts.shape[1] - 1])
+        if not fewer or free <= more or self.layout.pair is not None:
+            return self.chance
+        shape, share = (
+            (fewer * more / 2, fewer * (free - more) / 2),
+            self.region.threshold / (fewer * free),
+        )
+        return min(self.chance, float(special.betainc(*shape, min(share, 1))))
+
     def holding(self, parts: Array, pair: tuple[int, int]) -> "Search":
         """The search that keeps `parts` as they are, but for the units of `pair`."""
         if self.layout.counts.shape[1] == 2:
@@ -98,7 +116,10 @@ class Search:
             )
         # Small samples can accept far fewer than the nominal share, so cheap searches go on longer.
         patient = min(2e5, _PATIENT_WORK / work, 30 * math.exp(min(self.log_candidates, 20)))
-        return math.ceil(max(30 * self.expected_tries, patient))
+        likely = self.expected_tries
+        if self.log_candidates >= math.log(_FEW_CANDIDATES):
+            likely = min(1 / max(self.likely_chance, 1e-300), _HOPELESS_WORK / work / 10)
+        return math.ceil(max(30 * self.expected_tries, 30 * likely, patient))
 
     def run(
         self,
@@ -135,11 +156,17 @@ class Search:
         return found
 
     def failure(self, tries: int, best: float) -> NoAcceptableDraw:
+        crowded = ""
+        if self.likely_chance < self.chance / 3:
+            crowded = (
+                f" With {self.rank} covariates for {self.layout.counts.sum():,} units, only about "
+                f"{self.likely_chance:.2g} of draws meet it."
+            )
         return NoAcceptableDraw(
             f"No acceptable {self.stage.role.draw} in {tries:,} tries. The best distance was "
-            f"{best:.4g}, and the threshold is {self.region.threshold:.4g}. A category with an odd "
-            f"count, or one outsized unit, can make close balance impossible. {self._advice()} Or "
-            "raise max_tries=.",
+            f"{best:.4g}, and the threshold is {self.region.threshold:.4g}.{crowded} A category "
+            "with an odd count, or one outsized unit, can make close balance impossible. "
+            f"{self._advice()} Or raise max_tries=.",
             tries,
             best,
         )

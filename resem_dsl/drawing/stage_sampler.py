@@ -11,7 +11,7 @@ from resem_dsl.arrays import Array, Floats, Ints
 from resem_dsl.compiler.program import Stage
 from resem_dsl.drawing.search import Search
 from resem_dsl.mechanisms.quotas import Quotas
-from resem_dsl.population.frame import Frame, feasible_quotas
+from resem_dsl.population.frame import Frame, feasible_quotas, groups_for
 from resem_dsl.population.units import Groups, Matrix, Units
 from resem_dsl.runtime import streams
 
@@ -54,7 +54,8 @@ class StageSampler:
         """
         program, stage = frame.program, frame.program.stages[-1]
         weights = frame.weigh(frame.codes(units)[None])[1][0] if program.is_weighted else None
-        matrix, groups = units.matrix(stage.balanced, for_distance=True), units.groups(stage.groups)
+        matrix = units.matrix(stage.balanced, for_distance=True, on_means=stage.on_means)
+        groups = groups_for(stage, units.groups(stage.groups))
         if is_drawn:
             quotas = stage.mechanism._quotas(groups.labels, groups.sizes)
         else:

@@ -23,6 +23,7 @@ def analyze(
     method: str = "corrected",
     conservative: bool | str = False,
     missing: str = "error",
+    incomplete_blocks: str = "error",
     treated_label: Any = None,
     sampled: Any = None,
     id: str | None = None,
@@ -39,9 +40,10 @@ def analyze(
 
     `method` is "corrected", or "paper" for section 5.2 of the paper to the letter. `conservative`
     is "sampling", "assignment" or True for both, and takes no credit for that stage's criterion, so
-    its covariates are not needed. `missing="drop"` analyses the complete cases. `treated_label`
-    says which value of `treatment` means treated, and `sampled` marks the sample where gaps do not.
-    `id` names rows in messages. `y` is another name for `outcome`.
+    its covariates are not needed. `missing="drop"` analyses the complete cases, in the blocks that
+    still have every arm. `incomplete_blocks="drop"` leaves out those that never had.
+    `treated_label` says which value of `treatment` means treated, and `sampled` marks the sample
+    where gaps do not. `id` names rows in messages. `y` is another name for `outcome`.
 
     >>> from resem_dsl import example_data
     >>> result = analyze("Assign(CRE(185))", example_data("nsw"), outcome="re78", treatment="treat")
@@ -60,6 +62,7 @@ def analyze(
         sampled=sampled,
         treated_label=treated_label,
         missing=missing,
+        incomplete_blocks=incomplete_blocks,
         N=N,
         M=M,
         means=means,

@@ -1,8 +1,10 @@
 """A study cut into cells, one for each arm of each group, and the rows that regressions use.
 
-A cell of two or more units gives a row for each, centred on the cell. A group with a single unit
-in an arm has no spread of its own, so such groups are pooled: each gives one row, its contrast
-less their mean contrast. A row holds each arm's covariates in a slot of their own, then outcomes.
+A cell of two or more units gives a row for each, centred on the cell. A cell of one unit has no
+spread of its own, so its group is pooled: it gives one row, its contrast less a mean contrast.
+Strata's means differ far more than blocks' effects, so a few lone units in a survey borrow the
+other strata's variance instead.
+A row holds each arm's covariates in a slot of their own, then outcomes.
 """
 
 from functools import cached_property
@@ -10,9 +12,12 @@ from functools import cached_property
 import attrs
 import numpy as np
 
-from resem_dsl.arrays import Flags, Floats, Ints
+from resem_dsl.arrays import Array, Flags, Floats, Ints
 from resem_dsl.estimation.batch import Batch
+from resem_dsl.estimation.freedom import parts_of
 from resem_dsl.linalg import group_sums
+
+_ENOUGH_TO_POOL = 10
 
 
 @attrs.frozen(eq=False)
@@ -70,23 +75,27 @@ class Cells:
 
     @cached_property
     def is_pooled(self) -> Flags:
-        is_random = self.shares > 0
-        if self.n_arms == 1:
-            is_random = is_random & (self.unsampled > 0)
-        pooled = is_random & (self.counts.min(-1) == 1)
-        # A pool needs two groups, so a lone one takes in the lightest of the others.
-        others = is_random & ~pooled
-        for study in np.flatnonzero((pooled.sum(1) == 1) & others.any(1)):
-            pooled[study, np.where(others[study], self.shares[study], np.inf).argmin()] = True
-        return pooled
+        is_random, sizes = self.shares > 0, self.counts.min(2)
+        if self.n_arms > 1:
+            return is_random & (sizes == 1) & (is_random.sum(1) > 1)[:, None]
+        is_random = is_random & (self.unsampled > 0)
+        is_alone, lenders = is_random & (sizes == 1), (is_random * (sizes - 1)).sum(1)
+        count = is_alone.sum(1)
+        return is_alone & ((count >= _ENOUGH_TO_POOL) | (count - 1 > lenders))[:, None]
 
     @cached_property
     def has_pool(self) -> bool:
         return bool(self.is_pooled.any())
 
     @cached_property
+    def _is_compared(self) -> Flags:
+        """The groups whose mean the pool is measured from: its own, or all if it has few blocks."""
+        is_few = (self.is_pooled.sum(1, keepdims=True) < _ENOUGH_TO_POOL) & (self.n_arms > 1)
+        return self.is_pooled | is_few
+
+    @cached_property
     def pool_shares(self) -> Floats:
-        shares = self.shares * self.is_pooled
+        shares = self.shares * self._is_compared
         return shares / np.maximum(shares.sum(1, keepdims=True), 1e-300)
 
     def pooled(self, contrasts: Floats) -> Floats:
@@ -118,10 +127,10 @@ class Cells:
         return np.concatenate([by_unit, by_pooled_group * self.is_pooled], axis=1)
 
     @cached_property
-    def row_cells(self) -> Ints:
-        """Each row's cell, with the pool as one more."""
-        pool = np.full((len(self.labels), self.n_groups * self.has_pool), self.counts[0].size)
-        return np.concatenate([self.labels, pool], axis=1)
+    def row_parts(self) -> Ints:
+        """The part of the variance that each row is in. The pool's rows are the last part."""
+        parts = parts_of(self.labels, self.counts.reshape(len(self.counts), -1), self.n_arms)
+        return self._padded(parts, self.counts[0].size + self.n_arms)
 
     @cached_property
     def centring(self) -> Floats:
@@ -148,12 +157,46 @@ class Cells:
         return self.centring + extra
 
     @cached_property
-    def is_informative(self) -> Flags | None:
-        """The rows that hold any individual who counts, or None if all do."""
+    def row_sizes(self) -> Floats | None:
+        """How many individuals who count each row's units hold on average, or None if all do."""
         sizes = self.batch.sizes
         if sizes is None:
             return None
-        return self._padded(sizes, group_sums.sums(self.batch.groups, self.n_groups, sizes)) > 0
+        by_group = group_sums.sums(self.batch.groups, self.n_groups, sizes)
+        return self._padded(sizes, by_group / np.maximum(self.counts.sum(-1), 1))
+
+    def row_variances(self, contrast: Floats, power: float) -> Floats:
+        """What they would be if all units varied alike, but for that `power` of their sizes."""
+        sizes = np.ones((1, 1)) if self.row_sizes is None else self.row_sizes**power
+        if not self.has_pool:
+            return sizes
+        spread = (contrast**2 / np.maximum(self.counts, 1)).sum(-1)
+        return sizes * self._padded(np.ones((1, 1)), spread)
+
+    def multipliers(
+        self, contrast: Floats, squares: Floats, freedom: Floats
+    ) -> tuple[Floats, Flags]:
+        """Weights on the squared residuals that estimate the sum of `squares` times row variances.
+
+        A residual has the share `freedom` of its row's variance. A row that shows none borrows its
+        arm's, or in the pool every row's. The flags mark the studies that have none to lend.
+        """
+        is_free = freedom > 0
+        hidden, is_saturated = squares * ~is_free, np.zeros(len(is_free), dtype=bool)
+        if hidden.any():
+            arms, sizes = (
+                self._padded(self.batch.arms, self.n_arms),
+                self.row_variances(contrast, 1),
+            )
+            owed, free = (
+                group_sums.sums(arms, self.n_arms + 1, x * sizes) for x in (hidden, is_free)
+            )
+            free[:, -1] = free.sum(1)
+            lent = owed / np.maximum(free, 1e-300) * (free > 0)
+            lent[:, :-1] += lent[:, -1:]
+            squares = squares + group_sums.at_units(lent, arms) * (sizes > 0)
+            is_saturated = ((owed > 0) & (free == 0)).any(1)
+        return squares * is_free / np.where(is_free, freedom, 1), is_saturated
 
     @cached_property
     def is_empty(self) -> Flags:
@@ -180,14 +223,25 @@ class Cells:
 
         A cell is a random part of its group, or its whole group `is_sampled` from a stratum.
         """
-        shares, counts = self.shares[..., None], self.counts
-        by_cell = shares**2 / np.maximum(counts, 1)
-        if is_sampled:
-            sizes = np.maximum(counts.sum(-1, keepdims=True), 1)
-            by_cell = shares**2 / sizes * self.unsampled[..., None]
-        return self.for_rows(by_cell * (counts > 1) / np.maximum(counts - 1, 1), self._pool_weights)
+        by_cell = self._variances(is_sampled) * (self.counts > 1) / np.maximum(self.counts - 1, 1)
+        return self.for_rows(by_cell, self._pool_weights)
 
-    def _padded(self, by_unit: Floats, by_group: Floats | float) -> Floats:
+    def coefficients(self, contrast: Floats) -> Floats:
+        """Each row's coefficient in the unadjusted estimate, with a survey's 1 - f taken in."""
+        by_cell = np.sqrt(self._variances(self.n_arms == 1) / np.maximum(self.counts, 1))
+        return self.for_rows(
+            contrast * by_cell, np.sqrt(self._pool_weights * (1 - self.pool_shares))
+        )
+
+    def _variances(self, is_sampled: bool) -> Floats:
+        """What each cell adds to a variance, if its units have a variance of 1."""
+        shares = self.shares[..., None]
+        if not is_sampled:
+            return shares**2 / np.maximum(self.counts, 1)
+        sizes = np.maximum(self.counts.sum(-1, keepdims=True), 1)
+        return shares**2 / sizes * self.unsampled[..., None]
+
+    def _padded(self, by_unit: Array, by_group: Array | float) -> Array:
         studies = len(self.labels)
         by_group = np.broadcast_to(by_group, (studies, self.n_groups))
         by_unit = np.broadcast_to(by_unit, self.labels.shape)
@@ -206,7 +260,7 @@ class Cells:
         """
         s = self.pool_shares
         rest = np.maximum(1 - s, 1e-12)
-        weights = (s / rest) ** 2
+        weights = (s / rest) ** 2 * self.is_pooled
         cover = np.where(self.is_pooled, (1 - 2 * s) / rest**2, np.inf).min(1) + weights.sum(1)
-        total = (self.shares * self.is_pooled).sum(1)
-        return weights * (total**2 / np.where(self.is_pooled.sum(1) > 1, cover, 1.0))[:, None]
+        total = (self.shares * self._is_compared).sum(1)
+        return weights * (total**2 / np.where(self.is_pooled.any(1), cover, 1.0))[:, None]

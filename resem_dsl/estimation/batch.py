@@ -39,11 +39,13 @@ class Batch:
         """One study, with `outcomes` given by row."""
         program, units, frame = study.program, study.units, study.frame
         strata, weights, fractions = frame.weigh(frame.codes(units)[None])
+        if program.has_arms and study.drawn is not None:  # Whole strata may go with their blocks.
+            weights = weights / weights.sum()
         if abs(weights.sum() - 1) > 1e-9:
             raise DataError("A stratum has no unit with an outcome. Merge it with another.")
         groups = strata
         if program.has_arms:
-            groups = np.array(units.groups(program.stages[-1].groups).codes[None])
+            groups = np.array(study.blocks.codes[None])
         y = np.array([[units.totals(outcome, members) for outcome in outcomes]])
         sizes = None if members is None else units.totals(members)[None]
         return cls(y, z[None], study.arms[None], groups, strata, weights, fractions, sizes)

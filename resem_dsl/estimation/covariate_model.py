@@ -52,39 +52,54 @@ class Model:
     stages: tuple[StageModel, ...]
     sizes: Floats | None
     width: int
+    individuals: float  # In a unit of size 1.
+    freed: float = 0.0  # As in `Study`.
 
     @classmethod
     def of(
         cls, program: Program, units: Units, members: Flags | None, *, is_population: bool = False
     ) -> "Model":
-        own, raw = program.regressors_within if members is not None else ((), program.regressors)
+        own, raw = ((), program.regressors) if members is None else program.regressors_in_ratios
 
-        def values(terms: Terms, is_own: bool) -> Floats:
+        def values(terms: Terms, is_own: bool) -> tuple[Floats, Floats]:
+            """The columns, and their means."""
             if is_own and members is not None:
-                return units.normalised(terms, members)
-            return units.matrix(terms).take()
+                gaps, means = units.normalised(terms, members)
+                return gaps * units.totals(members).mean(), means  # Each arm divides by its own.
+            columns = units.matrix(terms).take()
+            return columns, columns.mean(1)
 
-        blocks = standardized_basis(values(own, True)), standardized_basis(values(raw, False))
+        blocks = [standardized_basis(values(*x)[0]) for x in ((own, True), (raw, False))]
 
         def span(terms: Terms, is_own: bool = False) -> Span:
-            terms = terms if is_own else tuple(term for term in terms if term in raw)
-            basis = Basis.of(values(terms, is_own))
+            is_own = is_own and members is not None
+            columns, means = values(terms, is_own)
+            basis = Basis.of(columns)
             axes = [np.zeros((len(block), len(basis.rows))) for block in blocks]
             axes[not is_own] = blocks[not is_own] @ basis.rows.T / len(units)
             # Only the maps are kept, since the model may travel to many workers.
-            basis = attrs.evolve(basis, rows=basis.rows[:, :0])
+            basis = attrs.evolve(basis, rows=basis.rows[:, :0], centre=means)
             return Span(np.vstack(axes), basis, units.matrix(terms).names)
 
         stages = []
         for stage in program.stages:
-            is_own = bool(own) and stage is program.stages[-1]
-            adjusted = both = span(stage.adjusted, is_own)
-            if not (is_own or stage.is_contained):
-                both = span(union(stage.adjusted, stage.credited))
+            credited = stage.credited if members is None else program.credited_in_ratios(stage)
+            adjusted = both = span(stage.adjusted, program.is_own(stage))
+            if not (stage.is_contained or (members is not None and program.is_own(stage))):
+                both = span(union(stage.adjusted, credited))
             offset = np.zeros(len(adjusted.names))
             if stage.split.drops and not is_population:
                 offset = adjusted.basis.centre - mean_vector(stage.adjusted, units)
-            fixed = fixed_coefficients(stage, adjusted.names)
-            stages.append(StageModel(stage, span(stage.credited), adjusted, both, fixed, offset))
+            fixed, balanced = (
+                fixed_coefficients(stage, adjusted.names),
+                span(credited, stage.on_means),
+            )
+            stages.append(StageModel(stage, balanced, adjusted, both, fixed, offset))
         z, sizes = np.vstack(blocks), units.sizes(members)
-        return cls(program, z, span(raw), tuple(stages), sizes, len(blocks[0]))
+        return cls(program, z, span(raw), tuple(stages), sizes, len(blocks[0]), units.mean_size)
+
+    def without_covariates(self) -> "Model":
+        """For a design with no adjustment."""
+        none = Span(np.zeros((0, 0)), Basis.of(np.zeros((0, 1))), ())
+        stages = tuple(StageModel(x.stage, none, none, none, None, x.offset) for x in self.stages)
+        return attrs.evolve(self, z=self.z[:0], everything=none, stages=stages, width=0)

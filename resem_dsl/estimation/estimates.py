@@ -10,6 +10,7 @@ import numpy as np
 from resem_dsl.arrays import Floats, Ints
 from resem_dsl.display.by_effect import ByEffect
 from resem_dsl.display.result import number, p_text
+from resem_dsl.estimation.doubts import KINDS, summarised
 from resem_dsl.estimation.estimate import Estimate
 from resem_dsl.estimation.intervals import ErrorLaw
 from resem_dsl.estimation.joint_test import independent_rows, wald_test
@@ -55,6 +56,9 @@ class Estimates(ByEffect[Estimate]):
 
     @cached_property
     def _joint_test(self) -> tuple[float, bool]:
+        pairs = zip(self, self._evidence, strict=True)
+        if any(own.law.is_rare and (x.std_error or x.estimate) for x, own in pairs):
+            return float(self.simultaneous_p_value.min()), False  # Wald's test would fail.
         if any(estimate.estimate and not estimate.std_error for estimate in self):
             return 0.0, False
         structure = np.array([evidence.structure for evidence in self._evidence])
@@ -75,8 +79,8 @@ class Estimates(ByEffect[Estimate]):
     def simultaneous_conf_int(self) -> Floats:
         """A row for each estimate. All of them hold at once, at the estimates' level."""
         level = 1 - self._largest.single_alpha(1 - self._items[0].level)
-        half = np.array([evidence.law.half_width(level)[0] for evidence in self._evidence])
-        return np.array([estimate.estimate for estimate in self])[:, None] + np.outer(half, [-1, 1])
+        pairs = zip(self, self._evidence, strict=True)
+        return np.array([own.law.limits(np.array([x.estimate]), level) for x, own in pairs])[..., 0]
 
     @cached_property
     def simultaneous_p_value(self) -> Floats:
@@ -86,9 +90,9 @@ class Estimates(ByEffect[Estimate]):
     @property
     def notes(self) -> tuple[str, ...]:
         """A note that is not about every outcome starts with the name of its own."""
-        notes = []
+        notes = summarised(self._keys, [estimate.notes for estimate in self])
         for estimate in self:
-            for note in estimate.notes:
+            for note in (note for note in estimate.notes if not note.startswith(KINDS)):
                 is_shared = all(note in other.notes for other in self)
                 notes.append(note if is_shared else f"{estimate.outcome}: {note}")
         if self._joint_test[1]:
@@ -104,7 +108,9 @@ class Estimates(ByEffect[Estimate]):
 
     @cached_property
     def _largest(self) -> Largest:
-        varies = [estimate.std_error > 0 for estimate in self]
+        varies = [
+            x.std_error > 0 or own.law.is_rare for x, own in zip(self, self._evidence, strict=True)
+        ]
         return Largest(self._correlation[varies][:, varies])
 
     def _entry(self, at: int) -> dict[str, Any]:

@@ -15,10 +15,12 @@ import numpy as np
 from resem_dsl.arrays import Flags, Floats
 from resem_dsl.estimation.arm_cells import Cells
 from resem_dsl.estimation.covariate_model import Model
-from resem_dsl.estimation.freedom import satterthwaite
+from resem_dsl.estimation.freedom import effective, satterthwaite
+from resem_dsl.estimation.proportions import Proportions
 from resem_dsl.estimation.regression import Regression
 from resem_dsl.estimation.roots import Roots, Source
 from resem_dsl.estimation.stage_variance import StageTerm, StageVariance
+from resem_dsl.laws.predicted_interval import SIZE_POWER
 
 
 @attrs.frozen(eq=False)
@@ -37,6 +39,14 @@ class Fit:
     is_saturated: Flags
     is_empty: Flags
     roots: Roots | None = None
+    proportions: Proportions | None = None  # For a 0/1 outcome.
+    # With `roots`, by row: its share of the squared coefficients, and its residual's freedom.
+    leverage: tuple[Floats, Floats] | None = None
+
+    def variance(self, v: Sequence[float]) -> Floats:
+        """That of the first outcome's estimate."""
+        kept = (share * part for share, part in zip(v, self.balanced, strict=True))
+        return np.maximum((self.gaussian + sum(kept))[:, 0, 0], 0)
 
 
 @attrs.frozen(eq=False)
@@ -52,7 +62,9 @@ class Estimator:
     @cached_property
     def stages(self) -> list[StageVariance]:
         last = self.model.stages[-1]
-        return [StageVariance(stage, self.cells, stage is last) for stage in self.model.stages]
+        return [
+            StageVariance(x, self.cells, x is last, self.model.freed) for x in self.model.stages
+        ]
 
     @cached_property
     def _weights(self) -> dict[bool, Floats]:
@@ -73,11 +85,15 @@ class Estimator:
         linear, weights, is_saturated = self._residual_weights(main, contrast, terms)
         explained = sum(term.gaussian for term in terms)
         residual = sum((x.residuals * by[:, None]) @ x.residuals.mT for x, by in weights.items())
-        df = np.full(len(cells.labels), np.inf)
+        df, freedom = np.full(len(cells.labels), np.inf), main.freedom
         if self.is_corrected and cells.batch.y.shape[1] == 1:
-            by_row = sum(x.residuals[:, 0] ** 2 * by for x, by in weights.items())
+            expected = cells.row_variances(contrast, SIZE_POWER)
+            expected = expected * sum(by * x.freedom for x, by in weights.items())
+            freedom = freedom if cells.row_sizes is None else freedom * (cells.row_sizes > 0)
+            freedom = effective(freedom, expected, cells.row_parts, self._is_of_ratios)
+            by_row = np.asarray(sum(x.residuals[:, 0] ** 2 * by for x, by in weights.items()))
             steady = explained + sum(v * x.balanced for v, x in zip(self.v, terms, strict=True))
-            rows = np.asarray(by_row), main.informative_freedom, cells.row_cells
+            rows = by_row, freedom, cells.row_parts
             df = satterthwaite(*rows, np.asarray(steady)[:, 0, 0], cells.labels.shape[1])
         return Fit(
             contrast @ cells.arm_means(cells.y[1]) - sum(term.correction for term in terms),
@@ -85,20 +101,42 @@ class Estimator:
             tuple(term.balanced for term in terms),
             tuple(term.coefficients for term in terms),
             df,
-            is_saturated | (cells.is_pooled.sum(1) == 1),  # A pool of one has no spread.
+            is_saturated,
             cells.is_empty,
-            self._roots(linear, weights, terms) if with_roots else None,
+            self._roots(linear, weights, freedom, terms) if with_roots else None,
+            leverage=(linear[main] ** 2, main.freedom) if with_roots else None,
         )
+
+    def neyman_variance(self, contrast: Floats) -> Floats:
+        """A quick lower bound on the first outcome's variance without covariates."""
+        cells = self.cells
+        weights = cells.for_rows(contrast**2, np.zeros(1)) * self._weights[cells.n_arms == 1]
+        return (weights[:, : cells.labels.shape[1]] * cells.y[0][:, 0] ** 2).sum(1)
+
+    @cached_property
+    def without_covariates(self) -> "Estimator":
+        batch = attrs.evolve(self.cells.batch, z=self.cells.batch.z[:, :0], centre=None)
+        cells = Cells(batch, self.cells.n_arms)
+        return Estimator(self.model.without_covariates(), cells, self.v, self.is_corrected)
+
+    @property
+    def _is_of_ratios(self) -> bool:
+        """Whether the units are clusters that count by their sizes."""
+        return self.cells.batch.sizes is not None and self.model.program.clusters is not None
 
     def _regression(self, stage: StageVariance, contrast: Floats) -> Regression:
         """The regression on every covariate, with the weights of that stage's variance."""
         # Without groups, the stages' weights differ only by a constant in each arm.
-        is_shared = self.model.program.stages[-1].slopes == "shared"
-        stage = self.stages[-1] if self.cells.n_groups == 1 or is_shared else stage
+        cells, last = self.cells, self.model.stages[-1]
+        is_shared = last.stage.slopes == "shared"
+        stage = self.stages[-1] if cells.n_groups == 1 or is_shared else stage
         drops = stage.model.stage.split.drops
         if drops not in self._regressions:
-            weights = self.cells.even_weights(contrast) if is_shared else self._weights[drops]
-            self._regressions[drops] = Regression.of(self.cells, contrast, weights, is_shared)
+            weights = cells.even_weights(contrast) if is_shared else self._weights[drops]
+            if self._is_of_ratios and last.is_estimated and cells.row_sizes is not None:
+                # So the clusters' means are fitted, each with the weight of its individuals.
+                weights = weights / np.maximum(cells.row_sizes, 1 / self.model.individuals)
+            self._regressions[drops] = Regression.of(cells, contrast, weights, is_shared)
         return self._regressions[drops]
 
     def _residual_weights(
@@ -110,24 +148,34 @@ class Estimator:
         with the square of its coefficient. For Lin's estimator this is the HC2 variance. The flags
         mark the studies that leave no residuals.
         """
-        cells, neyman = self.cells, self._weights[not self.model.program.has_arms]
-        signs = cells.for_rows(contrast, np.ones(1))
-        linear = {main: signs * np.sqrt(neyman * (1 - cells.centring))}
+        cells = self.cells
+        plain = cells.coefficients(contrast)
+        linear = {main: plain}
         for regression, influence in (term.influence for term in terms if term.influence):
             linear[regression] = linear.get(regression, 0) - influence
         squares = linear[main] ** 2
         # However high a row's leverage, it keeps most of its weight.
         squares = np.maximum(squares - sum(term.noise for term in terms), 0.75 * squares)
-        weights, is_saturated = main.multipliers(squares)
+        weights, is_saturated = cells.multipliers(contrast, squares, main.freedom)
         if not self.is_corrected:
-            return {main: signs}, {main: signs**2 * neyman}, is_saturated
-        others = {x: x.multipliers(row**2)[0] for x, row in linear.items() if x is not main}
+            freedom = (1 - cells.centring) * (main.weights > 0)
+            return (
+                {main: plain},
+                {main: cells.multipliers(contrast, plain**2, freedom)[0]},
+                is_saturated,
+            )
+        others = {
+            x: cells.multipliers(contrast, row**2, x.freedom)[0]
+            for x, row in linear.items()
+            if x is not main
+        }
         return linear, {main: weights, **others}, is_saturated
 
     def _roots(
         self,
         linear: dict[Regression, Floats],
         weights: dict[Regression, Floats],
+        freedom: Floats,
         terms: list[StageTerm],
     ) -> Roots:
         cells, blocks = self.cells, dict[Source, Floats]()
@@ -143,4 +191,4 @@ class Estimator:
         for at, (stage, term) in enumerate(zip(self.stages, terms, strict=True)):
             for is_balanced, root in zip((False, True), stage.roots(term), strict=True):
                 blocks |= {Source("fitted", at, is_balanced): root} if root.any() else {}
-        return Roots(blocks, by_kind(next(iter(weights)).informative_freedom), cells.labels)
+        return Roots(blocks, by_kind(freedom), cells.row_parts[:, :n])

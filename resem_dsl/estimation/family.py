@@ -3,21 +3,26 @@
 from collections.abc import Sequence
 from typing import Any
 
+import attrs
 import numpy as np
 
 from resem_dsl import arguments
 from resem_dsl.arrays import Flags, Floats, Ints
+from resem_dsl.compiler.program import METHODS
 from resem_dsl.display.by_effect import Key
 from resem_dsl.errors import DataError, listed, shown, warn
 from resem_dsl.estimation.batch import Batch
 from resem_dsl.estimation.covariate_model import Model
+from resem_dsl.estimation.doubts import attrition_doubts, design_doubts, estimate_doubts, summarised
 from resem_dsl.estimation.estimate import Estimate
 from resem_dsl.estimation.estimates import Estimates, Evidence
 from resem_dsl.estimation.estimator import Fit
-from resem_dsl.estimation.intervals import METHODS, ErrorLaw, fits_of, with_differences
-from resem_dsl.population.cluster_sizes import cluster_warnings
+from resem_dsl.estimation.fitting import fits_of, with_differences
+from resem_dsl.estimation.freedom import parts_of
+from resem_dsl.estimation.intervals import ErrorLaw
+from resem_dsl.population.frame import as_analysed
 from resem_dsl.population.subgroups import Subgroups, Target
-from resem_dsl.population.units import Units
+from resem_dsl.studies.attrition import complete_cases
 from resem_dsl.studies.study import Studies, Study, naming_outcome
 from resem_dsl.terms.roles import ROLES
 
@@ -26,29 +31,40 @@ def estimates_of(
     found: Studies, level: float, method: str, ignored: tuple[str, ...]
 ) -> Estimate | Estimates:
     level = arguments.probability("level", level)
+    whole, items, keys, evidence = found.whole, [], [], []
     arguments.one_of("method", method, METHODS)
-    whole, doubts = found.whole, _doubts(found.whole)
-    subgroups = Subgroups.of(whole.program, whole.units)
-    targets = subgroups.targets(whole.program, len(found.by_outcome))
-    items, keys, evidence = [], [], []
-    for number, (name, study) in enumerate(found.by_outcome.items()):
-        notes = (*doubts, *_conservative_notes(study, ignored), *study.notes)
+    doubts = design_doubts(whole, method)
+    warned = list(doubts)
+    for number, (name, marked) in enumerate(found.by_outcome.items()):
         with naming_outcome(name, len(found.by_outcome) > 1):
-            models, fits = _fitted(study, subgroups, method, found.is_plural)
-        places = _places(study.units, whole.units)
+            study = complete_cases(marked, method)
+            program = as_analysed(study.program, study.units, method)
+            study, subgroups = (
+                attrs.evolve(study, program=program),
+                Subgroups.of(program, whole.units),
+            )
+            targets = subgroups.targets(program, len(found.by_outcome))
+            models, fits = _fitted(study, subgroups, method)
+        warned += (lost := attrition_doubts(marked, study))
+        shared = (*doubts, *lost, *_conservative_notes(study, ignored), *study.notes)
+        places = study.units.places_in(whole.units)
         for target, fit in zip(targets, with_differences(fits, study.regions), strict=True):
             key, law = Key(name, target.group, target.effect.name), ErrorLaw.of(fit, study.regions)
+            assert fit.roots is not None
+            roots = fit.roots.scaled(np.ones(1), [region.v for region in study.regions])
             names = key._asdict() if found.is_plural else {}
             figures = _figures(study, [models[at] for at, _ in target.signs], fit, law, level)
+            notes = (*shared, *estimate_doubts(study, np.array(target.effect.weights), fit, law))
             items.append(Estimate(**figures, level=level, method=method, notes=notes, **names))
-            if fit.roots is not None:
-                roots = fit.roots.scaled(np.ones(1), [region.v for region in study.regions])
-                structure = _structure(target, number, len(found.by_outcome), len(fits))
-                evidence.append(Evidence(law, roots.placed(places, len(whole.units)), structure))
-                keys.append(key)
-    if not found.is_plural:
-        return items[0]
-    return Estimates(tuple(items), tuple(keys), tuple(evidence), _cells(whole, subgroups))
+            structure = _structure(target, number, len(found.by_outcome), len(fits))
+            evidence.append(Evidence(law, roots.placed(places, len(whole.units)), structure))
+            keys.append(key)
+    result: Estimate | Estimates = items[0]
+    if found.is_plural:
+        result = Estimates(tuple(items), tuple(keys), tuple(evidence), _cells(whole, subgroups))
+    for doubt in dict.fromkeys([*warned, *summarised(keys, [item.notes for item in items])]):
+        warn(doubt)
+    return result
 
 
 def refuse_empty_subgroup(study: Study, group: str | None, members: Flags | None) -> None:
@@ -86,17 +102,18 @@ def too_few_units(study: Study, model: Model, group: str | None, other_cure: str
     )
 
 
-def _fitted(
-    study: Study, subgroups: Subgroups, method: str, with_roots: bool
-) -> tuple[list[Model], list[list[Fit]]]:
+def _fitted(study: Study, subgroups: Subgroups, method: str) -> tuple[list[Model], list[list[Fit]]]:
     """By subgroup."""
-    models, fits = [], []
+    models, fits, is_binary = [], [], study.is_binary
     for at, group in enumerate(subgroups.labels):
         members = subgroups.members(at, study.is_seen if group else None)
         refuse_empty_subgroup(study, group, members)
-        models.append(model := Model.of(study.program, study.units, members))
+        model = attrs.evolve(Model.of(study.program, study.units, members), freed=study.freed)
+        models.append(model)
         batch = Batch.of(study, model.z, [study.outcome], members)
-        fits.append(fits_of(model, batch, study.regions, method, with_roots=with_roots))
+        fits.append(
+            fits_of(model, batch, study.regions, method, with_roots=True, is_binary=is_binary)
+        )
         if any(fit.is_saturated[0] for fit in fits[-1]):
             cure = "pass conservative=True to leave out the criteria's"
             raise too_few_units(study, model, group, cure)
@@ -106,14 +123,14 @@ def _fitted(
 def _figures(
     study: Study, models: Sequence[Model], fit: Fit, law: ErrorLaw, level: float
 ) -> dict[str, Any]:
-    value, half = float(fit.estimate[0, 0]), float(law.half_width(level)[0])
+    value, (low, high) = float(fit.estimate[0, 0]), law.limits(fit.estimate[:, 0], level)
     variance, arms = float((law.gaussian + sum(law.balanced))[0]), study.arms
     if models[0].sizes is not None:
         arms = arms[sum(model.sizes for model in models) > 0]  # type: ignore[misc]
     figures: dict[str, Any] = {
         "estimate": value,
         "std_error": float(law.std_error[0]),
-        "conf_int": (value - half, value + half),
+        "conf_int": (float(low[0]), float(high[0])),
         "p_value": law.p_value(value),
         "df": float(fit.df[0]),
         "n": len(arms),
@@ -129,9 +146,9 @@ def _figures(
         figures[f"R2_{role.letter}"] = float(law.balanced[at][0]) / variance if variance else 0.0
         figures[f"M_{role.letter}"] = study.distances.get(at)
         if coefficients is not None:
-            figures[role.coefficient] = coefficients[0]
-            names = own.stage.coefficient_names(names) if own.is_estimated else names
-            figures[f"{role.coefficient}_names"] = names
+            found, first = (coefficients[0], names), float((study.arms == 0).mean())
+            found = study.program.reported(own.stage, *found, first) if own.is_estimated else found
+            figures[role.coefficient], figures[f"{role.coefficient}_names"] = found
     return figures
 
 
@@ -142,38 +159,15 @@ def _structure(target: Target, outcome: int, outcomes: int, subgroups: int) -> F
     return structure.ravel()
 
 
-def _places(some: Units, whole: Units) -> Ints:
-    """Where the units that have an outcome are among all the study's."""
-    is_kept = np.zeros(len(whole.table), dtype=bool)
-    is_kept[some.rows] = True
-    return np.flatnonzero(whole.totals(is_kept))
-
-
 def _cells(study: Study, subgroups: Subgroups) -> Ints:
-    """A cluster goes with the subgroup that most of its members are in."""
-    program, units, count = study.program, study.units, len(subgroups.labels)
-    cells = units.groups(program.stages[-1].groups).codes * len(program.arms) + study.arms
-    if subgroups.codes is None:
-        return cells
-    sizes = [units.totals(subgroups.codes == at) for at in range(count)]
-    return cells * count + np.argmax(sizes, axis=0)
-
-
-def _doubts(study: Study) -> list[str]:
-    """What casts doubt on every result. It is both a warning and a note."""
-    program, doubts = study.program, []
-    if not program.has_limit_law:
-        doubts.append(
-            "The greedy design has no limit law, so this is the conservative interval of complete "
-            "randomization. randomization_test takes the design into account."
-        )
-    if program.clusters is not None:
-        smallest = max(program.smallest_arm(len(study.units)), 1)
-        sizes = study.frame.cluster_sizes or study.units.cluster_sizes
-        doubts += cluster_warnings(program, sizes, smallest)
-    for doubt in doubts:
-        warn(doubt)
-    return doubts
+    """Each unit's part of the variance. A cluster goes with the subgroup of most of its members."""
+    n_arms, count = len(study.program.arms), len(subgroups.labels)
+    cells = study.blocks.codes * n_arms + study.arms
+    parts = parts_of(cells[None], 1.0 * study.counts.reshape(1, -1), n_arms)[0]
+    if count == 1 or subgroups.codes is None:
+        return parts
+    sizes = [study.units.totals(subgroups.codes == at) for at in range(count)]
+    return parts * count + np.argmax(sizes, axis=0)
 
 
 def _conservative_notes(study: Study, ignored: tuple[str, ...]) -> list[str]:

@@ -7,88 +7,31 @@ import numpy as np
 from scipy import special
 
 from resem_dsl.arrays import Floats
-from resem_dsl.estimation.arm_cells import Cells
-from resem_dsl.estimation.batch import Batch
-from resem_dsl.estimation.covariate_model import Model
-from resem_dsl.estimation.estimator import Estimator, Fit
-from resem_dsl.estimation.normalising import normalised
-from resem_dsl.estimation.paper_variance import is_in_the_paper, literal_variance
+from resem_dsl.estimation.estimator import Fit
+from resem_dsl.estimation.proportions import ProportionLaw
 from resem_dsl.laws.ball import Ball
 from resem_dsl.laws.convolution import Convolution
-
-METHODS = ("corrected", "paper")
-
-
-def fits_of(
-    model: Model, batch: Batch, regions: Sequence[Ball], method: str, *, with_roots: bool = False
-) -> list[Fit]:
-    """A fit for each of the program's effects."""
-    if batch.sizes is not None:
-        batch = normalised(batch, len(model.program.arms), model.width)
-    # Measured from one of its own values, a constant outcome is exactly zero.
-    program, origin = model.program, batch.y[..., 0]
-    batch = attrs.evolve(batch, y=batch.y - origin[..., None])
-    v = [region.v for region in regions]
-    estimator = Estimator(model, Cells(batch, len(program.arms)), v, method == "corrected")
-    rounding = 1e-12 * np.abs(batch.y).max(-1) + 1e-15 * np.abs(origin)
-    fits = []
-    for effect in program.effects:
-        size = max(map(abs, effect.weights))
-        fit = estimator.fit(np.array(effect.weights), with_roots)
-        if method == "paper" and batch.sizes is None and is_in_the_paper(program, effect):
-            fit = literal_variance(model, batch, fit)
-        fits.append(_without_rounding(fit, fit.estimate + origin * effect.total, rounding * size))
-    return fits
-
-
-def with_differences(by_subgroup: Sequence[list[Fit]], regions: Sequence[Ball]) -> list[Fit]:
-    """The fits of each subgroup, and then each one's differences from the first's."""
-    first, *others = by_subgroup
-    pairs = [pair for other in others for pair in zip(other, first, strict=True)]
-    return [fit for fits in by_subgroup for fit in fits] + [_less(*x, regions) for x in pairs]
-
-
-def _less(one: Fit, other: Fit, regions: Sequence[Ball]) -> Fit:
-    assert one.roots is not None
-    assert other.roots is not None
-    roots = one.roots - other.roots
-    gaussian, *balanced = (roots.variance(x)[:, None, None] for x in (None, *range(len(regions))))
-    variance = gaussian + sum(part * ball.v for part, ball in zip(balanced, regions, strict=True))
-    df = one.roots.df_of_difference(other.roots, variance[:, 0, 0])
-    return Fit(
-        *(one.estimate - other.estimate, gaussian, tuple(balanced), (None,) * len(regions)),
-        np.where(np.isinf(one.df) & np.isinf(other.df), np.inf, df),
-        *(one.is_saturated | other.is_saturated, one.is_empty | other.is_empty, roots),
-    )
-
-
-def _without_rounding(fit: Fit, estimate: Floats, rounding: Floats) -> Fit:
-    """Where covariates fit exactly, the ratio of two rounding errors is no evidence."""
-    variance = np.diagonal(fit.gaussian + sum(fit.balanced), axis1=1, axis2=2)
-    is_real = variance > rounding**2
-    keep = is_real[:, :, None] & is_real[:, None, :]
-    return attrs.evolve(
-        fit,
-        estimate=np.where(is_real | (np.abs(estimate) > rounding), estimate, 0.0),
-        gaussian=fit.gaussian * keep,
-        balanced=tuple(part * keep for part in fit.balanced),
-        roots=fit.roots and fit.roots.scaled(1.0 * is_real[:, 0]),
-    )
 
 
 @attrs.frozen(eq=False)
 class ErrorLaw:
-    """The estimated law of estimate - tau, for each of some studies."""
+    """The estimated law of estimate - tau, for each of some studies.
+
+    Where a 0/1 outcome is rare, the law of its `proportions` takes over.
+    """
 
     gaussian: Floats
     balanced: Sequence[Floats]
     regions: Sequence[Ball]
     df: Floats
+    proportions: ProportionLaw | None = None
 
     @classmethod
     def of(cls, fit: Fit, regions: Sequence[Ball]) -> "ErrorLaw":
         gaussian, *balanced = (np.maximum(x[:, 0, 0], 0) for x in (fit.gaussian, *fit.balanced))
-        return cls(gaussian, balanced, regions, fit.df)
+        variance = fit.variance([ball.v for ball in regions])
+        rare = None if fit.proportions is None else fit.proportions.law(variance, fit.df)
+        return cls(gaussian, balanced, regions, fit.df, rare)
 
     @classmethod
     def stacked(cls, laws: Sequence["ErrorLaw"]) -> "ErrorLaw":
@@ -114,8 +57,27 @@ class ErrorLaw:
         tail = (1 - level) / 2
         return self.convolution.isf(tail) * self._widening(tail)
 
+    @property
+    def is_rare(self) -> bool:
+        return self.proportions is not None and bool(self.proportions.is_rare.any())
+
+    def limits(
+        self, estimate: Floats, level: Floats | float, half: Floats | None = None
+    ) -> tuple[Floats, Floats]:
+        """`half` is `half_width(level)`, if that is known already."""
+        half = self.half_width(level) if half is None else half
+        low, high = estimate - half, estimate + half
+        if self.proportions is None:
+            return low, high
+        own = self.proportions.limits(estimate, level, half / self._widening((1 - level) / 2))
+        is_rare = self.proportions.is_rare
+        low, high = np.where(is_rare, own[0], low), np.where(is_rare, own[1], high)
+        return self.proportions.in_range(low), self.proportions.in_range(high)
+
     def p_value(self, estimate: float) -> float:
         """For a single study: 1 less the level at which the interval first reaches zero."""
+        if self.is_rare:
+            return self._p_value_by_search(estimate)
         law, size = self.convolution, abs(estimate)
         if size == 0 or not self.std_error[0]:
             return float(size == 0)
@@ -131,6 +93,17 @@ class ErrorLaw:
 
         x = size if overshoot(size) <= 0 else brentq(overshoot, 0, size, xtol=1e-14 * size)
         return min(1.0, 2 * tail(x))
+
+    def _p_value_by_search(self, estimate: float) -> float:
+        from scipy.optimize import brentq
+
+        def gap(z: float) -> float:
+            low, high = self.limits(np.array([estimate]), 1 - 2 * special.ndtr(-z))
+            return float(max(low[0], -high[0]))
+
+        if gap(1e-6) <= 0:
+            return 1.0
+        return 0.0 if gap(8) > 0 else float(2 * special.ndtr(-brentq(gap, 1e-6, 8, xtol=1e-13)))
 
     def _widening(self, tail: Floats | float) -> Floats:
         """The t quantile over the normal one."""

@@ -5,10 +5,9 @@ from functools import cached_property
 import attrs
 import numpy as np
 
-from resem_dsl.arrays import Flags, Floats
+from resem_dsl.arrays import Floats
 from resem_dsl.estimation.arm_cells import Cells
 from resem_dsl.estimation.covariate_model import Span
-from resem_dsl.linalg import group_sums
 from resem_dsl.linalg.basis import inverse, inverse_root
 
 _FULL_LEVERAGE = 1 - 1e-7
@@ -91,11 +90,6 @@ class Regression:
         leverage = self.cells.leverage + self.weights * np.einsum("bkn,bkn->bn", whitened, whitened)
         return (1 - leverage) * ((leverage < _FULL_LEVERAGE) & (self.weights > 0))
 
-    @property
-    def informative_freedom(self) -> Floats:
-        mask = self.cells.is_informative
-        return self.freedom if mask is None else self.freedom * mask
-
     def influence(self, direction: Floats) -> Floats:
         """Each row's coefficient in `direction @ slopes`, which is linear in the outcome."""
         return self.weights * (direction[:, None] @ self._root @ self._whitened)[:, 0]
@@ -104,21 +98,3 @@ class Regression:
         """Each row's coefficient on its own variance in the mean of `slopes.T @ form @ slopes`."""
         spread = (self._root.mT @ form @ self._root) @ self._whitened
         return self.weights**2 * np.einsum("bkn,bkn->bn", spread, self._whitened)
-
-    def multipliers(self, squares: Floats) -> tuple[Floats, Flags]:
-        """Weights on the squared residuals that estimate the sum of `squares` times row variances.
-
-        A residual has 1 - h of its row's variance. A row that is fitted exactly shows none, so it
-        is given the mean of its arm. The flags mark the studies where an arm has no such mean.
-        """
-        is_free = self.freedom > 0
-        hidden = squares * ~is_free
-        is_saturated = np.zeros(len(is_free), dtype=bool)
-        if hidden.any():
-            cells, pool = self.cells, self.cells.n_arms
-            kinds = np.where(cells.row_cells == cells.counts[0].size, pool, cells.row_cells % pool)
-            lends = is_free if cells.is_informative is None else is_free & cells.is_informative
-            owed, free = (group_sums.sums(kinds, pool + 1, x * 1.0) for x in (hidden, lends))
-            squares = squares + lends * group_sums.at_units(owed / np.maximum(free, 1), kinds)
-            is_saturated = ((owed > 0) & (free == 0)).any(1)
-        return squares * is_free / np.where(is_free, self.freedom, 1), is_saturated

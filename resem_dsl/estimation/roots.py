@@ -11,7 +11,7 @@ from typing import NamedTuple
 import attrs
 import numpy as np
 
-from resem_dsl.arrays import Floats, Ints
+from resem_dsl.arrays import Flags, Floats, Ints
 from resem_dsl.estimation.freedom import satterthwaite
 
 
@@ -27,7 +27,7 @@ class Source(NamedTuple):
 class Roots:
     """Arrays by study, component, and unit (or group, in the pool).
 
-    `freedom` holds the residuals' degrees of freedom, laid out alike, and `cells` their cells.
+    `freedom` holds the residuals' degrees of freedom, laid out alike, and `cells` their parts.
     """
 
     blocks: dict[Source, Floats]
@@ -39,6 +39,14 @@ class Roots:
         blocks = {x: self.blocks.get(x, 0.0) - other.blocks.get(x, 0.0) for x in sources}
         freedom = {x: np.maximum(own, other.freedom[x]) for x, own in self.freedom.items()}
         return Roots(blocks, freedom, self.cells)  # type: ignore[arg-type]
+
+    def or_else(self, is_own: Flags, other: "Roots") -> "Roots":
+        """These for the studies that `is_own` marks, and `other` for the rest."""
+        blocks = (self.scaled(1.0 * is_own) - other.scaled(is_own - 1.0)).blocks
+        freedom = {
+            x: np.where(is_own[:, None], own, other.freedom[x]) for x, own in self.freedom.items()
+        }
+        return Roots(blocks, freedom, self.cells)
 
     def variance(self, stage: int | None) -> Floats:
         """By study, the part that multiplies a stage's L, or with None the Gaussian part."""

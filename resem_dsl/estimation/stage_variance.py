@@ -41,6 +41,7 @@ class StageVariance:
     model: StageModel
     cells: Cells
     is_last: bool
+    freed: float
 
     @cached_property
     def groups(self) -> Ints:
@@ -152,12 +153,16 @@ class StageVariance:
         coefficients = influence = None
         if model.is_estimated:
             is_optimal = model.stage.slopes == "optimal"
-            A = self.A(v if is_corrected else None) if is_optimal else np.eye(phi.shape[1])
+            A: Floats = np.eye(phi.shape[1])
+            if is_optimal or not self.is_last:
+                A = self.A(v if is_corrected and is_optimal else None)
             # The paper's coefficients come from a regression on the stage's own covariates.
             own = full.within(model.both if is_corrected and is_optimal else adjusted)
             used = A @ (phi if own is full else self.fitted(own, contrast)[0])
             phi = phi - (A @ phi if is_optimal else used)
-            coefficients = self._on_columns(used[..., 0] if is_optimal else own.slopes[..., 0])
+            coefficients = self._on_columns(
+                (own.slopes if self.is_last and not is_optimal else used)[..., 0]
+            )
             sensitivity = (self.imbalance[:, None] @ A @ self.loading(contrast))[:, 0]
             influence = own, own.influence(sensitivity)
         elif model.fixed is not None:
@@ -170,7 +175,8 @@ class StageVariance:
         correction += (self.imbalance[:, None] @ used)[:, 0]
 
         constrained = np.zeros_like(phi) if model.stage.removes_balanced else self.P @ phi
-        free, noise = phi - constrained, np.zeros(1)
+        free, noise = phi - (1 - self.freed**0.5) * constrained, np.zeros(1)
+        constrained = (1 - self.freed) ** 0.5 * constrained
         if is_corrected and self._drops:
             inflation, noise = self._small_sample(full, contrast)  # type: ignore[assignment]
             widening = np.sqrt(inflation)[:, None, None]

@@ -37,7 +37,8 @@ class Assignment(Mechanism):
                 "no controls: choose a smaller number."
             )
         for at in np.flatnonzero((quotas.floor < 1).any(1))[:1]:
-            raise empty_arm(self._arms, quotas.labels[at], quotas.expected[at], unit_word)
+            cure = 'Merge it with another block, as CRE(..., small_blocks="merge") does'
+            raise empty_arm(self._arms, quotas.labels[at], quotas.expected[at], unit_word, cure)
 
     def _check_counts(
         self, quotas: Quotas, counts: Ints, unit_word: str, is_weighted: bool
@@ -101,20 +102,22 @@ class Assignment(Mechanism):
         return f"the arms {joined([f'{word} ({size_in_words(size)})' for word, size in sized])}"
 
 
-def empty_arm(arms: Arms | None, label: Label, counts: Array, unit_word: str) -> EmptyArm:
+def empty_arm(
+    arms: Arms | None, label: Label, counts: Array, unit_word: str, block_cure: str
+) -> EmptyArm:
     """For a block whose `counts`, real or due, leave an arm with less than one unit."""
     size = round(counts.sum())
     where = f"Block {label_text(label)}" if label else "The experiment"
     has = f"{where} has {size:,} {unit_word if size != 1 else unit_word[:-1]}"
     if arms is None:
-        cure = "Merge it with another block, or bring" if label else "Bring"
+        cure = f"{block_cure}, or bring" if label else "Bring"
         return EmptyArm(
             f"{has} and {counts[1]:.3g} treated, which leaves an arm empty or open to being so. "
             f"Its effect cannot be estimated without a treated unit and a control. {cure} the "
             "share treated nearer a half."
         )
     at = int(counts.argmin())
-    cure = "Merge it with another block" if label else "Check the arms' labels, add units"
+    cure = block_cure if label else "Check the arms' labels, add units"
     return EmptyArm(
         f"{has}, and {counts[at]:.3g} of them in arm {shown(arms.labels[at])}. Effects cannot be "
         f"estimated unless every arm is sure of one. {cure}, or take that arm out of the design."

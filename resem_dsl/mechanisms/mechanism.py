@@ -4,7 +4,7 @@ from typing import Any, ClassVar
 
 import numpy as np
 
-from resem_dsl.arrays import Array, Floats, Ints
+from resem_dsl.arrays import Array, Flags, Floats, Ints
 from resem_dsl.criteria.criterion import Balanced, Criterion, Distance, Unbounded
 from resem_dsl.criteria.mahalanobis import NO_CRITERION
 from resem_dsl.errors import DataError, DesignError, shown, warn
@@ -59,6 +59,14 @@ class Mechanism(Node):
     def _own_criterion(self) -> Criterion:
         """What it balances when the design gives it no criterion."""
         return NO_CRITERION
+
+    @property
+    def _merges_groups(self) -> bool:
+        return False
+
+    def _merged(self, labels: tuple[Label, ...], sizes: Ints) -> Flags | None:
+        """The groups that it treats as one, if there are any."""
+        return None
 
     def _with_arms(self, arms: Arms) -> "Mechanism":
         """The nearest mechanism that has these arms, to show in a message."""

@@ -1,4 +1,4 @@
-"""Power, sample size and the minimum detectable effect, from the limit law."""
+"""Power, sample size and the minimum detectable effect, from the limit law and Student's t."""
 
 from collections.abc import Sequence
 from typing import TYPE_CHECKING, Any
@@ -13,6 +13,23 @@ if TYPE_CHECKING:
     import pandas as pd
 
 
+class Clusters(int):
+    """A sample size that counts clusters, and says so when it is shown."""
+
+    individuals: int | None
+
+    def __new__(cls, count: int, size: float | None = None) -> "Clusters":
+        self = super().__new__(cls, count)
+        self.individuals = None if size is None else round(count * size)
+        return self
+
+    def __repr__(self) -> str:
+        people = "" if self.individuals is None else f" ({self.individuals:,} individuals)"
+        return f"{self:,} clusters{people}"
+
+    __str__ = int.__repr__
+
+
 def power(
     design: Design | str,
     *,
@@ -23,7 +40,8 @@ def power(
 ) -> float:
     """The chance that the interval leaves out zero when the average effect is `effect`.
 
-    `n` is the number of units in the study, if it is not the design's own. Give planning values:
+    `n` is the number of units (or clusters) in the study, if it is not the design's own. Give
+    planning values:
 
     - `sd`: the outcome's standard deviation, a pair for the treated and the controls, or a
       mapping by arm;
@@ -32,6 +50,8 @@ def power(
     - `N`: the population's size, by default very large;
     - `effect_sd`: the spread of the unit effects, and `R2_effect`, the share of their variance that
       the covariates explain. The rest makes the interval conservative;
+    - `icc`, `cluster_size`: with clusters, the intraclass correlation and their size, or a list of
+      typical sizes. `sd` is then the individuals'. Without them, it is that of the clusters' means;
     - `J`, `K`: the ranks of W and X, by default the number of columns named.
 
     Or give a pilot population, as `data` with `y1` and `y0` (or `y`), and perhaps `N` and `id`.
@@ -41,7 +61,7 @@ def power(
     `of="sms"` picks one by name.
 
     >>> round(power("Survey(SRS(128)) >> Assign(CRE(64))", effect=0.5, sd=1), 3)
-    0.807
+    0.801
     """
     level, case = arguments.probability("level", level), scenario(design, planning)
     return case.weakest(case.size(n), effect, level)[0]
@@ -57,10 +77,11 @@ def sample_size(
 ) -> int:
     """The fewest units (or clusters) in the study that reach `power`. See `power` for the rest.
 
-    The share treated is the design's, or a half if the design does not fix one.
+    The share treated is the design's, or a half if the design does not fix one. The size is
+    rounded up so that each arm is a whole number.
 
     >>> sample_size("Assign(CRE(share=0.5))", effect=0.5, sd=1)
-    126
+    128
     """
     level, target = arguments.probability("level", level), arguments.probability("power", power)
     case = scenario(design, planning, is_resized=True)
@@ -73,14 +94,15 @@ def sample_size(
         if enough == case.most_size:
             least, size = case.weakest(enough, effect, level)
             raise OutOfReach(
-                f"Even {enough:,} units give a power of only {least:.3f} for an effect "
-                f"of {size:g}. Plan for a larger effect, or accept less power."
+                f"Even {enough:,} {case.program.unit_word} give a power of only {least:.3f} for "
+                f"an effect of {size:g}. Plan for a larger effect, or accept less power."
             )
         short, enough = enough, min(4 * enough, case.most_size)
     while enough - short > 1:
         middle = (short + enough) // 2
         short, enough = (middle, enough) if achieved(middle) < target else (short, middle)
-    return enough
+    size = case.whole_arms(enough)
+    return size if case.program.clusters is None else Clusters(size, case.cluster_size)
 
 
 def minimum_detectable_effect(
@@ -94,7 +116,7 @@ def minimum_detectable_effect(
     """The smallest effect that is detected with `power`. See `power` for the rest.
 
     >>> round(minimum_detectable_effect("Assign(CRE(50))", n=100, sd=1), 3)
-    0.56
+    0.566
     """
     level, target = arguments.probability("level", level), arguments.probability("power", power)
     case = scenario(design, planning)
@@ -123,8 +145,8 @@ def power_curve(
 
     >>> power_curve("Assign(CRE(share=0.5))", n=[50, 200], effect=0.4, sd=1).round(2)
          n  effect  power
-    0   50     0.4   0.29
-    1  200     0.4   0.81
+    0   50     0.4   0.28
+    1  200     0.4   0.80
     """
     import numpy as np
     import pandas as pd

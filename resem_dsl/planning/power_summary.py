@@ -21,8 +21,18 @@ class PowerSummary(Result):
     sample_size: int | None
     minimum_detectable_effect: float | None
     notes: tuple[str, ...]
+    counts: str  # What a size counts.
 
-    _KEYS = ("effect", "n", "target", "power", "sample_size", "minimum_detectable_effect", "notes")
+    _KEYS = (
+        "effect",
+        "n",
+        "target",
+        "power",
+        "sample_size",
+        "minimum_detectable_effect",
+        "counts",
+        "notes",
+    )
 
     def _title(self) -> str:
         return "Power" + ("" if self.effect is None else f" for an effect of {number(self.effect)}")
@@ -30,9 +40,12 @@ class PowerSummary(Result):
     def _rows(self) -> list[tuple[str, str]]:
         aim = f"{100 * self.target:g}% power"
         rows = (
-            (f"power at n = {number(self.n)}", self.power),
-            (f"least effect with {aim} at n = {number(self.n)}", self.minimum_detectable_effect),
-            (f"sample size for {aim}", self.sample_size),
+            (f"power at n = {number(self.n)} {self.counts}", self.power),
+            (
+                f"least effect with {aim} at n = {number(self.n)} {self.counts}",
+                self.minimum_detectable_effect,
+            ),
+            (f"sample size for {aim}, in {self.counts}", self.sample_size),
         )
         return [(label, number(value)) for label, value in rows if value is not None]
 
@@ -66,4 +79,6 @@ def power_summary(
         notes.append("Each figure is for the hardest of the design's effects. --of picks one.")
     if effect is None and is_known:
         effect = case.weakest(case.size(n), None, level)[1]
-    return PowerSummary(effect, n, target, achieved, needed, least, tuple(notes))
+    return PowerSummary(
+        effect, n, target, achieved, needed, least, tuple(notes), case.program.unit_word
+    )

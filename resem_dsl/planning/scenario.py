@@ -17,14 +17,30 @@ from resem_dsl.display.by_effect import ByEffect, Key
 from resem_dsl.errors import DesignError, ResemError, listed, shown, suggestion, warn
 from resem_dsl.language.design import Design
 from resem_dsl.laws.limit import law_of
-from resem_dsl.laws.predicted_interval import PredictedInterval
+from resem_dsl.laws.predicted_interval import PredictedInterval, SmallSample, evenness_of
 from resem_dsl.mechanisms.arms import arm_index
 from resem_dsl.mechanisms.sizes import Share
+from resem_dsl.population.frame import as_analysed
 from resem_dsl.population.potential_outcomes import Estimand, PotentialOutcomes
 from resem_dsl.population.units import Units
-from resem_dsl.terms.covariates import Covariates, Named
+from resem_dsl.terms.covariates import ClusterSize, Covariates, Named
+from resem_dsl.terms.roles import ROLES
 
-_VALUES = ("sd", "R2_S", "R2_T", "R2_E", "R2_C", "N", "effect_sd", "R2_effect", "J", "K", "of")
+_VALUES = (
+    "sd",
+    "R2_S",
+    "R2_T",
+    "R2_E",
+    "R2_C",
+    "N",
+    "effect_sd",
+    "R2_effect",
+    "J",
+    "K",
+    "of",
+    "icc",
+    "cluster_size",
+)
 _PILOT = ("data", "y1", "y0", "y", "id", "N", "of")
 
 
@@ -45,7 +61,27 @@ def scenario(
     if not program.has_limit_law:
         warn("The greedy design has no limit law. This is for complete randomization instead.")
     N = arguments.whole("N", given["N"], 2) if "N" in given else None
+    if not is_pilot:
+        _warn_of_unused(program, given)
     return (_Pilot if is_pilot else _Planned)(program, given, N, is_resized)
+
+
+def _warn_of_unused(program: Program, given: Mapping[str, Any]) -> None:
+    needs = dict.fromkeys(("effect_sd", "R2_effect"), "" if program.has_arms else "an Assign")
+    for role in ROLES:
+        stage = next((stage for stage in program.stages if stage.role is role), None)
+        is_adjusted, is_constrained = (
+            (stage and stage.is_adjusted),
+            (stage and stage.is_constrained),
+        )
+        adjusted, criterion = f"R2_{role.adjusted}", f"a criterion in {role.node}(...)"
+        needs[adjusted] = "" if is_adjusted else f"{role.node}(...), and Adjust({role.option}=...)"
+        needs[role.rank] = "" if is_adjusted or is_constrained else f"{criterion}, or Adjust"
+        needs[f"R2_{role.letter}"] = needs[role.rank]
+        if is_adjusted and adjusted in given:
+            needs[f"R2_{role.letter}"] = "" if is_constrained else criterion
+    for name in (name for name in given if needs.get(name) and given[name]):
+        warn(f"{name}= has no effect on this design. It needs {needs[name]}.")
 
 
 @attrs.frozen(eq=False)
@@ -74,6 +110,18 @@ class Scenario:
     @property
     def most_size(self) -> int:
         return int(min(self.population if self.program.samplings else math.inf, 10**12))
+
+    @property
+    def cluster_size(self) -> float | None:
+        """The mean number of individuals in a cluster, if it is known."""
+        raise NotImplementedError
+
+    def whole_arms(self, n: int) -> int:
+        """The least size from `n` up that gives each arm a whole number, if one is near."""
+        for size in range(n, min(n + max(len(self.program.arms), 10), self.most_size + 1)):
+            if all(abs(x * size - round(x * size)) < 1e-6 for x in self.shares(size)):
+                return size
+        return n
 
     def size(self, n: int | None) -> int:
         if n is None and self.own_size is None:
@@ -154,11 +202,42 @@ class _Planned(Scenario):
             raise ResemError(
                 "The R2 values are shares of one variance. Make them sum to 1 or less."
             )
-        return PredictedInterval(law_of(V * (1 - explained), parts), excess, n)
+        law = law_of(V * (1 - explained), parts)
+        return PredictedInterval(law, excess, n, self._small_sample(n, target))
+
+    def _small_sample(self, n: int, weights: Floats) -> SmallSample:
+        last, shares = self.program.stages[-1], np.array(self.shares(n))
+        terms = [term for term in self.program.regressors if not isinstance(term, ClusterSize)]
+        columns: float = max(len(terms), self._rank(last) if last.role.rank in self.given else 0)
+        columns /= len(shares) if last.slopes == "shared" else 1
+        evenness = evenness_of(self._clustering[1], n * shares.min())
+        variances = (weights * self._sds()) ** 2 / shares
+        return SmallSample.of(
+            n * shares, evenness, variances, 1, columns, columns * last.is_adjusted
+        )
+
+    @cached_property
+    def _clustering(self) -> tuple[float, Floats]:
+        """A cluster's sd over an individual's, and the clusters' typical sizes."""
+        icc, sizes = self.given.get("icc"), self.given.get("cluster_size")
+        if icc is None and sizes is None:
+            return 1.0, np.ones(1)
+        if icc is None or sizes is None or self.program.clusters is None:
+            raise ResemError("icc= and cluster_size= go together, in a design with clusters=.")
+        icc = arguments.finite("icc", icc, 0, 1)
+        sizes = np.array(
+            [arguments.finite("cluster_size", x, 1) for x in np.ravel(sizes).tolist() or [0]]
+        )
+        evenness = sizes.mean() ** 2 / (sizes**2).mean()
+        return math.sqrt(icc / evenness + (1 - icc) / sizes.mean()), sizes
+
+    @property
+    def cluster_size(self) -> float | None:
+        return float(np.mean(self.given["cluster_size"])) if "cluster_size" in self.given else None
 
     def _variance(self, n: int, weights: Floats) -> tuple[float, float]:
         """V, and the excess of its estimate."""
-        spreads = np.abs(weights) * self._sds()
+        spreads = np.abs(weights) * self._sds() * self._clustering[0]
         f = n / self.population if self.program.samplings else 1.0
         if not self.program.has_arms:
             return (1 - f) * float(spreads[0]) ** 2, 0.0
@@ -217,12 +296,20 @@ class _Pilot(Scenario):
     def own_size(self) -> int | None:
         return super().own_size if self.program.samplings else super().own_size or len(self.units)
 
+    @cached_property
+    def analysed(self) -> Program:
+        return as_analysed(self.program, self.units, "corrected")
+
+    @property
+    def cluster_size(self) -> float | None:
+        return self.units.mean_size
+
     def effects(self, effect: float | None) -> list[float]:
         return [x.value for x in self.targets] if effect is None else super().effects(effect)
 
     def _targets(self) -> ByEffect:
         given = (self.given.get(name) for name in ("y1", "y0", "y"))
-        estimands = PotentialOutcomes.of(self.program, self.units, *given).estimands
+        estimands = PotentialOutcomes.of(self.analysed, self.units, *given).estimands
         return ByEffect(tuple(estimands), tuple(estimand.key for estimand in estimands))
 
     def _interval(self, n: int, target: Estimand) -> PredictedInterval:
@@ -232,8 +319,9 @@ class _Pilot(Scenario):
         from resem_dsl.symbolic.solution import formulas
         from resem_dsl.symbolic.theory import law
 
-        solution, sampler = formulas(self.program), Sampler(self.program, self.units)
+        solution, sampler = formulas(self.analysed), Sampler(self.analysed, self.units)
         sizes = Resizing(n, self.population if self.program.samplings else n, self.shares(n))
         evaluator = Evaluator(solution.notation, Population(sampler, target, sizes))
         excess = max(0.0, evaluator.number(solution.results["excess"]))
-        return PredictedInterval(law(solution, evaluator), excess, n)
+        small = evaluator.population.small_sample(n)
+        return PredictedInterval(law(solution, evaluator), excess, n, small)

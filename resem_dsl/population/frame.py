@@ -7,14 +7,17 @@ from typing import Any
 import attrs
 import numpy as np
 
+from resem_dsl import arguments
 from resem_dsl.arrays import Array, Floats, Ints
-from resem_dsl.compiler.program import Program, Stage
-from resem_dsl.errors import DataError
+from resem_dsl.compiler.program import METHODS, Program, Stage
+from resem_dsl.errors import DataError, DesignError
 from resem_dsl.mechanisms.quotas import Quotas
 from resem_dsl.population.encoding import GAP, Means, key_of
-from resem_dsl.population.units import Units
+from resem_dsl.population.units import Groups, Units
 from resem_dsl.terms.covariates import ClusterSize, Term, Terms
 from resem_dsl.terms.labels import Label, label_text
+
+MERGED = ("small blocks, merged",)
 
 
 def feasible_quotas(
@@ -24,6 +27,26 @@ def feasible_quotas(
     quotas = stage.mechanism._quotas(labels, sizes)
     stage.mechanism._refuse_infeasible(quotas, program.unit_word, bool(stage.balanced))
     return quotas
+
+
+def as_analysed(program: Program, units: Units, method: str) -> Program:
+    """Uneven clusters count by their sizes, unless the `method` is the paper's."""
+    arguments.one_of("method", method, METHODS)
+    if method == "paper" and units.is_uneven and any(stage.on_means for stage in program.stages):
+        raise DesignError(
+            'The paper\'s estimator averages totals, which a criterion with on="means" does not '
+            "balance. Use the default method, or for analyze, pass conservative=True."
+        )
+    return program.on_ratios() if method == "corrected" and units.is_uneven else program
+
+
+def groups_for(stage: Stage, groups: Groups) -> Groups:
+    """The groups of some units, with any that the stage's mechanism merges made one."""
+    merged = stage.mechanism._merged(groups.labels, groups.sizes)
+    if merged is None:
+        return groups
+    kept = (label for label, is_merged in zip(groups.labels, merged, strict=True) if not is_merged)
+    return Groups(np.where(merged, 0, np.cumsum(~merged))[groups.codes], (MERGED, *kept))
 
 
 @attrs.frozen(eq=False)
@@ -39,6 +62,7 @@ class Frame:
     means: Means = attrs.Factory(dict)
     rank: int | None = None
     cluster_sizes: Mapping[int, int] = attrs.Factory(dict)
+    doubts: tuple[str, ...] = ()  # What the whole population showed, if it was at hand.
 
     @classmethod
     def of(cls, program: Program, units: Units, terms: Terms = ()) -> "Frame":

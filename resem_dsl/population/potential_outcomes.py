@@ -66,6 +66,7 @@ class PotentialOutcomes:
 
     domains: list[Domain]
     targets: list[Target]
+    is_binary: bool
 
     @classmethod
     def of(cls, program: Program, units: Units, y1: Any, y0: Any, y: Any) -> "PotentialOutcomes":
@@ -75,7 +76,8 @@ class PotentialOutcomes:
             members = subgroups.members(at)
             totals = np.array([units.totals(values, members) for values in by_arm])
             domains.append(Domain(members, units.sizes(members), totals))
-        return cls(domains, subgroups.targets(program))
+        is_binary = all(np.isin(values[units.rows], (0, 1)).all() for values in by_arm)
+        return cls(domains, subgroups.targets(program), is_binary)
 
     @cached_property
     def estimands(self) -> list[Estimand]:

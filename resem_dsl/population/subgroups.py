@@ -31,12 +31,12 @@ class Subgroups:
     """Each row of the table's place in `labels`, or -1. Without by=, the one label is None."""
 
     labels: tuple[str | None, ...]
-    codes: Ints | None
+    codes: Ints | None  # None if means are plain ones, over all the units.
 
     @classmethod
     def of(cls, program: Program, units: Units) -> "Subgroups":
         if not program.by:
-            return cls((None,), None)
+            return cls((None,), np.zeros(len(units.table), np.int64) if program.is_ratio else None)
         rows, codes, levels = np.sort(units.rows), [], []
         for term in program.by:
             column = units.table[term.name]

@@ -1,5 +1,6 @@
 """The units that the stages act on, rows or clusters, in the one order that draws rest on."""
 
+import math
 from collections.abc import Sequence
 from functools import cached_property
 
@@ -53,6 +54,9 @@ class Matrix:
     rows: Ints  # Each unit's place in the columns.
     # For clustered categories: the totals of the level left out, and where the others are.
     families: tuple[tuple[Floats, slice], ...] = ()
+    # For the individuals' means: the clusters' sizes.
+    # Their totals are then measured from the mean of the clusters that are taken.
+    sizes: Floats | None = None
 
     def take(self, units: Ints | None = None) -> Floats:
         """A fresh array with a row for each covariate and a column for each of `units`."""
@@ -61,6 +65,11 @@ class Matrix:
         for target, column in zip(values, self.columns, strict=True):
             for start in range(0, len(rows), _GATHERED):
                 target[start : start + _GATHERED] = column[rows[start : start + _GATHERED]]
+        if self.sizes is not None:
+            sizes = self.sizes[rows]
+            for row in values:
+                gaps = row - math.fsum(row) / math.fsum(sizes) * sizes
+                row[:] = gaps * (np.abs(gaps).max() > 1e-12 * np.abs(row).max())
         # If the level left out is absent, the others' totals sum to the cluster size. Leaving out
         # the next level gives the distance that these units' data would give on their own.
         for left_out, others in self.families:
@@ -116,6 +125,27 @@ class Units:
             return {}
         sizes, counts = np.unique(self.membership.sizes, return_counts=True)
         return dict(zip(sizes.tolist(), counts.tolist(), strict=True))
+
+    @property
+    def everyone(self) -> Flags:
+        return np.ones(len(self.table), dtype=bool)
+
+    @property
+    def is_uneven(self) -> bool:
+        """Whether any cluster's size is not the population's mean size."""
+        return any(abs(size - self.mean_size) > 1e-9 for size in self.cluster_sizes)
+
+    def places_in(self, whole: "Units") -> Ints:
+        """Where these units are among those of `whole`, which has all their rows."""
+        is_kept = np.zeros(len(whole.table), dtype=bool)
+        is_kept[self.rows] = True
+        return np.flatnonzero(whole.totals(is_kept))
+
+    def name_of(self, unit: int) -> str:
+        """For a message."""
+        if self.clusters is not None:
+            return f"cluster {label_text(self.membership.labels[unit])}"
+        return self.table.places(int(self.rows[unit]))
 
     def rows_of(self, units: Ints) -> Ints:
         """The table's rows that belong to `units`, in the order of ids."""
@@ -192,7 +222,7 @@ class Units:
             self._encoded[term] = encoded
         return self._encoded[term]
 
-    def matrix(self, terms: Terms, *, for_distance: bool = False) -> Matrix:
+    def matrix(self, terms: Terms, *, for_distance: bool = False, on_means: bool = False) -> Matrix:
         names: list[str] = []
         columns: list[Array] = []
         families = []
@@ -213,22 +243,27 @@ class Units:
         if self.clusters is None:
             return Matrix(tuple(names), tuple(columns), self.rows)
         totals = tuple(map(self.totals, columns))
+        if on_means:
+            return Matrix(
+                tuple(names), totals, np.arange(len(self)), sizes=self.totals(self.everyone)
+            )
         return Matrix(tuple(names), totals, np.arange(len(self)), tuple(families))
 
-    def normalised(self, terms: Terms, members: Flags) -> Floats:
-        """The columns of `matrix`, as each unit's total of its `members`' gaps from their mean."""
+    def normalised(self, terms: Terms, members: Flags) -> tuple[Floats, Floats]:
+        """By column, each unit's total of its `members`' gaps from their mean; and the mean."""
         columns = [column for term in terms for column in self.encoded(term).columns]
         sizes, first = self.totals(members), self.rows[members[self.rows].argmax()]
-        values = np.empty((len(columns), len(self)))
+        values, means = np.empty((len(columns), len(self))), []
         for row, column in zip(values, columns, strict=True):
             gaps = column - float(column[first])  # So that a constant becomes exactly zero.
             totals = self.totals(gaps, members)
+            means.append(column[first] + totals.sum() / sizes.sum())
             row[:] = (totals - totals.sum() / sizes.sum() * sizes) / sizes.mean()
             # Clusters with equal means would leave rounding error, which is no real spread.
             row *= (
                 np.abs(row).max() * sizes.mean() > 1e-12 * self.totals(np.abs(gaps), members).max()
             )
-        return values
+        return values, np.array(means, dtype=float)
 
     def numbers(self, argument: str, value: object, cure: str) -> Floats:
         """A numeric column that must be complete in `rows`, with a value for each row."""

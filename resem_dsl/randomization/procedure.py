@@ -13,6 +13,7 @@ from resem_dsl.errors import DesignError, ResemError, shown, warn
 from resem_dsl.estimation.family import too_few_units
 from resem_dsl.language.design import Design
 from resem_dsl.mechanisms.arms import arm_index
+from resem_dsl.population.frame import as_analysed
 from resem_dsl.population.subgroups import Subgroups
 from resem_dsl.randomization.all_comparisons import FamilyTest, Scores
 from resem_dsl.randomization.one_comparison import RandomizationTest
@@ -41,6 +42,7 @@ def randomization_test(
     N: Any = None,
     M: Any = None,
     missing: str = "error",
+    incomplete_blocks: str = "error",
     treated_label: Any = None,
     sampled: Any = None,
     id: str | None = None,
@@ -73,6 +75,7 @@ def randomization_test(
         sampled=sampled,
         treated_label=treated_label,
         missing=missing,
+        incomplete_blocks=incomplete_blocks,
         N=N,
         M=M,
         is_conditional=True,
@@ -103,7 +106,8 @@ def run_test(
     draws = arguments.whole("draws", draws, most=10**8)
     max_tries, whole = arguments.tries_limit(max_tries), found.whole
     arms = _pair_of(whole.program, pair)
-    program = attrs.evolve(whole.program, effects=_comparisons(whole.program, arms))
+    program = as_analysed(whole.program, whole.units, "corrected")
+    program = attrs.evolve(program, effects=_comparisons(program, arms))
     subgroups = Subgroups.of(program, whole.units)
     subgroups.targets(program, len(found.by_outcome))  # Which refuses too many.
     is_single = arms is not None and len(found.by_outcome) == 1 and not program.by
@@ -125,7 +129,7 @@ def run_test(
 
     redraws = Redraws.of(whole, arms, draws, seed_or_new(seed), max_tries, workers, executor)
     summaries, repeats = redraws.map(statistics[0].summary if is_single else Scores(statistics))
-    notes = (*_too_few(redraws, repeats), *_attrition_notes(found))
+    notes = (*_too_few(redraws, repeats), *whole.remarks, *_attrition_notes(found))
     name = statistic if isinstance(statistic, str) else getattr(statistic, "__name__", "custom")
     if not is_single:
         return FamilyTest.of(keys, summaries, name, notes, redraws)

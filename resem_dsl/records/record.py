@@ -104,9 +104,9 @@ class Record(Result):
 
         A sample is compared with its population only if `data` is the whole of that.
         """
-        if columns is None and data is None:
-            return balance_frame(self._content["balance"])
         recorded = RecordedStudy(self._program, self._content)
+        if columns is None and data is None:
+            return balance_frame(recorded.own_balance_rows())
         terms = named_terms(self._program.named_covariates if columns is None else columns)
         return balance_frame(recorded.balance_rows(terms, data))
 
@@ -114,6 +114,11 @@ class Record(Result):
         self, data: Any = None, seed: int | None = None, *, max_tries: int | None = None
     ) -> "Record":
         """Assign the recorded sample, as `Plan.assign` does, and return the fuller record."""
+        return self._assigned(data, seed, max_tries, on_totals=False)
+
+    def _assigned(
+        self, data: Any, seed: int | None, max_tries: int | None, on_totals: bool
+    ) -> "Record":
         program, content = self._program, self.to_dict()
         if not program.has_arms:
             raise RecordError("This record's design has no Assign, so there is nothing to assign.")
@@ -126,7 +131,7 @@ class Record(Result):
         study = recorded.units(data)
         last = StageSampler.of_study(recorded.frame, study, is_drawn=False)
         (choice,) = last.choose(seed, [0], tries_limit(max_tries), must_succeed=True)
-        content["balance"] += balance_rows(last, choice)
+        content["balance"] += balance_rows(last, choice, None if on_totals else study)
         content["assignment"] = _stage(choice, seed, 0)
         content["ids"] = _ids(program, study, self.sampled, choice)
         content["format_version"] = json_format.FORMAT_VERSION
@@ -146,6 +151,7 @@ class Record(Result):
         method: str = "corrected",
         conservative: bool | str = False,
         missing: str = "error",
+        incomplete_blocks: str = "error",
         treated_label: Any = None,
     ) -> Any:
         """As `analyze`, with `data` joined to the record by id.
@@ -154,7 +160,9 @@ class Record(Result):
         """
         ignored = ignored_roles(conservative)
         recorded = RecordedStudy(lower(self.design, ignored), self._content)
-        found = recorded.studies(data, outcome, treatment, treated_label, missing, means)
+        found = recorded.studies(
+            data, outcome, treatment, treated_label, missing, incomplete_blocks, means
+        )
         return estimates_of(found, level, method, ignored)
 
     def test(
@@ -172,6 +180,7 @@ class Record(Result):
         executor: Any = None,
         max_tries: int | None = None,
         missing: str = "error",
+        incomplete_blocks: str = "error",
         treated_label: Any = None,
     ) -> Any:
         """As `randomization_test`, with `data` joined by id. Give unit effects as a column."""
@@ -179,7 +188,7 @@ class Record(Result):
             raise RecordError("With a record, put the unit effects in data and name their column.")
         recorded = RecordedStudy(redrawable(self._program), self._content)
         found = recorded.studies(
-            data, outcome, treatment, treated_label, missing, is_conditional=True
+            data, outcome, treatment, treated_label, missing, incomplete_blocks, is_conditional=True
         )
         return run_test(found, pair, effect, statistic, draws, seed, workers, executor, max_tries)
 
@@ -214,6 +223,11 @@ def record(draw: Draw) -> Record:
     """
     if not isinstance(draw, Draw):
         raise RecordError(f"record takes a draw, such as plan.draw(), not {shown(draw)}.")
+    return record_of(draw, on_totals=False)
+
+
+def record_of(draw: Draw, on_totals: bool) -> Record:
+    """`on_totals` gives the balance of clusters' totals, which records of format 1 hold."""
     program, units, study = draw._sampler.program, draw._sampler.units, draw._study
     if any(isinstance(term, Given) for term in program.covariates):
         raise RecordError(
@@ -236,7 +250,7 @@ def record(draw: Draw) -> Record:
             "population": snapshot.fingerprint(program, units, present),
             "later": None,
         },
-        "balance": draw._balance_rows(),
+        "balance": draw._balance_rows(on_totals),
         "ids": _ids(program, study, ids, draw._choices[-1] if draw._is_assigned else None),
         "columns": snapshot.stored_columns(program, study),
     }

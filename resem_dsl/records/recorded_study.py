@@ -10,7 +10,9 @@ from resem_dsl.arrays import Ints
 from resem_dsl.compiler.program import Program
 from resem_dsl.data.identifiers import id_texts, rows_of
 from resem_dsl.data.reading import read_table
+from resem_dsl.drawing.balance_table import balance_rows
 from resem_dsl.drawing.named_balance import named_rows
+from resem_dsl.drawing.stage_sampler import Choice, StageSampler
 from resem_dsl.errors import DataError, RecordError, listed, shown
 from resem_dsl.population.encoding import key_of
 from resem_dsl.population.frame import Frame
@@ -78,6 +80,17 @@ class RecordedStudy:
         units = self.units(data, allow_absent=allow_absent)
         return Study(self.program, units, self.frame, 1.0 * self.arms, distances=distances)
 
+    def own_balance_rows(self) -> list[dict[str, Any]]:
+        """Format 1 holds the balance of clusters' totals, so the arms' is worked out again."""
+        content, stage = self.content, self.program.stages[-1]
+        if content["format_version"] > 1 or not (self.program.clusters and content["assignment"]):
+            return content["balance"]
+        units = self.units(None)
+        arms = units.shared(self.arms[units.rows], "arms", "The record is damaged.")
+        choice = Choice(np.flatnonzero(arms), 1, 0, 0, 0, 0)
+        earlier = [row for row in content["balance"] if row["stage"] != stage.role.name]
+        return earlier + balance_rows(StageSampler.of_study(self.frame, units), choice, units)
+
     def balance_rows(self, terms: list[Named], data: Any) -> list[dict[str, Any]]:
         content, population = self.content, None
         data = None if data is None else read_table(data)
@@ -99,6 +112,7 @@ class RecordedStudy:
         treatment: Any,
         treated_label: Any,
         missing: str,
+        incomplete_blocks: str,
         means: Any = None,
         *,
         is_conditional: bool = False,
@@ -120,7 +134,7 @@ class RecordedStudy:
             frame = attrs.evolve(study.frame, means={**known, **more})
             study = attrs.evolve(study, frame=frame, units=frame.sample_of(study.units))
         outcomes = outcome_columns(study.units.table, outcome)
-        return with_outcomes(checked(study), *outcomes, missing, is_conditional)
+        return with_outcomes(checked(study, incomplete_blocks), *outcomes, missing)
 
     def _check_arms(self, study: Study, treatment: Any, treated_label: Any) -> None:
         stated = arm_of_each_row(self.program, study.units.table, treatment, treated_label)[0]

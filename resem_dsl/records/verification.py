@@ -17,8 +17,7 @@ from resem_dsl.errors import RecordError, ResemError, ResemWarning, listed, show
 from resem_dsl.plan import compile_design
 from resem_dsl.population.units import Units
 from resem_dsl.records import snapshot
-from resem_dsl.records.record import Record, is_intact, read_unchecked
-from resem_dsl.records.record import record as record_of
+from resem_dsl.records.record import Record, is_intact, read_unchecked, record_of
 from resem_dsl.runtime.streams import SAMPLER_VERSION
 
 
@@ -80,7 +79,13 @@ def verify(
     try:
         with warnings.catch_warnings(action="ignore", category=ResemWarning):
             differences += _data_differences(stored, table)
-            again = _redrawn(stored, table, later, max_tries).to_dict()
+            again = _redrawn(stored, table, later, max_tries, False).to_dict()
+            if stored._program.clusters and not _agree(content["balance"], again["balance"], 1e-9):
+                # A stage that release 1 drew has the balance of its clusters' totals.
+                totals = _redrawn(stored, table, later, max_tries, True)._content["balance"]
+                rows = zip(content["balance"], totals, again["balance"], strict=False)
+                mixed = [old if _agree(own, old, 1e-9) else new for own, old, new in rows]
+                again["balance"][: len(mixed)] = mixed
         differences += _draw_differences(content, again)
     except ResemError as error:
         differences.append(
@@ -122,7 +127,9 @@ def _cell_differences(content: dict[str, Any], name: str, values: list[Any]) -> 
     ]
 
 
-def _redrawn(stored: Record, table: Table, later: Table | None, max_tries: int | None) -> Record:
+def _redrawn(
+    stored: Record, table: Table, later: Table | None, max_tries: int | None, on_totals: bool
+) -> Record:
     content = stored._content
     first = content["sampling"] or content["assignment"]
     # Columns that the frame has gained since must not enter a draw that did not have them.
@@ -132,15 +139,19 @@ def _redrawn(stored: Record, table: Table, later: Table | None, max_tries: int |
     )
     plan = compile_design(stored.design, frame, content["id"])
     if content["assignment"] is not None and content["fingerprints"]["later"] is None:
-        return record_of(plan.draw(first["seed"], index=first["index"], max_tries=max_tries))
-    sample = record_of(plan.sample(first["seed"], index=first["index"], max_tries=max_tries))
+        return record_of(
+            plan.draw(first["seed"], index=first["index"], max_tries=max_tries), on_totals
+        )
+    sample = record_of(
+        plan.sample(first["seed"], index=first["index"], max_tries=max_tries), on_totals
+    )
     if content["assignment"] is None or sample.sampled != stored.sampled:
         return sample
     if later is None:
         later = snapshot.restored_table(
             content["id"] or snapshot.ROW, stored.sampled, content["columns"]
         )
-    return sample.assign(later, content["assignment"]["seed"], max_tries=max_tries)
+    return sample._assigned(later, content["assignment"]["seed"], max_tries, on_totals)
 
 
 def _draw_differences(old: dict[str, Any], new: dict[str, Any]) -> Iterator[str]:

@@ -12,7 +12,6 @@ from resem_dsl.arrays import Floats
 from resem_dsl.display.by_effect import ByEffect
 from resem_dsl.display.result import Result, number
 from resem_dsl.drawing.sampler import Sampler
-from resem_dsl.laws.predicted_interval import PredictedInterval
 from resem_dsl.population.potential_outcomes import Estimand
 
 if TYPE_CHECKING:
@@ -39,6 +38,7 @@ class Diagnosis(Result):
     acceptance: Mapping[str, tuple[float, float]]
     _sampler: Sampler
     _estimand: Estimand
+    _limits: Floats
 
     _KEYS = (
         *("tau", *FIGURES, "reps", "failed", "seed", "method", "level"),
@@ -104,7 +104,7 @@ class Diagnosis(Result):
         theory = self.theory
         if theory.distribution is None:
             return dict.fromkeys(FIGURES, math.nan)
-        interval = PredictedInterval(theory.distribution, theory.excess, theory.n)
+        interval = theory._interval
         return {
             "bias": 0.0,
             "sd": theory.sd,
@@ -128,9 +128,10 @@ class Diagnosis(Result):
     def _squared_errors(self) -> Floats:
         return (self.estimates - self.tau) ** 2
 
-    def _covers(self, value: float, lengths: Floats | None = None) -> Floats:
-        half = (self.lengths if lengths is None else lengths) / 2 + 1e-12 * np.abs(self.estimates)
-        return (np.abs(self.estimates - value) <= half).astype(float)
+    def _covers(self, value: float, limits: Floats | None = None) -> Floats:
+        low, high = (self._limits if limits is None else limits).T
+        rounding = 1e-12 * np.abs(self.estimates)
+        return ((low - rounding <= value) & (value <= high + rounding)).astype(float)
 
     def _title(self) -> str:
         return f"{self.reps:,} simulated studies with seed {self.seed}; tau = {number(self.tau, 5)}"
@@ -155,18 +156,20 @@ class Diagnosis(Result):
 class Diagnoses(ByEffect[Diagnosis]):
     """A `Diagnosis` for each effect, on the same repetitions."""
 
-    _lengths: Floats  # Those of the simultaneous intervals, by repetition and effect.
+    _limits: Floats  # Those of the simultaneous intervals, by repetition and effect.
 
     _KEYS = ("simultaneous_coverage", "notes")
 
     @property
     def simultaneous_coverage(self) -> float:
         """The share of repetitions in which all these effects' simultaneous intervals held."""
-        covers = [x._covers(x.tau, own) for x, own in zip(self, self._lengths.T, strict=True)]
+        covers = [
+            x._covers(x.tau, own) for x, own in zip(self, self._limits.swapaxes(0, 1), strict=True)
+        ]
         return float(np.prod(covers, axis=0).mean())
 
     def _take(self, places: list[int]) -> Self:
-        return attrs.evolve(super()._take(places), lengths=self._lengths[:, places])
+        return attrs.evolve(super()._take(places), limits=self._limits[:, places])
 
     def _title(self) -> str:
         first = self._items[0]

@@ -14,15 +14,19 @@ from resem_dsl.errors import DataError, NoAcceptableDraw, warn
 from resem_dsl.estimation.batch import Batch
 from resem_dsl.estimation.covariate_model import Model
 from resem_dsl.estimation.estimator import Fit
-from resem_dsl.estimation.intervals import METHODS, ErrorLaw, fits_of, with_differences
+from resem_dsl.estimation.fitting import fits_of, with_differences
+from resem_dsl.estimation.intervals import ErrorLaw
 from resem_dsl.estimation.roots import correlations, stacked
 from resem_dsl.laws.ball import Ball
 from resem_dsl.laws.largest import rough_single_alpha
+from resem_dsl.population.frame import groups_for
 from resem_dsl.population.potential_outcomes import PotentialOutcomes
+from resem_dsl.population.units import Groups
 from resem_dsl.runtime.chunks import run_chunks
 from resem_dsl.simulation.diagnosis import Diagnoses, Diagnosis
 
-ESTIMATE, STD_ERROR, HALF_WIDTH, SIMULTANEOUS = range(4)  # The figures of one effect in one study.
+# The figures of one effect in one study. Each interval is a low and a high limit.
+ESTIMATE, STD_ERROR, SINGLE, SIMULTANEOUS = 0, 1, slice(2, 4), slice(4, 6)
 
 
 @attrs.frozen(eq=False)
@@ -31,7 +35,8 @@ class _Job:
     models: list[Model]  # By subgroup, like `totals`.
     totals: list[Floats]
     effects: int
-    groups: Ints  # Those of the last stage.
+    groups: Groups  # Those of the last stage.
+    is_binary: bool
     seed: int
     max_tries: int | None
     method: str
@@ -41,7 +46,7 @@ class _Job:
         """By repetition: each effect's figures, and each stage's tries and nominal chance."""
         stages = self.sampler.program.stages
         draws = self.sampler.run(self.seed, chunk, self.max_tries, must_succeed=False)
-        results = np.full((len(chunk), self.effects, 4), np.nan)
+        results = np.full((len(chunk), self.effects, 6), np.nan)
         searches = np.full((len(chunk), 2, len(stages)), np.nan)
         alike = defaultdict(list)  # Samples differ in rank when one lacks a category.
         for at, choices in enumerate(draws):
@@ -60,13 +65,20 @@ class _Job:
         units = np.arange(sampler.size)[None] if kept[0] is None else np.array(kept, np.int64)
         strata, weights, fractions = sampler.frame.weigh(sampler.strata[units])
         arms = np.array([sampler.arms(choices) for choices in draws], np.int64)
-        groups, fits = self.groups[units] if sampler.program.has_arms else strata, []
+        groups, fits = self._blocks(units) if sampler.program.has_arms else strata, []
+        options = {"with_roots": self.effects > 1, "is_binary": self.is_binary}
         for model, totals in zip(self.models, self.totals, strict=True):
             y, z = totals[arms, units][:, None], model.z.take(units, axis=1).swapaxes(0, 1)
             sizes = None if model.sizes is None else model.sizes[units]
             batch = Batch(y, z, arms, groups, strata, weights, fractions, sizes)
-            fits.append(fits_of(model, batch, regions, self.method, with_roots=self.effects > 1))
+            fits.append(fits_of(model, batch, regions, self.method, **options))
         return with_differences(fits, regions)
+
+    def _blocks(self, units: Ints) -> Ints:
+        stage = self.sampler.program.stages[-1]
+        if not stage.mechanism._merges_groups:
+            return self.groups.codes[units]
+        return np.array([groups_for(stage, self.groups.take(own)).codes for own in units])
 
     def _figures(self, fits: list[Fit], regions: list[Ball]) -> Floats:
         """By study, effect and figure. One search finds all the quantiles."""
@@ -75,11 +87,16 @@ class _Job:
             v, ones = [region.v for region in regions], np.ones(1)
             roots = stacked([fit.roots.scaled(ones, v) for fit in fits if fit.roots])
             levels.append(1 - rough_single_alpha(correlations(roots), 1 - self.level))
-        law = ErrorLaw.stacked(laws)
-        halves = law.half_width(np.array(np.broadcast_arrays(*levels))[:, None])
-        estimates = [np.where(fit.is_empty, np.nan, fit.estimate[:, 0]) for fit in fits]
-        errors = np.where([fit.is_saturated for fit in fits], np.nan, law.std_error)
-        return np.array([estimates, errors, halves[0], halves[-1]]).T
+        halves = ErrorLaw.stacked(laws).half_width(np.array(np.broadcast_arrays(*levels))[:, None])
+        figures = []
+        for fit, law, own in zip(fits, laws, halves.swapaxes(0, 1), strict=True):
+            estimate = fit.estimate[:, 0]
+            limits = [law.limits(estimate, *pair) for pair in zip(levels, own, strict=True)]
+            error = np.where(fit.is_saturated, np.nan, law.std_error)
+            figures.append(
+                [np.where(fit.is_empty, np.nan, estimate), error, *limits[0], *limits[-1]]
+            )
+        return np.moveaxis(np.array(figures), -1, 0)
 
 
 def simulate(
@@ -96,12 +113,11 @@ def simulate(
     program, units = sampler.program, sampler.units
     reps = arguments.whole("reps", reps, most=10**8)
     level = arguments.probability("level", level)
-    arguments.one_of("method", method, METHODS)
     known = PotentialOutcomes.of(program, units, *given)
     models = [Model.of(program, units, x.members, is_population=True) for x in known.domains]
     totals, groups = [x.totals for x in known.domains], units.groups(program.stages[-1].groups)
     settings = seed, max_tries, method, level
-    job = _Job(sampler, models, totals, len(known.targets), np.array(groups.codes), *settings)
+    job = _Job(sampler, models, totals, len(known.targets), groups, known.is_binary, *settings)
     sampler.prepare()
     chunks = run_chunks(job, reps, sampler.chunk_size(reps), "Simulating", workers, executor)
     results, searches = (np.concatenate(part) for part in zip(*chunks, strict=True))
@@ -119,7 +135,7 @@ def simulate(
         Diagnosis(
             estimates=own[:, ESTIMATE].copy(),
             std_errors=own[:, STD_ERROR].copy(),
-            lengths=2 * own[:, HALF_WIDTH],
+            lengths=np.diff(own[:, SINGLE])[:, 0],
             reps=reps,
             seed=seed,
             method=method,
@@ -127,6 +143,7 @@ def simulate(
             acceptance=acceptance,
             sampler=sampler,
             estimand=estimand,
+            limits=own[:, SINGLE],
         )
         for own, estimand in zip(results.swapaxes(0, 1), known.estimands, strict=True)
     )
@@ -135,7 +152,7 @@ def simulate(
     if not program.is_plural:
         return diagnoses[0]
     keys = tuple(estimand.key for estimand in known.estimands)
-    return Diagnoses(diagnoses, keys, 2 * results[..., SIMULTANEOUS])
+    return Diagnoses(diagnoses, keys, results[..., SIMULTANEOUS])
 
 
 def _usable(job: _Job, results: Floats) -> Array:

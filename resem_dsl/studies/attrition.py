@@ -1,6 +1,7 @@
-"""Missing outcomes. Each outcome has its own."""
+"""Missing outcomes, of which each outcome has its own, and blocks that lack an arm."""
 
 from collections.abc import Mapping
+from itertools import compress
 
 import attrs
 import numpy as np
@@ -8,8 +9,10 @@ import numpy as np
 from resem_dsl import arguments
 from resem_dsl.criteria.mahalanobis import NO_CRITERION
 from resem_dsl.data.column import Column
+from resem_dsl.errors import listed, warn
 from resem_dsl.laws.ball import Ball
-from resem_dsl.studies.study import Studies, Study, naming_outcome
+from resem_dsl.population.units import Units
+from resem_dsl.studies.study import Studies, Study
 
 ATTRITION = (
     "Units that drop out after assignment may differ between the arms, and then leaving them out "
@@ -19,16 +22,82 @@ ATTRITION = (
 
 
 def with_outcomes(
-    whole: Study, outcomes: Mapping[str, Column], is_list: bool, missing: str, keeps_all: bool
+    whole: Study, outcomes: Mapping[str, Column], is_list: bool, missing: str
 ) -> Studies:
-    """A test redraws the whole assignment, so it `keeps_all` units and only marks those lost."""
+    """Each outcome's study still has all its units, with those that lack the outcome marked."""
     arguments.one_of("missing", missing, ("error", "drop"))
     studies = {name: _marked(whole, column, missing) for name, column in outcomes.items()}
-    if not keeps_all:
-        for name, study in studies.items():
-            with naming_outcome(name, len(studies) > 1):
-                studies[name] = _complete(study)
     return Studies(whole, studies, is_list or whole.program.is_plural)
+
+
+def complete_cases(study: Study, method: str) -> Study:
+    """The rows that have the outcome, in the blocks that still have every arm."""
+    if study.is_seen is None:
+        return study
+    drawn, units, outcome, is_seen = study, study.units, study.outcome, study.is_seen
+    rows = units.rows[is_seen[units.rows]]
+    if method == "paper" and units.clusters is not None:
+        # Its units are totals, so a cluster's is scaled up from the members that have outcomes.
+        seen, outcome = units.totals(is_seen), outcome.copy()
+        means = units.totals(outcome, is_seen) / np.where(seen > 0, seen, 1)
+        outcome[units.rows] = np.where(
+            is_seen[units.rows], outcome[units.rows], units.spread(means)
+        )
+        rows = units.rows_of(np.flatnonzero(seen))
+    study = _narrowed(attrs.evolve(study, outcome=outcome), attrs.evolve(units, rows=rows))
+    if study.program.has_arms:
+        study = without_incomplete_blocks(study, "has lost an arm to missing outcomes", drawn)
+    if method == "paper":
+        return attrs.evolve(study, units=attrs.evolve(study.units, scale=None))
+    return _with_credit(study, drawn)
+
+
+def without_incomplete_blocks(study: Study, reason: str, drawn: Study | None = None) -> Study:
+    """`drawn` is the study before any were lost, which may have had more blocks."""
+    is_complete, every = study.counts.min(1) > 0, (drawn or study).blocks
+    if is_complete.sum() in (0, len(every.labels)):
+        study.refuse_empty_arms()
+        return study
+    is_kept, kept = is_complete[study.blocks.codes], set(compress(study.blocks.labels, is_complete))
+    is_lost = np.array([label not in kept for label in every.labels])
+    names = [label[0] if len(label) == 1 else label for label in compress(every.labels, is_lost)]
+    count = len(names)
+    remark = (
+        f"{count:,} of {len(every.labels):,} blocks {'is' if count == 1 else 'are'} left out, "
+        f"with {every.sizes[is_lost].sum():,} of the {study.program.unit_word}, because "
+        f"{'it' if count == 1 else 'each'} {reason}: {listed(names)}. The result is "
+        "for the other blocks."
+    )
+    warn(remark)
+    study = attrs.evolve(study, remarks=(*study.remarks, remark))
+    return _narrowed(study, study.units.subset(np.flatnonzero(is_kept)))
+
+
+def _narrowed(study: Study, units: Units) -> Study:
+    """What is left no longer meets the criteria, so the analysis takes no credit for them."""
+    return attrs.evolve(
+        study,
+        program=study.program.with_stages(criterion=NO_CRITERION),
+        units=units,
+        drawn=study.drawn or study.units,
+        regions=(Ball(),) * len(study.program.stages),
+    )
+
+
+def _with_credit(study: Study, drawn: Study) -> Study:
+    """Losing a random share of the units frees that share of the arms' imbalance, and no more.
+
+    A cluster's total loses more than that, and an adjustment has no need of the credit.
+    """
+    program, last = study.program, drawn.program.stages[-1]
+    if not program.has_arms or program.clusters is not None or last.is_adjusted:
+        return study
+    return attrs.evolve(
+        study,
+        program=attrs.evolve(program, stages=(*program.stages[:-1], last)),
+        regions=(*study.regions[:-1], drawn.regions[-1]),
+        freed=float(1 - (study.counts.sum(0) / drawn.counts.sum(0)).min()),
+    )
 
 
 def _marked(study: Study, column: Column, missing: str) -> Study:
@@ -44,26 +113,3 @@ def _marked(study: Study, column: Column, missing: str) -> Study:
     order = range(len(arms)) if study.program.named_arms else range(len(arms))[::-1]
     dropped = {arms[at]: int(lost[at]) for at in order}
     return attrs.evolve(study, outcome=outcome, is_seen=~is_lost, dropped=dropped)
-
-
-def _complete(study: Study) -> Study:
-    if study.is_seen is None:
-        return study
-    # A cluster's total is scaled up from its members with outcomes. A row on its own is dropped.
-    units, outcome = study.units, study.outcome.copy()
-    seen = units.totals(study.is_seen)
-    means = units.totals(outcome, study.is_seen) / np.where(seen > 0, seen, 1)
-    rows = units.rows
-    outcome[rows] = np.where(study.is_seen[rows], outcome[rows], units.spread(means))
-
-    # What is left no longer meets the criteria, so the interval takes no credit for them.
-    study = attrs.evolve(
-        study,
-        program=study.program.with_stages(criterion=NO_CRITERION),
-        units=units.subset(np.flatnonzero(seen)),
-        outcome=outcome,
-        regions=(Ball(),) * len(study.regions),
-    )
-    if study.program.has_arms:
-        study.refuse_empty_arms()
-    return study

@@ -4,6 +4,7 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
+from resem_dsl import arguments
 from resem_dsl.compiler.checks import require_numbers
 from resem_dsl.compiler.lowering import lower
 from resem_dsl.data.reading import read_table
@@ -12,6 +13,7 @@ from resem_dsl.drawing.named_balance import named_rows, named_terms
 from resem_dsl.errors import DataError
 from resem_dsl.language.design import Design
 from resem_dsl.population.units import Units
+from resem_dsl.studies.attrition import without_incomplete_blocks
 from resem_dsl.studies.from_table import enrolled
 
 if TYPE_CHECKING:
@@ -26,6 +28,7 @@ def balance(
     treatment: Any = None,
     N: Any = None,
     M: Any = None,
+    incomplete_blocks: str = "error",
     treated_label: Any = None,
     sampled: Any = None,
     id: str | None = None,
@@ -54,7 +57,8 @@ def balance(
         program, everyone, treatment, unknown, sampled, treated_label, N, M, None, True
     )
     population = everyone if len(study.units) < len(everyone) else None
-    if program.has_arms:
-        study.refuse_empty_arms()
+    if arguments.one_of("incomplete_blocks", incomplete_blocks, ("error", "drop")) == "drop":
+        study = without_incomplete_blocks(study, "has no unit in some arm")
+    study.refuse_empty_arms()
     arms = study.arms if program.has_arms else None
     return balance_frame(named_rows(study.frame, study.units, arms, population, terms))

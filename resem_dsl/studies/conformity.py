@@ -3,6 +3,7 @@
 import attrs
 import numpy as np
 
+from resem_dsl import arguments
 from resem_dsl.compiler.program import Stage
 from resem_dsl.drawing.search import Search
 from resem_dsl.drawing.stage_sampler import StageSampler
@@ -10,11 +11,17 @@ from resem_dsl.errors import warn
 from resem_dsl.linalg.basis import Basis
 from resem_dsl.population.encoding import key_of
 from resem_dsl.population.frame import mean_vector
+from resem_dsl.studies.attrition import without_incomplete_blocks
 from resem_dsl.studies.study import Study
 
 
-def checked(study: Study) -> Study:
+def checked(study: Study, incomplete_blocks: str) -> Study:
     """Refuse counts that the design cannot give, and warn of distances that it would not accept."""
+    arguments.one_of("incomplete_blocks", incomplete_blocks, ("error", "drop"))
+    if incomplete_blocks == "drop" and (study.counts == 0).any():
+        for stage in study.program.samplings:
+            _against_the_frame(study, stage)
+        return without_incomplete_blocks(study, "has no unit in some arm")
     regions, distances = [], dict(study.distances)
     for at, stage in enumerate(study.program.stages):
         # The units that a stage dropped are not in the data, so the frame must speak for them.
@@ -49,13 +56,13 @@ def _on_its_own(study: Study, stage: Stage) -> tuple[int, float]:
 
 def _rank_in_sample(study: Study, stage: Stage) -> int:
     """J without the population. With its means, M_S can be checked roughly on the way."""
-    units, values = study.units, study.units.matrix(stage.balanced).take()
+    units, values = study.units, study.units.matrix(stage.balanced, on_means=stage.on_means).take()
     strata = units.groups(stage.groups)
     halves = np.column_stack([strata.sizes - strata.sizes // 2, strata.sizes // 2])
     within = values[:, np.argsort(strata.codes, kind="stable")].copy()
     rank = Search.of(stage, halves, np.ones(len(halves)), within).rank
     has_means = all(key_of(term) in units.means for term in stage.balanced)
-    if stage.is_constrained and not stage.groups and has_means:
+    if stage.is_constrained and not (stage.groups or stage.on_means) and has_means:
         gap = values.mean(1) - mean_vector(stage.balanced, units)
         standardized = np.linalg.lstsq(Basis.of(values).loadings.T, gap)[0]
         factor, threshold = 1 / len(units) - 1 / study.frame.size, stage.region(rank).threshold

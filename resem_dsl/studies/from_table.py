@@ -15,6 +15,7 @@ from resem_dsl.drawing.sampler import Sampler
 from resem_dsl.errors import DataError
 from resem_dsl.population.encoding import key_of
 from resem_dsl.population.frame import Frame
+from resem_dsl.population.outsized import population_doubts
 from resem_dsl.population.units import Units
 from resem_dsl.studies.attrition import with_outcomes
 from resem_dsl.studies.columns import arm_of_each_row, outcome_columns
@@ -33,6 +34,7 @@ def find_studies(
     sampled: Any,
     treated_label: Any,
     missing: str,
+    incomplete_blocks: str,
     N: Any,
     M: Any,
     means: Any = None,
@@ -46,8 +48,10 @@ def find_studies(
     outcomes, is_list = outcome_columns(everyone.table, outcome)
     has_outcome = np.any([~np.isnan(column.numbers()) for column in outcomes.values()], axis=0)
     options = sampled, treated_label, N, M, means, is_conditional
-    whole = checked(enrolled(program, everyone, treatment, has_outcome, *options))
-    return with_outcomes(whole, outcomes, is_list, missing, is_conditional)
+    whole = checked(
+        enrolled(program, everyone, treatment, has_outcome, *options), incomplete_blocks
+    )
+    return with_outcomes(whole, outcomes, is_list, missing)
 
 
 def enrolled(
@@ -113,6 +117,8 @@ def _sample(
     if is_whole:
         stated = stated_means(terms, sample, means, is_required=False)
         frame = Frame.of(program, everyone, tuple(t for t in terms if key_of(t) not in stated))
+        if not is_conditional:
+            frame = attrs.evolve(frame, doubts=tuple(population_doubts(program, everyone)))
         if N is not None and stated_total(N) != frame.individuals:
             raise DataError(
                 f"The data holds unsampled rows, so it is read as the whole population of "

@@ -12,8 +12,8 @@ from resem_dsl.compiler.program import Program
 from resem_dsl.errors import DataError, shown
 from resem_dsl.laws.ball import Ball
 from resem_dsl.mechanisms.assignment import empty_arm
-from resem_dsl.population.frame import Frame
-from resem_dsl.population.units import Units
+from resem_dsl.population.frame import Frame, groups_for
+from resem_dsl.population.units import Groups, Units
 from resem_dsl.terms.labels import joined
 
 
@@ -35,6 +35,9 @@ class Study:
     regions: tuple[Ball, ...] = ()
     distances: Mapping[int, float] = attrs.Factory(dict)
     dropped: Mapping[str, int] = attrs.Factory(dict)
+    drawn: Units | None = None  # All that were assigned, if some have been left out since.
+    freed: float = 0.0  # The share of the balanced variance that leaving them out has set free.
+    remarks: tuple[str, ...] = ()
 
     @cached_property
     def arms(self) -> Ints:
@@ -42,21 +45,40 @@ class Study:
         cure = "A cluster is assigned as a whole. Check the treatment column, or the clusters."
         return self.units.shared(self.arm[self.units.rows], "treatments", cure).astype(np.int64)
 
+    @cached_property
+    def blocks(self) -> Groups:
+        """The last stage's groups. Which of them were merged was settled at the draw."""
+        stage, drawn = self.program.stages[-1], self.drawn or self.units
+        groups = groups_for(stage, drawn.groups(stage.groups))
+        return groups if self.drawn is None else groups.take(self.units.places_in(drawn))
+
+    @property
+    def counts(self) -> Ints:
+        """By block and arm."""
+        return self.blocks.counts(self.arms, len(self.program.arms))
+
+    @property
+    def is_binary(self) -> bool:
+        values = self.outcome[self.units.rows]
+        return bool(((values == 0) | (values == 1)).all())
+
     @property
     def notes(self) -> tuple[str, ...]:
         if not self.dropped:
-            return ()
+            return self.remarks
         counts = joined([f"{count:,} {arm}" for arm, count in self.dropped.items()])
         return (
             f"Complete cases only: {counts} units have no outcome and were left out. The result "
             "holds only if dropping out is unrelated to the outcome and the arm.",
+            *self.remarks,
         )
 
     def refuse_empty_arms(self) -> None:
-        blocks, word = self.units.groups(self.program.stages[-1].groups), self.program.unit_word
-        counts = blocks.counts(self.arms, len(self.program.arms))
+        program, counts = self.program, self.counts
+        cure = "Leave such blocks out with incomplete_blocks='drop' (--incomplete-blocks drop)"
         for at in np.flatnonzero((counts == 0).any(1))[:1]:
-            raise empty_arm(self.program.named_arms, blocks.labels[at], counts[at], word)
+            label = self.blocks.labels[at]
+            raise empty_arm(program.named_arms, label, counts[at], program.unit_word, cure)
 
 
 @attrs.frozen(eq=False)

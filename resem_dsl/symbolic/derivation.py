@@ -6,7 +6,7 @@ import attrs
 
 from resem_dsl import arguments
 from resem_dsl.compiler.lowering import lower
-from resem_dsl.compiler.program import Program
+from resem_dsl.compiler.program import METHODS, Program
 from resem_dsl.display.by_effect import ByEffect, Key
 from resem_dsl.errors import DesignError
 from resem_dsl.language.design import Design
@@ -106,12 +106,15 @@ class Derivation:
 
     def evaluate(self, plan: Any, *, y1: Any = None, y0: Any = None, y: Any = None) -> Any:
         """These formulas on the population of a `plan` with the same stages, as `plan.theory`."""
+        from resem_dsl.drawing.sampler import Sampler
         from resem_dsl.population.potential_outcomes import PotentialOutcomes
         from resem_dsl.symbolic.theory import theories_of
 
         sampler = getattr(plan, "_sampler", None)
         if sampler is None:
             raise DesignError("evaluate takes a plan, from compile_design(design, data).")
+        if self._solution.notation.program.is_ratio:
+            sampler = Sampler(sampler.program.on_ratios(), sampler.units)
         if not _fits(self._solution.notation.program, sampler.program):
             raise DesignError(
                 "The plan's design differs from the derived one in its stages, groups, criteria or "
@@ -149,14 +152,18 @@ class Derivation:
         return rendering.as_html(self._page)
 
 
-def derive(design: Design | str) -> Derivation:
+def derive(design: Design | str, *, method: str = "corrected") -> Derivation:
     """Derive a design's limit law and optimal adjustment. It needs no data.
+
+    With clusters, `method="paper"` is for the paper's estimator, on their totals.
 
     >>> derivation = derive("Assign(CRE(n1) | mahalanobis(X) <= a_T)")
     >>> derivation.text(derivation.R2_T)
     '(S2(1|X)/r1 + S2(0|X)/r0 - S2(tau|X))/(S2(1)/r1 + S2(0)/r0 - S2(tau))'
     """
     program = lower(design)
+    if arguments.one_of("method", method, METHODS) == "corrected":
+        program = program.on_ratios()
     return Derivation(program.design, solve(program, only_effect(program), ()))
 
 

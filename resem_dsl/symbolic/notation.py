@@ -26,7 +26,7 @@ _OUTCOMES = {
     "y": "the outcome",
     "rho": "the effects left unexplained by the blocks and covariates",
 }
-_GREEK = {"tau": r"\tau", "tau*": r"\tau*", "rho": r"\rho"}
+_GREEK = {"tau": r"\tau", "tau*": r"\tau*", "tau**": r"\tau**", "rho": r"\rho"}
 
 
 class v(sp.Function):
@@ -275,7 +275,7 @@ class Notation:
         return moment if one * other == 1 else one * other * moment
 
     def _in_words(self, name: str) -> str:
-        plain = name.removesuffix("*")
+        plain = name.rstrip("*")
         words = _OUTCOMES.get(plain, plain)
         if plain.isdigit() and not self.is_plain_difference:
             words = f"the outcome in arm {plain}"
@@ -283,7 +283,7 @@ class Notation:
 
     def _assumed(self, name: str) -> tuple[Expr, str]:
         """Under the assumptions, `name` varies as this multiple of this variable."""
-        plain, star = name.removesuffix("*"), "*" * name.endswith("*")
+        plain, star = name.rstrip("*"), "*" * name.count("*")
         multiple, total = sp.S.One, sp.Add(*self.contrast) if self.program.has_arms else 1
         if "additive" in self.assumptions and plain.isdigit():
             name = f"0{star}"

@@ -13,6 +13,7 @@ from resem_dsl.compiler.program import Program, Stage
 from resem_dsl.drawing.sampler import Sampler
 from resem_dsl.errors import DataError
 from resem_dsl.laws.ball import Ball
+from resem_dsl.laws.predicted_interval import SmallSample, evenness_of
 from resem_dsl.linalg.basis import Basis, inverse, inverse_root
 from resem_dsl.mechanisms.quotas import given_counts
 from resem_dsl.population.potential_outcomes import Estimand
@@ -41,6 +42,8 @@ class Population:
     estimand: Estimand
     resized: Resizing | None = None
     _bases: dict[Terms, tuple[Basis, tuple[str, ...]]] = attrs.field(factory=dict, init=False)
+    _own_bases: dict[Terms, Basis] = attrs.field(factory=dict, init=False)
+    _outcomes: dict[int, Floats] = attrs.field(factory=dict, init=False)
 
     @property
     def program(self) -> Program:
@@ -108,6 +111,25 @@ class Population:
     def region(self, at: int) -> Ball:
         return self.program.stages[at].region(self.rank(at))
 
+    def small_sample(self, n: float) -> SmallSample:
+        """For a study of `n`. Clusters of uneven sizes count as fewer equal ones."""
+        program, at = self.program, len(self.program.stages) - 1
+        last, n_arms = program.stages[at], len(program.arms)
+        own, shares = at if last.split.is_by_group else None, np.ones(1)
+        if n_arms > 1:
+            shares = np.array(
+                [(self.share(own) * self.arm_share(x, own)).sum() for x in range(n_arms)]
+            )
+        domains = [np.ones(1) if x.sizes is None else x.sizes for x, _ in self.estimand.domains]
+        evenness = min(evenness_of(sizes, n * shares.min()) for sizes in domains)
+        variances = self.estimand.weights**2 * self.estimand.outcomes.var(1) / shares
+        is_estimated = last.is_adjusted and last.coefficients is None
+        slopes = len(self.adjustable(last)[0].rows) / len(domains) if is_estimated else 0
+        sharing = n_arms if last.slopes == "shared" else 1
+        groups = min(len(self.share(at)), max(1, n // n_arms))
+        columns = len(self._variable("F")) // (len(domains) * sharing)
+        return SmallSample.of(n * shares, evenness, variances, groups, columns, slopes / sharing)
+
     def coefficients(self, at: int) -> Floats:
         stage = self.program.stages[at]
         basis, names = self.adjustable(stage)
@@ -125,51 +147,64 @@ class Population:
         return self._bases[terms]
 
     def adjustable(self, stage: Stage) -> tuple[Basis, tuple[str, ...]]:
-        """In subgroups, the arms are adjusted among the members of each."""
-        if not self.program.by or stage.split.drops:
+        """Where means are ratios, these are among the individuals who count."""
+        if not (self._is_normalised and self.program.is_own(stage)):
             return self.basis(stage.adjustable)
-        return self._own_basis, self.units.matrix(stage.adjustable).names
+        return self._own_basis(stage.adjustable), self.units.matrix(stage.adjustable).names
 
-    @cached_property
-    def regressions(self) -> list[tuple[Floats, Floats]]:
-        """For each domain, the last stage's covariates, and the limit of each arm's slopes."""
-        stage, at = self.program.stages[-1], len(self.program.stages) - 1
-        codes, found = self._codes[at], []
-        own = at if stage.split.is_by_group else None
-        shares = [self.arm_share(arm, own).ravel() for arm in range(len(self.program.arms))]
-        for (domain, _), columns in zip(self.estimand.domains, self._own_columns, strict=True):
-            basis = Basis.of(columns)
-            z, y, moments = _centred(basis.rows, codes), domain.outcomes, []
-            for outcome, share in zip(y, shares, strict=True):
-                share = share[self._codes[own]]
-                weighted = z * (share if stage.slopes == "shared" else 1 / (share * self._chances))
-                moments.append(weighted @ np.vstack([z, outcome]).T / len(codes))
+    def regressions(self, stage: Stage) -> list[tuple[Floats, Floats]]:
+        """For each domain, a stage's covariates, and the limit of each arm's slopes on them."""
+        at, n_arms = len(self.program.stages) - 1, len(self.program.arms)
+        own = at if self.program.stages[at].split.is_by_group and n_arms > 1 else None
+        codes, found, shares = self._codes[at], [], list[Floats]([np.ones(1)])
+        if n_arms > 1:
+            shares = [self.arm_share(arm, own).ravel()[self._codes[own]] for arm in range(n_arms)]
+        fixed = fixed_coefficients(stage, self.units.matrix(stage.adjustable).names)
+        for (domain, _), columns in zip(
+            self.estimand.domains, self._own(stage.adjustable), strict=True
+        ):
+            basis, moments = Basis.of(columns), []
+            z, sizes = _centred(basis.rows, codes), 1.0 if domain.sizes is None else domain.sizes
+            for outcome, share in zip(_centred(domain.outcomes, codes), shares, strict=True):
+                weights = share if stage.slopes == "shared" else 1 / (share * self._chances)
+                weights = weights / np.maximum(sizes, 1 / self.units.mean_size)
+                moments.append(z * weights @ np.vstack([z, outcome]).T / weights.sum())
             if stage.slopes == "shared":
-                moments = [np.sum(moments, axis=0)] * len(y)
+                moments = [np.average(moments, 0, [np.mean(x) for x in shares])] * n_arms
             slopes = np.array([basis.to_columns @ inverse(x[:, :-1]) @ x[:, -1] for x in moments])
-            fixed = fixed_coefficients(stage, self.units.matrix(stage.adjustable).names)
-            found.append((columns, slopes if fixed is None else np.tile(fixed, (len(y), 1))))
+            found.append((columns, slopes if fixed is None else np.tile(fixed, (n_arms, 1))))
         return found
 
-    @cached_property
-    def _own_columns(self) -> list[Floats]:
-        terms, units = self.program.stages[-1].adjustable, self.units
+    @property
+    def _is_normalised(self) -> bool:
+        return self.estimand.domains[0][0].members is not None
+
+    def _own(self, terms: Terms) -> list[Floats]:
+        """The columns, for each domain."""
+        units = self.units
         return [
-            units.matrix(terms).take() if x.members is None else units.normalised(terms, x.members)
+            units.matrix(terms).take()
+            if x.members is None
+            else units.normalised(terms, x.members)[0]
             for x, _ in self.estimand.domains
         ]
 
-    @cached_property
-    def _own_basis(self) -> Basis:
-        return Basis.of(np.vstack(self._own_columns))
+    def _own_basis(self, terms: Terms) -> Basis:
+        if terms not in self._own_bases:
+            self._own_bases[terms] = Basis.of(np.vstack(self._own(terms)))
+        return self._own_bases[terms]
 
-    @cached_property
-    def _adjusted_outcomes(self) -> Floats:
-        signs = (sign for _, sign in self.estimand.domains)
-        fits = (
-            sign * slopes @ x for sign, (x, slopes) in zip(signs, self.regressions, strict=True)
-        )
-        return self.estimand.outcomes - sum(fits)
+    def _adjusted(self, stars: int) -> Floats:
+        """The outcomes by arm, less their fit at the stage that is this far from the end."""
+        if stars not in self._outcomes:
+            stage, signs = self.program.stages[-stars], (sign for _, sign in self.estimand.domains)
+            regressions = self.regressions(stage)
+            if stage.coefficients is not None and stage.split.drops:  # It is the effect's own.
+                weights = self.estimand.weights[:, None]
+                regressions = [(x, b * weights / (weights**2).sum()) for x, b in regressions]
+            fits = (sign * b @ x for sign, (x, b) in zip(signs, regressions, strict=True))
+            self._outcomes[stars] = self.estimand.outcomes - sum(fits)
+        return self._outcomes[stars]
 
     @cached_property
     def _chances(self) -> Floats:
@@ -188,34 +223,40 @@ class Population:
     def _codes(self) -> dict[int | None, Ints]:
         codes: dict[int | None, Ints] = {None: np.zeros(len(self.units), np.int64)}
         for at, stage in enumerate(self.program.stages):
-            codes[at] = self.units.groups(stage.groups).codes
+            groups = self.units.groups(stage.groups)
+            codes[at] = groups.codes
+            expected = np.ceil(np.bincount(groups.codes, self._chances) - 1e-9).astype(np.int64)
+            if (merged := stage.mechanism._merged(groups.labels, expected)) is not None:
+                codes[at] = np.where(merged, 0, np.cumsum(~merged))[groups.codes]
             if stage.split.drops and not self.resized:
                 codes[at] = self.sampler.first.quotas.merged()[codes[at]]
         return codes
 
     def _variable(self, name: str) -> Floats:
-        plain = name.removesuffix("*")
+        plain = name.rstrip("*")
         if plain.isdigit() or plain in ("tau", "y"):
-            outcomes = self.estimand.outcomes if plain == name else self._adjusted_outcomes
+            outcomes = self.estimand.outcomes if plain == name else self._adjusted(name.count("*"))
             return (outcomes[int(plain)] if plain.isdigit() else self.estimand.weights @ outcomes)[
                 None
             ]
         if name == "rho":
             return self._unexplained_effects
         for stage in self.program.stages:
+            if name == stage.role.balanced and stage.on_means:
+                return Basis.of(self.units.matrix(stage.balanced, on_means=True).take()).rows
             if name == stage.role.balanced:
                 return self.basis(stage.balanced)[0].rows
             if name == stage.role.adjusted:
                 return self.adjustable(stage)[0].rows
-        own, raw = (
-            self.program.regressors_within if self.program.by else ((), self.program.regressors)
-        )
-        return np.vstack([self.basis(raw)[0].rows, *([self._own_basis.rows] if own else [])])
+        if not self._is_normalised:
+            return self.basis(self.program.regressors)[0].rows
+        own, raw = self.program.regressors_in_ratios
+        return np.vstack([self.basis(raw)[0].rows, self._own_basis(own).rows])
 
     @cached_property
     def _unexplained_effects(self) -> Floats:
-        codes = self._codes[len(self.program.stages) - 1]
-        if self.program.stages[-1].slopes == "shared":
+        last, codes = self.program.stages[-1], self._codes[len(self.program.stages) - 1]
+        if last.slopes != "optimal" and last.coefficients is None:
             return _centred(self._variable("tau*"), codes)
         effects, known = (_centred(self._variable(name), codes) for name in ("tau", "F"))
         weighted = known / self._chances / (1 / self._chances).sum()

@@ -229,24 +229,28 @@ def _arm_slopes(moments: Moments) -> Step:
 def regress(term: ErrorTerm) -> tuple[ErrorTerm, Step]:
     """The adjustment rule for slopes that are not the optimal ones, but set in another way."""
     stage, notation = term.moments.stage, term.moments.notation
-    adjusted, role = attrs.evolve(term.moments, star="*"), stage.role
+    star = "*" if stage is notation.program.stages[-1] else "**"
+    adjusted, role = attrs.evolve(term.moments, star=star), stage.role
     name, about = f"V_{role.letter}", f"the variance from {role.name} for the adjusted outcomes"
     total = notation.define(f"{name}^*", f"{name}*", about, adjusted.total())
     balanced = sp.S.Zero
     is_removed = stage.slopes == "separate" and stage.removes_balanced
-    if stage.is_constrained and not (is_removed and notation.program.clusters is None):
+    if stage.is_constrained and not (is_removed and (notation.program.clusters is None)):
         name, about = f"Q_{role.letter}", f"the part of that which {role.balanced} explains"
         balanced = notation.define(
             f"{name}^*", f"{name}*", about, adjusted.explained(role.balanced)
         )
+    D, subject = role.adjusted, "Each arm's outcome" if notation.program.has_arms else "The outcome"
     how = {
-        "separate": "the slopes of its own regression on C",
-        "shared": "the slopes of one regression on C for all the arms, which are the mean of the "
-        "arms' own slopes, weighted by their shares",
-    }.get(stage.slopes if stage.coefficients is None else "", "the fixed coefficients on C")
+        "separate": f"the slopes of its own regression on {D}",
+        "shared": f"the slopes of one regression on {D} for all the arms, which are the mean of "
+        "the arms' own slopes, weighted by their shares",
+    }.get(stage.slopes if stage.coefficients is None else "", f"the fixed coefficients on {D}")
+    if notation.program.clusters is not None and stage.coefficients is None:
+        how += ". The regression is of the clusters' means, weighted by their sizes"
     text = (
-        f"Each arm's outcome loses its fit by {how}. A star marks what is left. The first two "
-        "rules then apply to that."
+        f"{subject} loses its fit by {how}. {'A star marks' if star == '*' else 'Two stars mark'} "
+        "what is left. The first two rules then apply to that."
     )
     step = Step(f"Adjust ({role.name})", text, equations(adjusted, total, balanced))
     return attrs.evolve(term, total=total, balanced=balanced), step

@@ -170,7 +170,7 @@ def _excess(notation: Notation, stages: list[Moments]) -> Expr:
         return notation.fraction(None) * notation.moment("rho", "rho", None, None)
     if not any(moments.grouping for moments in stages):
         known = set(program.regressors)
-        letter = "C" if known == set(last.stage.adjustable) else "F"
+        letter = "C" if known == set(last.stage.adjustable) and not program.is_ratio else "F"
         explained = notation.moment("tau", "tau", letter, None) if known else 0
         return notation.fraction(None) * (notation.moment("tau", "tau", None, None) - explained)
     counted = last.summed(notation.moment("rho", "rho", None, last.grouping))
@@ -182,16 +182,26 @@ def _excess(notation: Notation, stages: list[Moments]) -> Expr:
 
 
 def _uncredited(terms: list[ErrorTerm]) -> Expr:
-    """A shared slope cannot see how the arms' slopes differ, nor what balance saves of that."""
-    last = terms[-1].moments.stage
-    if last.slopes != "shared" or not last.removes_balanced:
+    """What balance saves after a shared slope or a regression of clusters, the estimate misses."""
+    last, program = terms[-1].moments.stage, terms[-1].moments.notation.program
+    is_shared = last.slopes == "shared" and last.removes_balanced
+    if not (is_shared or (program.is_ratio and last.is_adjusted)):
         return sp.S.Zero
     return sp.Add(*(term.saving for term in terms))
 
 
 def _preliminaries(program: Program) -> list[Step]:
     steps = []
-    if program.clusters is not None:
+    if program.is_ratio:
+        text = (
+            "A mean over individuals is a ratio of two totals over clusters. To first order, its "
+            "error is that of the mean over clusters of (total - mean * size) / (mean size). So "
+            "each cluster becomes one unit with that value, for each outcome and each covariate "
+            "that is adjusted for, and the rules apply to those. Every moment below is between "
+            "clusters. With equal sizes, these are the clusters' means."
+        )
+        steps.append(Step("Normalise (clusters)", text))
+    elif program.clusters is not None:
         text = (
             "Each cluster becomes one unit, whose outcomes and covariates are its totals divided "
             "by the mean cluster size. The mean over these units is the mean over individuals, so "

@@ -13,7 +13,8 @@ from resem_dsl.display.by_effect import ByEffect
 from resem_dsl.display.result import Result, number
 from resem_dsl.drawing.sampler import Sampler
 from resem_dsl.laws.limit import LimitLaw, law_of
-from resem_dsl.population.cluster_sizes import theory_caveats
+from resem_dsl.laws.predicted_interval import PredictedInterval, SmallSample
+from resem_dsl.population.outsized import theory_caveats
 from resem_dsl.population.potential_outcomes import Estimand
 from resem_dsl.symbolic.evaluation import Evaluator
 from resem_dsl.symbolic.population import Population
@@ -52,6 +53,7 @@ class Theory(Result):
     gamma_names: tuple[str, ...]
     distribution: LimitLaw | None
     notes: tuple[str, ...] = ()
+    _small: SmallSample = attrs.Factory(SmallSample)
 
     _KEYS = (
         *("tau", "n", "V", *_SHARES, "variance", "sd", "excess", *_GAINS),
@@ -62,6 +64,11 @@ class Theory(Result):
     def sd(self) -> float:
         """The standard deviation of the estimate."""
         return math.sqrt(self.variance / self.n)
+
+    @property
+    def _interval(self) -> PredictedInterval:
+        assert self.distribution is not None
+        return PredictedInterval(self.distribution, self.excess, self.n, self._small)
 
     def _title(self) -> str:
         return "Theory on this population"
@@ -122,6 +129,7 @@ def evaluate(solution: Solution, population: Population) -> Theory:
         n=n,
         distribution=law(solution, evaluator) if program.has_limit_law else None,
         notes=tuple(notes),
+        small=population.small_sample(n),
         **figures,
     )
 
@@ -134,7 +142,11 @@ def _coefficients(
     basis, columns = population.adjustable(stage)
     names = stage.coefficient_names(columns)
     if stage.slopes != "optimal":
-        return population.regressions[0][1].ravel()[: len(names)], names
+        slopes = population.regressions(attrs.evolve(stage, coefficients=None))[0][1]
+        slopes = population.estimand.weights @ slopes if stage.split.drops else slopes
+        program = population.program
+        first = stage.split.shares(round(population.size().item()))[0] if program.is_ratio else 0
+        return program.reported(stage, slopes.ravel()[: len(names)], columns, first)
     if optimum.is_ZeroMatrix:
         return np.zeros(len(names)), names
     blocks = evaluator.value(optimum)[0, :, 0].reshape(len(stage.split.parts) - 1, len(basis.rows))

@@ -57,7 +57,9 @@ def _estimator(program: Program) -> str:
     if program.has_arms:
         text = "Estimate the average effect by the difference between the arms' means"
         text = "Estimate each effect from the arms' means" if program.is_plural else text
-    if program.clusters is not None:
+    if program.is_ratio:
+        text += " over individuals"
+    elif program.clusters is not None:
         text += " of scaled cluster totals"
     if program.stages[-1].groups:
         text += f", weighted over the {program.stages[-1].role.groups}"
@@ -68,7 +70,7 @@ def _estimator(program: Program) -> str:
         if stage.is_adjusted:
             kind = "estimated optimal" if stage.coefficients is None else "fixed"
             if stage.coefficients is None and stage.slopes != "optimal":
-                kind = {"shared": "the arms' shared", "separate": "each arm's own"}[stage.slopes]
+                kind = {"shared": "the arms' shared", "separate": "regression"}[stage.slopes]
             covariates = _set(stage.role.adjusted, stage.adjusted)
             parts.append(f"for {stage.role.imbalance} in {covariates} with {kind} coefficients")
     return f"{text}." + (f" Adjust it {', and '.join(parts)}." if parts else "")

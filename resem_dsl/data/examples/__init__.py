@@ -19,13 +19,14 @@ def example_data(name: str) -> "pd.DataFrame":
     - "nsw": the National Supported Work experiment (LaLonde 1986; Dehejia and Wahba 1999).
     - "star": the kindergarten pupils of Tennessee's Project STAR, in three kinds of class.
     - "resumes": the job applications of Bertrand and Mullainathan (2004), a 2 by 2 factorial.
+    - "pupils": 7,185 pupils in 160 schools, from the 1982 High School and Beyond survey.
 
     >>> example_data("nsw").shape
     (445, 10)
     """
     import pandas as pd
 
-    arguments.one_of("name", name, ("schools", "schools_trial", "nsw", "star", "resumes"))
+    arguments.one_of("name", name, ("schools", "schools_trial", "nsw", "star", "resumes", "pupils"))
     as_text = {"school": str} if name.startswith("schools") else None
     frame = pd.read_csv(Path(__file__).with_name(f"{name}.csv"), dtype=as_text)
     if name == "schools":

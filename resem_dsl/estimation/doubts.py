@@ -1,0 +1,133 @@
+"""What casts doubt on an interval. Each doubt is both a warning and a note on the result.
+
+The limits are those at which intervals fail in benchmarks/soundness.py.
+"""
+
+from collections.abc import Sequence
+
+import numpy as np
+
+from resem_dsl.arrays import Floats
+from resem_dsl.display.by_effect import Key
+from resem_dsl.estimation.estimator import Fit
+from resem_dsl.estimation.intervals import ErrorLaw
+from resem_dsl.population.outsized import (
+    how_to_check,
+    outsized_share,
+    paper_doubts,
+    population_doubts,
+)
+from resem_dsl.studies.study import Study
+
+_FEW_DF = 4
+_FEW_EVENTS = 2
+# Of the estimate, in a survey and in an experiment. A sample understates its population's skew.
+_SKEWED = 0.22, 0.3
+_UNSEEN = 0.09  # The share of a variance that rests on units with no residual of their own.
+_STRAINED = 0.07  # The mean squared leverage, times the largest residual's share of the variance.
+
+KINDS = ("Few events", "Outsized outcome", "Few degrees of freedom", "Skew", "High leverage")
+
+
+def design_doubts(study: Study, method: str) -> list[str]:
+    """Those that hold for every outcome."""
+    program, frame = study.program, study.frame
+    doubts = list(frame.doubts) or population_doubts(program, study.units, frame.cluster_sizes)
+    if method == "paper":
+        doubts += paper_doubts(program, study.units)
+    if not program.has_limit_law:
+        doubts.append(
+            "The greedy design has no limit law, so this is the conservative interval of complete "
+            "randomization. randomization_test takes the design into account."
+        )
+    return doubts
+
+
+def attrition_doubts(drawn: Study, study: Study) -> list[str]:
+    """`study` is what is left of the one that was `drawn`."""
+    before, after = drawn.program.stages[-1], study.program.stages[-1]
+    if before.is_adjusted or after.is_constrained or not before.is_constrained:
+        return []
+    return [
+        "With outcomes missing, the interval takes no credit for the criterion, so it may be much "
+        "too long. Add `>> Adjust()` to the design, which gains as much."
+    ]
+
+
+def estimate_doubts(study: Study, weights: Floats, fit: Fit, law: ErrorLaw) -> list[str]:
+    """At most one, the likeliest cause first, for the effect with these `weights` on the arms."""
+    assert fit.roots is not None
+    is_binary, variance = fit.proportions is not None, float(law.std_error[0] ** 2)
+    if fit.proportions is not None and len(fit.proportions.weights) > 1:  # noqa: SIM102
+        if fit.proportions.events.sum() < _FEW_EVENTS - 0.5:
+            return [
+                "Few events: the outcome is almost the same for everyone, so the interval is only "
+                "a cautious bound. Study more units, or a commoner outcome."
+            ]
+    if not variance:
+        return []
+    roots = sum(x[0, 0] for source, x in fit.roots.blocks.items() if source.kind == "unit")
+    is_free, shares = fit.roots.freedom["unit"][0] > 0, np.asarray(roots) ** 2 / variance
+    largest = int(shares.argmax())
+    if not is_binary and shares[largest] > outsized_share(max(int(is_free.sum()) // 2, 1)):
+        return [
+            f"Outsized outcome: {study.units.name_of(largest)} gives {shares[largest]:.0%} of the "
+            "estimate's variance, so the interval may be far off. Check its value, study it apart, "
+            f"or analyse logarithms or ranks. {how_to_check(study.program)}"
+        ]
+    if fit.df[0] < _FEW_DF:
+        return [
+            f"Few degrees of freedom: the variance rests on {fit.df[0]:.2g}, so the interval may "
+            "be much too long or too short. Use more units, more even clusters, larger blocks or "
+            f"fewer covariates. {how_to_check(study.program)}"
+        ]
+    if is_binary:
+        return []
+    own, skew = _skews(study, weights, np.asarray(roots), is_free)
+    if abs(skew) * shares.sum() ** 1.5 > _SKEWED[study.program.has_arms]:
+        return [
+            f"Skew: the outcome's residuals have a skewness of {own:.2g}, which is too much for so "
+            f"few {study.program.unit_word}, so the interval may be too short. Take more, stratify "
+            f"on size, or analyse logarithms. {how_to_check(study.program)}"
+        ]
+    return _leverage_doubts(study, fit, float(shares[largest]))
+
+
+def summarised(keys: Sequence[Key], notes: Sequence[Sequence[str]]) -> list[str]:
+    """The estimates' doubts, one of each kind, each with the names of the first that has it."""
+    summary = []
+    for kind in KINDS:
+        pairs = zip(keys, notes, strict=True)
+        found = [(key, note) for key, own in pairs for note in own if note.startswith(kind)]
+        for key, note in found[:1]:
+            more = f", and {len(found) - 1:,} more" * (len(found) > 1)
+            summary.append(note + f" (For {', '.join(filter(None, key))}{more}.)" * (len(keys) > 1))
+    return summary
+
+
+def _skews(study: Study, weights: Floats, roots: Floats, is_free: Floats) -> tuple[float, float]:
+    """That of the residuals, and of the estimate if all arms' residuals have the same law."""
+    arms, counts = study.arms, np.maximum(np.bincount(study.arms, is_free, len(weights)), 1)
+    is_used = (weights[arms] != 0) & (is_free > 0)
+    residuals = (roots * counts[arms])[is_used] / weights[arms][is_used]
+    if not residuals.any():
+        return 0.0, 0.0
+    residuals = residuals / np.abs(residuals).max()
+    own = float((residuals**3).mean() / (residuals**2).mean() ** 1.5)
+    return own, own * (weights**3 / counts**2).sum() / (weights**2 / counts).sum() ** 1.5
+
+
+def _leverage_doubts(study: Study, fit: Fit, largest: float) -> list[str]:
+    if fit.leverage is None:
+        return []
+    squares, freedom = (x[0] for x in fit.leverage)
+    strains = squares / squares.sum() * (1 - freedom) ** 2
+    is_strained = bool(study.program.regressors) and strains.sum() * largest > _STRAINED
+    if not is_strained and strains[freedom == 0].sum() <= _UNSEEN:
+        return []
+    name = study.units.name_of(int(strains[: len(study.units)].argmax()))
+    return [
+        f"High leverage: too much rests on units, such as {name}, that have few or no others like "
+        "them in their arm or stratum, so the interval may be too short. Use fewer covariates, or "
+        f"merge rare categories and strata. {how_to_check(study.program)}"
+    ]

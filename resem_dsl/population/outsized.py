@@ -1,0 +1,132 @@
+"""What a population's sizes and covariates show, before any outcome, that puts theory in doubt.
+
+benchmarks/soundness.py shows where intervals hold and where they fail, and the limits follow that.
+"""
+
+from collections.abc import Iterator, Mapping
+
+import numpy as np
+
+from resem_dsl.arrays import Floats
+from resem_dsl.compiler.program import Program
+from resem_dsl.errors import DataError, shown
+from resem_dsl.population.units import Units
+from resem_dsl.terms.covariates import ClusterSize, Terms
+
+
+def how_to_check(program: Program) -> str:
+    return "simulate shows how far" + ", and randomization_test is exact" * program.has_arms + "."
+
+
+def outsized_share(count: int) -> float:
+    """The share of a sum of `count` squares that one of them seldom reaches by chance."""
+    return 0.5 + 4 / count
+
+
+def population_doubts(
+    program: Program, units: Units, by_size: Mapping[int, int] | None = None
+) -> list[str]:
+    """At most one. `by_size` counts the population's clusters, if `units` are only a sample."""
+    if not program.covariates and program.has_arms:
+        return []  # Then the degrees of freedom allow for it, and the analysis checks those.
+    by_size = by_size or units.cluster_sizes
+    sizes = np.repeat(list(by_size), list(by_size.values()))
+    if len(by_size) > 1 and _largest(sizes**2.0)[1] > outsized_share(len(sizes)):
+        own = units.membership.sizes
+        name = units.name_of(int(own.argmax())) if own.max() == sizes.max() else "it"
+        return [
+            f"The clusters hold from {sizes.min():,} to {sizes.max():,} individuals, and the "
+            f"largest dominates: {name} has {sizes.max() / sizes.sum():.0%} of them all. The "
+            "estimate may be biased and its interval too short. Study that cluster apart, or split "
+            f"it. {how_to_check(program)}"
+        ]
+    for name, squares in _squared_gaps(units, program.covariates):
+        at, share = _largest(squares)
+        if share > outsized_share(len(units)):
+            return [
+                f"One unit is outsized: {units.name_of(at)} has {share:.0%} of the variance of "
+                f"{shown(name)}. A criterion may never draw it, a regression cannot reach it, and "
+                "the interval may be too short. Study that unit apart, or use the covariate's "
+                f"logarithm or rank. {how_to_check(program)}"
+            ]
+    return []
+
+
+def totals_advice(program: Program, units: Units) -> list[str]:
+    """Where a criterion on clusters' totals does little for the individuals' means."""
+    advice: list[str] = []
+    for stage in program.stages if units.is_uneven else ():
+        if not stage.is_constrained or stage.on_means:
+            continue
+        try:
+            matrix = units.matrix(stage.balanced)
+        except DataError:  # They are to be measured after the sample is drawn.
+            continue
+        totals, gaps = matrix.take().T, units.normalised(stage.balanced, units.everyone)[0].T
+        totals -= totals.mean(0)
+        totals /= np.maximum(np.abs(totals).max(0), 1e-300)
+        left = ((gaps - totals @ np.linalg.lstsq(totals, gaps)[0]) ** 2).sum(0)
+        left /= np.maximum((gaps**2).sum(0), 1e-300)
+        if left.max() > 0.5:
+            advice.append(
+                f"Cluster size dominates the totals of {shown(matrix.names[left.argmax()])}, so "
+                f"the {stage.role.name} criterion reaches only {1 - left.max():.0%} of the "
+                'imbalance in its mean. To balance means, write mahalanobis(..., on="means").'
+            )
+    return advice
+
+
+def paper_doubts(program: Program, units: Units) -> list[str]:
+    if not units.is_uneven or program.stages[-1].adjusted or program.by:
+        return []
+    return [
+        "The clusters hold unequal numbers of individuals. The paper's unadjusted estimator "
+        "averages their totals, so it changes when a constant is added to the outcome, and it is "
+        "often very noisy. Use the default method, or add `>> Adjust()`."
+    ]
+
+
+def theory_caveats(
+    program: Program, by_size: Mapping[int, int], in_smaller_arm: float
+) -> list[str]:
+    """Each estimated slope adds about 1 / (effective clusters) to the variance of the limit."""
+    last = program.stages[-1]
+    slopes = len(last.adjusted) if last.coefficients is None else 0
+    if not by_size or slopes * _kurtosis(by_size) / in_smaller_arm < 0.05:
+        return []
+    return [
+        "This variance leaves out the noise of estimating the coefficients, which with these "
+        "clusters may add more than 5%. simulate gives the whole variance."
+    ]
+
+
+def _kurtosis(by_size: Mapping[int, int]) -> float:
+    """Of size, about zero. A slope from m clusters is as steady as from m / kurtosis equal ones."""
+    sizes, counts = np.array(list(by_size), dtype=float), list(by_size.values())
+    return float(np.average(sizes**4, weights=counts) / np.average(sizes**2, weights=counts) ** 2)
+
+
+def _largest(squares: Floats) -> tuple[int, float]:
+    at = int(squares.argmax())
+    return at, float(squares[at] / max(squares.sum(), 1e-300))
+
+
+def _squared_gaps(units: Units, terms: Terms) -> Iterator[tuple[str, Floats]]:
+    """For each covariate of numbers that can be read yet, where one unit might be outsized."""
+    for term in terms:
+        try:
+            encoded = units.encoded(term)
+        except DataError:
+            continue
+        if encoded.levels or isinstance(term, ClusterSize):
+            continue
+        if units.clusters is not None:
+            yield term.name, units.normalised((term,), units.everyone)[0][0] ** 2
+            continue
+        # With every row in use their order is no matter, and a large column need not be gathered.
+        column = encoded.columns[0]
+        values = column if len(units.rows) == len(column) else column[units.rows]
+        mean, low, high = float(values.mean()), float(values.min()), float(values.max())
+        furthest, some = max(high - mean, mean - low), values[:1000] - mean
+        if 2 * furthest**2 > some @ some and ((values != low) & (values != high)).any():
+            yield term.name, (column[units.rows] - mean) ** 2
