@@ -59,6 +59,9 @@ def test_a_family_gives_the_same_text_draws_record_theory_and_results(name):
     for content in old["records"].values():
         for key in ("format_version", "package_version", "checksum"):
             del content[key]
+        if "cluster" in name:  # Release 1 stored balance on the totals, which misled.
+            del content["balance"]
+    old.pop("papers", None)
     assert broken(old, release.family(name)) == []
     assert rd.parse(old["text"]) == rd.parse(release.FAMILIES[name])
 
@@ -78,3 +81,13 @@ def test_a_stored_record_opens_whole_verifies_and_carries_on(name, tmp_path):
         assigned = loaded["sample_record"].assign(seed=4)
         assert assigned.treated == loaded["later_record"].treated
         assert rd.verify(assigned, data)
+
+
+@pytest.mark.parametrize("name", [name for name in release.FAMILIES if "cluster" in name])
+def test_the_papers_method_still_gives_the_clustered_formulas_and_theory(name):
+    old, design = stored(name)["papers"], release.FAMILIES[name]
+    derived, known = rd.derive(design, method="paper"), {"y1": "y1", "y0": "y0"}
+    assert old["formulas"] == {x: derived.text(getattr(derived, x)) for x in release.FORMULAS}
+    plan = rd.compile_design(design, release.population(), id="school")
+    theory = plan.theory(**known if "Assign" in design else {"y": "y0"}, method="paper")
+    assert broken(old["theory"], json.loads(json.dumps(theory.to_dict()))) == []
