@@ -7,7 +7,7 @@ from resem_dsl import arguments
 from resem_dsl.errors import OutOfReach
 from resem_dsl.language.design import Design
 from resem_dsl.laws.predicted_interval import PredictedInterval
-from resem_dsl.planning.scenario import scenario
+from resem_dsl.planning.given import scenario
 
 if TYPE_CHECKING:
     import pandas as pd

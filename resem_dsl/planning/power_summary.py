@@ -8,8 +8,8 @@ from resem_dsl import arguments
 from resem_dsl.display.result import Result, number
 from resem_dsl.errors import OutOfReach, ResemError
 from resem_dsl.language.design import Design
+from resem_dsl.planning.given import scenario
 from resem_dsl.planning.power import minimum_detectable_effect, power, sample_size
-from resem_dsl.planning.scenario import scenario
 
 
 @attrs.frozen(repr=False)

@@ -126,7 +126,7 @@ def _squared_gaps(units: Units, terms: Terms) -> Iterator[tuple[str, Floats]]:
         # With every row in use their order is no matter, and a large column need not be gathered.
         column = encoded.columns[0]
         values = column if len(units.rows) == len(column) else column[units.rows]
-        mean, low, high = float(values.mean()), float(values.min()), float(values.max())
-        furthest, some = max(high - mean, mean - low), values[:1000] - mean
-        if 2 * furthest**2 > some @ some and ((values != low) & (values != high)).any():
-            yield term.name, (column[units.rows] - mean) ** 2
+        low, high, some = float(values.min()), float(values.max()), values[:1000]
+        could_be = (high - low) ** 2 > some.var() * len(some) / 2
+        if could_be and ((values != low) & (values != high)).any():
+            yield term.name, (column[units.rows] - values.mean()) ** 2

@@ -1,0 +1,130 @@
+"""A scenario from planning values."""
+
+import math
+from collections.abc import Mapping
+from functools import cached_property
+
+import attrs
+import numpy as np
+
+from resem_dsl import arguments
+from resem_dsl.arrays import Floats
+from resem_dsl.compiler.program import Stage
+from resem_dsl.display.by_effect import ByEffect, Key
+from resem_dsl.errors import DesignError, ResemError
+from resem_dsl.laws.limit import law_of
+from resem_dsl.laws.predicted_interval import PredictedInterval, SmallSample, evenness_of
+from resem_dsl.mechanisms.arms import arm_index
+from resem_dsl.planning.scenario import Scenario
+from resem_dsl.terms.covariates import ClusterSize, Covariates, Named
+
+
+@attrs.frozen(eq=False)
+class Planned(Scenario):
+    def _targets(self) -> ByEffect:
+        program = self.program
+        if program.by or any(stage.split.is_by_group for stage in program.stages):
+            raise DesignError(
+                "Planning values cannot describe subgroups, or strata or blocks with rates of "
+                "their own. Give a pilot population, as data= with its outcomes."
+            )
+        keys = tuple(Key(None, None, effect.name) for effect in program.effects)
+        return ByEffect(tuple(np.array(effect.weights) for effect in program.effects), keys)
+
+    def _interval(self, n: int, target: Floats) -> PredictedInterval:
+        V, excess = self._variance(n, target)
+        shares = {name: self._share(name, 0.0) for name in ("R2_S", "R2_T")}
+        explained, parts = 0.0, {}
+        for stage in self.program.stages:
+            role = stage.role
+            balanced = shares[f"R2_{role.letter}"]
+            if stage.is_adjusted:
+                if stage.coefficients is not None or not stage.is_contained:
+                    raise DesignError(
+                        "Planning values cover only estimated coefficients on covariates that "
+                        "contain the criterion's. Give a pilot population, as data=."
+                    )
+                explained += self._share(f"R2_{role.adjusted}", balanced)
+            elif stage.is_constrained:
+                explained += balanced
+                parts[role.letter] = V * balanced, stage.region(self._rank(stage))
+        if explained > 1 + 1e-12:
+            raise ResemError(
+                "The R2 values are shares of one variance. Make them sum to 1 or less."
+            )
+        law = law_of(V * (1 - explained), parts)
+        return PredictedInterval(law, excess, n, self._small_sample(n, target))
+
+    def _small_sample(self, n: int, weights: Floats) -> SmallSample:
+        last, shares = self.program.stages[-1], np.array(self.shares(n))
+        terms = [term for term in self.program.regressors if not isinstance(term, ClusterSize)]
+        columns: float = max(len(terms), self._rank(last) if last.role.rank in self.given else 0)
+        columns /= len(shares) if last.slopes == "shared" else 1
+        evenness = evenness_of(self._clustering[1], n * shares.min())
+        variances = (weights * self._sds()) ** 2 / shares
+        return SmallSample.of(
+            n * shares, evenness, variances, 1, columns, columns * last.is_adjusted
+        )
+
+    @cached_property
+    def _clustering(self) -> tuple[float, Floats]:
+        """A cluster's sd over an individual's, and the clusters' typical sizes."""
+        icc, sizes = self.given.get("icc"), self.given.get("cluster_size")
+        if icc is None and sizes is None:
+            return 1.0, np.ones(1)
+        if icc is None or sizes is None or self.program.clusters is None:
+            raise ResemError("icc= and cluster_size= go together, in a design with clusters=.")
+        icc = arguments.finite("icc", icc, 0, 1)
+        sizes = np.array(
+            [arguments.finite("cluster_size", x, 1) for x in np.ravel(sizes).tolist() or [0]]
+        )
+        evenness = sizes.mean() ** 2 / (sizes**2).mean()
+        return math.sqrt(icc / evenness + (1 - icc) / sizes.mean()), sizes
+
+    @property
+    def cluster_size(self) -> float | None:
+        return float(np.mean(self.given["cluster_size"])) if "cluster_size" in self.given else None
+
+    def _variance(self, n: int, weights: Floats) -> tuple[float, float]:
+        """V, and the excess of its estimate."""
+        spreads = np.abs(weights) * self._sds() * self._clustering[0]
+        f = n / self.population if self.program.samplings else 1.0
+        if not self.program.has_arms:
+            return (1 - f) * float(spreads[0]) ** 2, 0.0
+        # If one arm's spread outweighs the others', the effects must vary by the difference.
+        least, most = max(0.0, 2 * spreads.max() - spreads.sum()), spreads.sum()
+        spread = arguments.finite("effect_sd", self.given.get("effect_sd", least), least, most)
+        V = float((spreads**2 / self.shares(n)).sum()) - f * spread**2
+        return V, f * spread**2 * (1 - self._share("R2_effect", 0.0))
+
+    def _sds(self) -> Floats:
+        """By arm."""
+        if "sd" not in self.given:
+            raise ResemError("Give the outcome's standard deviation with sd=, or a pilot as data=.")
+        arms, given = self.program.arms, self.given["sd"]
+        if isinstance(given, Mapping):
+            by_arm = {arm_index(arms, arm, "sd"): sd for arm, sd in given.items()}
+            values = [by_arm[at] for at in sorted(by_arm)] if len(given) == len(arms) else []
+            is_whole = len(values) == len(arms)
+        else:
+            values = np.ravel(given).tolist()[::-1]
+            is_whole = len(values) == 1 or len(values) == len(arms) == 2
+        sds = [arguments.finite("sd", sd, 0) for sd in values]
+        if not is_whole or not any(sds):
+            raise ResemError(
+                "sd must be above 0: one number, a pair for treated and control, or a mapping with "
+                "one for each arm."
+            )
+        return np.array(sds)
+
+    def _share(self, name: str, default: float) -> float:
+        return arguments.finite(name, self.given.get(name, default), 0, 1)
+
+    def _rank(self, stage: Stage) -> int:
+        name = stage.role.rank
+        if name in self.given:
+            return arguments.whole(name, self.given[name], 1, 100_000)
+        for term in stage.balanced:
+            if isinstance(term, Covariates) or (isinstance(term, Named) and term.is_categorical):
+                raise DesignError(f"{term} stands for an unknown number of columns. Give {name}=.")
+        return len(stage.balanced)
