@@ -90,7 +90,7 @@ def main(reps=10_000):
             result = plan.simulate(**outcomes, reps=reps, seed=1)
             derived, simulated = result.theory.sd**2, result.sd**2
             doubts = "note" if result.theory.notes else ""
-            doubts = "warning" if any("dominate" in str(w.message) for w in caught) else doubts
+            doubts = "warning" if any("largest dom" in str(w.message) for w in caught) else doubts
             figures = (f"{derived:.2f}", f"{simulated:.2f}", f"{simulated / derived:.3f}")
             p.print_row(
                 name, label, *figures, f"{result.coverage:.4f}", result.failed or "", doubts

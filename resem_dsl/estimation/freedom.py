@@ -43,6 +43,7 @@ def satterthwaite(
     """
     size = int(parts.max()) + 1
     sums, freedom = (group_sums.sums(parts, size, x) for x in (by_row, freedom))
+    explained = np.maximum(explained, 0)  # Rounding can leave it just below.
     total = np.maximum(sums.sum(1) + explained, 1e-300)
     # A part with none of a subgroup's members has no freedom, but may have a trace of variance.
     noise = ((sums / total[:, None]) ** 2 / np.where(freedom > 0, freedom, 1)).sum(1)
