@@ -123,3 +123,8 @@ def test_the_papers_method_refuses_a_criterion_on_means(middling):
     design = "Assign(CRE(share=0.5, clusters=district) | mahalanobis(meals, on=means) <= 1)"
     with pytest.raises(rd.DesignError, match="does not balance"):
         rd.compile_design(design, middling).simulate(**OUTCOMES, method="paper")
+
+
+def test_planning_on_a_pilot_with_a_dominating_cluster_warns(schools):
+    with pytest.warns(rd.ResemWarning, match="power may be far off"):
+        rd.power("Assign(CRE(share=0.5, clusters=district))", data=schools, **OUTCOMES)

@@ -6,9 +6,11 @@ import attrs
 
 from resem_dsl.compiler.program import Program
 from resem_dsl.display.by_effect import ByEffect
+from resem_dsl.errors import warn
 from resem_dsl.laws.predicted_interval import PredictedInterval
 from resem_dsl.planning.scenario import Scenario
 from resem_dsl.population.frame import as_analysed
+from resem_dsl.population.outsized import is_dominated
 from resem_dsl.population.potential_outcomes import Estimand, PotentialOutcomes
 from resem_dsl.population.units import Units
 
@@ -31,6 +33,11 @@ class Pilot(Scenario):
 
     @cached_property
     def analysed(self) -> Program:
+        if is_dominated(self.units.cluster_sizes):
+            warn(
+                "The clusters hold very unequal numbers, and the largest dominates, so this power "
+                "may be far off. Check it with simulate, or plan to study that cluster apart."
+            )
         return as_analysed(self.program, self.units, "corrected")
 
     @property

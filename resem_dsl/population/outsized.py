@@ -23,6 +23,12 @@ def outsized_share(count: int) -> float:
     return 0.5 + 4 / count
 
 
+def is_dominated(by_size: Mapping[int, int]) -> bool:
+    """Whether one cluster outweighs the rest."""
+    sizes = np.repeat(list(by_size), list(by_size.values()))
+    return len(by_size) > 1 and _largest(sizes**2.0)[1] > outsized_share(len(sizes))
+
+
 def population_doubts(
     program: Program, units: Units, by_size: Mapping[int, int] | None = None
 ) -> list[str]:
@@ -30,9 +36,8 @@ def population_doubts(
     if not program.covariates and program.has_arms:
         return []  # Then the degrees of freedom allow for it, and the analysis checks those.
     by_size = by_size or units.cluster_sizes
-    sizes = np.repeat(list(by_size), list(by_size.values()))
-    if len(by_size) > 1 and _largest(sizes**2.0)[1] > outsized_share(len(sizes)):
-        own = units.membership.sizes
+    if is_dominated(by_size):
+        sizes, own = np.repeat(list(by_size), list(by_size.values())), units.membership.sizes
         name = units.name_of(int(own.argmax())) if own.max() == sizes.max() else "it"
         return [
             f"The clusters hold from {sizes.min():,} to {sizes.max():,} individuals, and the "
