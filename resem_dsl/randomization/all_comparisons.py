@@ -11,7 +11,7 @@ from resem_dsl.arrays import Floats, Ints
 from resem_dsl.display.by_effect import ByEffect, Key
 from resem_dsl.display.result import Result, number
 from resem_dsl.errors import ResemError
-from resem_dsl.randomization.redraws import Redraws
+from resem_dsl.randomization.redraws import Redrawn, Redraws
 from resem_dsl.randomization.statistics import Statistic, at_least
 
 
@@ -43,7 +43,7 @@ class Comparison(Result):
 
 
 @attrs.frozen(eq=False, repr=False)
-class FamilyTest(ByEffect[Comparison]):
+class FamilyTest(Redrawn, ByEffect[Comparison]):
     """Its statistic is the largest score of any comparison. `observed` is that of the study.
 
     A comparison's adjusted p-value is the share of redraws whose largest score reaches its own,
@@ -79,22 +79,6 @@ class FamilyTest(ByEffect[Comparison]):
     def p_value(self) -> float:
         """That of the null that no arm differs: the least of the adjusted p-values."""
         return min(comparison.adjusted_p_value for comparison in self)
-
-    @property
-    def exact(self) -> bool:
-        return self._redraws.is_exact
-
-    @property
-    def mc_error(self) -> float:
-        return self._redraws.mc_error(self.p_value)
-
-    @property
-    def draws(self) -> int:
-        return self._redraws.size
-
-    @property
-    def seed(self) -> int:
-        return self._redraws.seed
 
     @property
     def observed(self) -> float:

@@ -11,7 +11,7 @@ from resem_dsl.arrays import Floats
 from resem_dsl.display.result import Result, number
 from resem_dsl.errors import DesignError, warn
 from resem_dsl.randomization.inversion import outermost
-from resem_dsl.randomization.redraws import Redraws
+from resem_dsl.randomization.redraws import Redrawn, Redraws
 from resem_dsl.randomization.statistics import (
     Custom,
     Null,
@@ -23,7 +23,7 @@ from resem_dsl.randomization.statistics import (
 
 
 @attrs.frozen(eq=False, repr=False)
-class RandomizationTest(Result):
+class RandomizationTest(Redrawn, Result):
     """A two-sided test that each unit's effect is `effect` (None if it was a vector).
 
     If it is `exact`, `draws` is the number of acceptable assignments. `observed` is the statistic,
@@ -54,23 +54,6 @@ class RandomizationTest(Result):
     @cached_property
     def p_value(self) -> float:
         return self._p_value(0.0)
-
-    @property
-    def exact(self) -> bool:
-        return self._redraws.is_exact
-
-    @property
-    def mc_error(self) -> float:
-        """The Monte Carlo standard error of the p-value."""
-        return self._redraws.mc_error(self.p_value)
-
-    @property
-    def draws(self) -> int:
-        return self._redraws.size
-
-    @property
-    def seed(self) -> int:
-        return self._redraws.seed
 
     @property
     def observed(self) -> float:

@@ -100,6 +100,34 @@ class Redraws:
         return arms.astype(np.int64)
 
 
+class Redrawn:
+    """What every test's result says of its redraws."""
+
+    __slots__ = ()
+    _redraws: Redraws
+
+    @property
+    def p_value(self) -> float:
+        raise NotImplementedError
+
+    @property
+    def exact(self) -> bool:
+        return self._redraws.is_exact
+
+    @property
+    def mc_error(self) -> float:
+        """The Monte Carlo standard error of the p-value."""
+        return self._redraws.mc_error(self.p_value)
+
+    @property
+    def draws(self) -> int:
+        return self._redraws.size
+
+    @property
+    def seed(self) -> int:
+        return self._redraws.seed
+
+
 @attrs.frozen(eq=False)
 class _Job:
     redraws: Redraws
