@@ -28,7 +28,9 @@ from .mechanisms.arms import factorial as factorial
 from .mechanisms.bernoulli import Bernoulli as Bernoulli
 from .mechanisms.complete import CRE as CRE
 from .mechanisms.greedy import GreedyPairSwitch as GreedyPairSwitch
+from .mechanisms.proportional import PPS as PPS
 from .mechanisms.simple_random import SRS as SRS
+from .mechanisms.weighted import Weighted as Weighted
 from .plan import Plan as Plan
 from .plan import compile_design as compile_design
 from .planning.comparison import compare as compare

@@ -1,5 +1,6 @@
 """`compile_design`, and the `Plan` that it returns."""
 
+import re
 from typing import Any
 
 import attrs
@@ -13,6 +14,7 @@ from resem_dsl.compiler.program import Program
 from resem_dsl.data.reading import read_table
 from resem_dsl.data.table import Table
 from resem_dsl.drawing.arm_list import arm_columns, warn_of_empty_arms
+from resem_dsl.drawing.complex_sampler import sampler_of, settled
 from resem_dsl.drawing.draw import Draw
 from resem_dsl.drawing.draws import Draws, Packed
 from resem_dsl.drawing.sampler import Sampler
@@ -22,6 +24,7 @@ from resem_dsl.language.design import Design
 from resem_dsl.population.later_covariates import joined
 from resem_dsl.population.outsized import population_doubts, totals_advice
 from resem_dsl.population.potential_outcomes import PotentialOutcomes
+from resem_dsl.population.selection import positive_amounts
 from resem_dsl.population.units import Units
 from resem_dsl.runtime.chunks import run_chunks
 from resem_dsl.runtime.streams import seed_or_new
@@ -79,12 +82,23 @@ class Plan:
         return Draws(self._sampler, chunks, size, seed)
 
     def sample(
-        self, seed: int | None = None, *, index: int = 0, max_tries: int | None = None
+        self,
+        seed: int | None = None,
+        *,
+        index: int = 0,
+        max_tries: int | None = None,
+        stages: int | None = None,
     ) -> Draw:
-        """Draw the sample alone. It is the sample of `draw` under the same seed."""
+        """Draw the sample alone. It is the sample of `draw` under the same seed.
+
+        Of several sampling `stages`, it draws that many, or else those whose units the data lists.
+        `Record.sample` draws the rest.
+        """
         self._require_apart("Survey")
         seed, index = seed_or_new(seed), arguments.whole("index", index, 0)
-        limit, depth = tries_limit(max_tries), len(self._sampler.program.samplings)
+        limit, depth = tries_limit(max_tries), self._sampler.listed_depth
+        if stages is not None:
+            depth = arguments.whole("stages", stages, 1, len(self._sampler.program.samplings))
         (choices,) = self._sampler.run(seed, [index], limit, must_succeed=True, depth=depth)
         return Draw(self._sampler, choices, seed, index)
 
@@ -101,12 +115,18 @@ class Plan:
         sampler, seed = self._sampler, seed_or_new(seed)
         if not isinstance(sample, Draw) or not sample._sampler.samples_like(sampler):
             raise DesignError("assign takes a sample of this plan's population, from plan.sample.")
-        study = joined(
-            sampler.program, sampler.units.subset(sample._enrolled), data, len(sampler.units.rows)
-        )
+        program = sampler.program
+        earlier = sample._choices[: len(program.samplings)]
+        if len(earlier) < len(program.samplings):
+            raise DesignError(
+                "This sample has stages still to draw. Draw them with record(sample).sample(...), "
+                "and assign from the record that gives."
+            )
+        kept = attrs.evolve(sampler.study(earlier), table=sampler.units.table)  # It may be fuller.
+        study = joined(program, kept, data, len(sampler.units.rows)).in_clusters(program.clusters)
         last = StageSampler.of_study(sampler.frame, study, is_drawn=False)
         (choice,) = last.choose(seed, [0], tries_limit(max_tries), must_succeed=True)
-        choices = (*sample._choices[: len(sampler.program.samplings)], choice)
+        choices = (*earlier, settled(last, study, choice) if program.is_complex else choice)
         return _checked(Draw(sampler, choices, seed, 0, sample._first or sample, study))
 
     def theory(
@@ -123,7 +143,7 @@ class Plan:
 
         sampler = self._sampler.as_analysed(method)
         program = sampler.program
-        estimands = PotentialOutcomes.of(program, sampler.units, y1, y0, y).estimands
+        estimands = PotentialOutcomes.of(program, sampler.population, y1, y0, y).estimands
         theories = theories_of(formulas(program), sampler, estimands)
         return theories if program.is_plural else theories[0]
 
@@ -164,6 +184,9 @@ def _checked(draw: Draw) -> Draw:
     program = draw._sampler.program
     if not program.stages[-1].mechanism._has_set_counts:
         warn_of_empty_arms(program, draw._study, draw._arms)
+    for stage, choice in draw._stages[1:]:  # Only now are their units' weights known.
+        for advice in totals_advice(stage, choice.among) if choice.among else ():
+            warn(advice)
     return draw
 
 
@@ -187,23 +210,27 @@ def compile_design(design: Design | str, data: Any = None, id: str | None = None
     """
     program = lower(design)
     require_numbers(program)
-    sampler = Sampler(program, units_of(program, data, id))
+    sampler = sampler_of(program, units_of(program, data, id))
     sampler.first  # noqa: B018 - Binding it checks its columns and its sizes.
     _check_later_columns(program, sampler.units)
+    if program.is_complex:
+        _check_amounts(program, sampler.units, id)
     if program.named_arms and id in arm_columns(program, np.zeros(0, np.int64)):
         raise DesignError(
             f"The draw's list has a column {shown(id)} for the arms, which is also the name of the "
             "id column. Rename one of them."
         )
-    for doubt in (population_doubts, totals_advice):
-        for warning in doubt(program, sampler.units):
-            warn(warning)
+    doubts = population_doubts(program, sampler.units)
+    for stage in (stage for stage in program.stages if not stage.is_weighed):
+        doubts += totals_advice(stage, sampler.units.in_clusters(stage.mechanism.clusters))
+    for doubt in doubts:
+        warn(doubt)
     return Plan(sampler)
 
 
 def units_of(program: Program, data: Any, id: str | None) -> Units:
     table = _table_of_arrays(program) if data is None else read_table(data)
-    return Units.of(table, id, program.clusters, program.covariates)
+    return Units.of(table, id, program.frame_clusters, program.covariates)
 
 
 def _table_of_arrays(program: Program) -> Table:
@@ -214,6 +241,20 @@ def _table_of_arrays(program: Program) -> Table:
             "unless the design's covariates are all arrays."
         )
     return Table.of([], len(arrays[0].column.values))
+
+
+def _check_amounts(program: Program, units: Units, id: str | None) -> None:
+    if id is not None and re.fullmatch(r"weight|chance(_[0-9]+)?", id):
+        raise DesignError(f"The draw's list has a column {shown(id)}. Rename the id column.")
+    if (first := program.stages[0].mechanism)._is_given:
+        positive_amounts(units, first._amount or "", "weight")
+    elif not (first._is_even or first._amount) and len(units.in_clusters(first.clusters)) == len(
+        units
+    ):
+        warn(
+            f"Every cluster has one row, so {first} gives them all the same chance. If the data is "
+            "a list of clusters, name the column of their sizes with size=."
+        )
 
 
 def _check_later_columns(program: Program, units: Units) -> None:

@@ -52,4 +52,5 @@ ARM_FAMILIES = {
 # For tests on studies so small or so uneven that the product doubts their intervals.
 DOUBTED = pytest.mark.filterwarnings(
     "ignore:Few |Outsized|Skew|High leverage|One unit is|The clusters hold|Cluster size dominates"
+    "|Extreme weights"
 )

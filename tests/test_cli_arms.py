@@ -58,7 +58,7 @@ def test_no_option_of_any_command_is_dropped_when_it_is_repeated():
                 "--N",
                 800,
             ],
-            "--N takes",
+            "N= has 2 entries",
         ),
         (
             ["analyze", "Survey(SRS(500))", "schools.csv", "--means", "a=1", "--means", "a=2"],

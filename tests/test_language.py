@@ -79,7 +79,14 @@ def test_chained_criteria_raise_instead_of_dropping_one(a):
         (lambda: Survey(CRE(5)), "Survey takes SRS"),
         (lambda: Assign(SRS(5)), "Assign takes CRE"),
         (lambda: Assign(CRE(2)) >> Survey(SRS(5)), "out of order"),
-        (lambda: Survey(SRS(5)) >> Survey(SRS(5)), "out of order or repeated"),
+        (lambda: Assign(CRE(5)) >> Assign(CRE(5)), "out of order or repeated"),
+        (lambda: Survey(SRS(9)) >> rd.single_stage(Survey(SRS(5)) >> Assign(CRE(2))), "two stages"),
+        (lambda: SRS(each=5), "needs strata="),
+        (lambda: SRS(5, each=5, strata="g"), "either the number"),
+        (lambda: rd.PPS(5), "column of sizes"),
+        (lambda: rd.PPS(5, size=["a", "b"]), "one column"),
+        (lambda: rd.Weighted("w") | mahalanobis("x") <= 1, "drawn already"),
+        (lambda: rd.derive(Survey(SRS(5)) >> Survey(SRS(6))), "take fewer"),
         (lambda: Survey(SRS(5)) >> Adjust() >> Assign(CRE(2)), "out of order"),
         (lambda: Survey(SRS(5)) >> CRE(2), "joins Survey"),
         (lambda: Survey(SRS(5)) | mahalanobis("x") <= 1, "inside its stage"),
@@ -98,20 +105,10 @@ def test_a_malformed_design_names_its_fault(build, message):
         build()
 
 
-@pytest.mark.parametrize(
-    ("text", "reason"),
-    [
-        ("Survey(SRS(9, clusters=d)) >> Assign(CRE(4))", "assigning individuals"),
-        ("Survey(SRS(9)) >> Assign(CRE(4, clusters=d))", "sampling individuals"),
-        ("Survey(SRS(9, clusters=d)) >> Assign(CRE(4, clusters=e))", "other clusters"),
-        ("Survey(SRS({a: 4, b: 5}, strata=g)) >> Assign(CRE(4))", "unequal weights"),
-    ],
-)
-def test_a_design_with_no_theory_is_refused_with_the_nearest_that_works(text, reason):
-    with pytest.raises(rd.DesignError, match=reason) as caught:
-        rd.derive(text)
-    nearest = str(caught.value).rpartition(": ")[2].rstrip(".")
-    assert rd.derive(nearest).V != 0
+def test_a_design_with_no_theory_is_refused_with_the_nearest_that_works():
+    with pytest.raises(rd.DesignError, match="only be the first stage") as caught:
+        rd.derive("Survey(SRS(9)) >> Survey(Weighted(w, clusters=c))")
+    assert rd.derive(str(caught.value).rpartition("starts with ")[2].rstrip(".")).V != 0
 
 
 def test_the_text_form_has_comments_named_sets_and_quoted_names():
@@ -143,7 +140,7 @@ def test_the_text_form_has_comments_named_sets_and_quoted_names():
         ("Survey(SRS(5) | mahalanobis(x) <= 1 | mahalanobis(y) <= 1)", 1, 39, "one criterion"),
         ("Assign(CRE(2)) >> Survey(SRS(5))", 1, 19, "out of order"),
         ("Survey(SRS(-5))", 1, 8, "1 or more"),
-        ("Survey(SRS())", 1, 8, "missing a required argument"),
+        ("Survey(Weighted())", 1, 8, "missing a required argument"),
         ("__import__('os')", 1, 1, "Unknown name"),
         ("SRS(5)", 1, 1, "starts with Survey"),
     ],

@@ -21,7 +21,9 @@ def stored(name):
 
 
 def broken(old, new, path=""):
-    """Where `new` fails to keep `old`. A mapping may gain keys, and nothing else may change."""
+    """Where `new` fails to keep `old`. A mapping may gain keys, and an argument a default."""
+    if (path.endswith("/default") and old is None) or (path.endswith("/required") and not new):
+        return []
     if isinstance(old, dict) and isinstance(new, dict):
         lost = [f"{path}/{key} is gone" for key in old if key not in new]
         kept = (key for key in old if key in new)

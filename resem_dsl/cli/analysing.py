@@ -2,6 +2,7 @@
 
 import functools
 import json
+import re
 from pathlib import Path
 from typing import Annotated, Any
 
@@ -17,13 +18,27 @@ def _bound(source: Any, verb: str, id: Any, sampled: Any, N: Any, M: Any) -> Any
     """The function that analyses, tests or shows balance, on a record or on a design."""
     if isinstance(source, rd.Design):
         function = getattr(rd, {"test": "randomization_test"}.get(verb, verb))
-        sizes = {"N": numbers_of("--N", N), "M": numbers_of("--M", M)}
-        return functools.partial(function, source, id=id, sampled=sampled, **sizes)
+        sizes = {"N": _counts("--N", N), "M": _counts("--M", M)}
+        return functools.partial(function, source, id=id, sampled=one_or_list(sampled), **sizes)
     if sampled or N or M or id not in (None, source.to_frame().columns[0]):
         raise ResemError(
             "A record has its own ids and population. Drop --id, --sampled, --N and --M."
         )
     return getattr(source, verb)
+
+
+def _counts(option: str, texts: list[str] | None) -> Any:
+    """One stage's counts, whose pairs may come one by one, or else a list with each stage's."""
+
+    def entry(text: str) -> Any:
+        is_column = "=" not in text and not re.fullmatch(
+            r"\{.*|[-+0-9.,eE ]*[0-9.]", text, re.DOTALL
+        )
+        return text if is_column else numbers_of(option, text)
+
+    if not texts or all("=" in text for text in texts):
+        return numbers_of(option, texts)
+    return one_or_list(list(map(entry, texts)))
 
 
 def analyze(
@@ -43,6 +58,7 @@ def analyze(
     treated_label: o.TreatedLabel = None,
     sampled: o.Sampled = None,
     id: o.Id = None,
+    in_sample: o.InSample = False,
     as_json: o.Json = False,
     read: Reader,
 ) -> None:
@@ -58,6 +74,7 @@ def analyze(
         missing=missing,
         incomplete_blocks=incomplete_blocks,
         treated_label=treated_label,
+        in_sample=in_sample,
     )
     show(result, as_json)
 
@@ -190,6 +207,7 @@ def report(
     treated_label: o.TreatedLabel = None,
     sampled: o.Sampled = None,
     id: o.Id = None,
+    in_sample: o.InSample = False,
     force: o.Force = False,
     read: Reader,
 ) -> None:
@@ -203,7 +221,7 @@ def report(
     arms = {"treatment": one_or_list(treatment), "treated_label": treated_label}
     if outcome:
         options = {"level": level, "method": method, "conservative": conservative or False}
-        options |= {"incomplete_blocks": incomplete_blocks}
+        options |= {"incomplete_blocks": incomplete_blocks, "in_sample": in_sample}
         options |= {"outcome": one_or_list(outcome), "means": numbers_of("--means", means)}
         results.append(
             _bound(source, "analyze", *finding)(table, missing=missing, **options, **arms)

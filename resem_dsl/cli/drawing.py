@@ -8,7 +8,7 @@ import typer
 
 import resem_dsl as rd
 from resem_dsl.cli import options as o
-from resem_dsl.cli.commands import DIFFERS, Reader, design_of, show, tell
+from resem_dsl.cli.commands import DIFFERS, Reader, design_of, design_or_record, show, tell
 from resem_dsl.errors import ResemError, listed, shown
 
 Out = Annotated[Path | None, typer.Option(help="Write the list of ids here, as CSV.")]
@@ -26,6 +26,7 @@ def draw(
     seed: o.Seed = None,
     out: Out = None,
     record_out: RecordOut = None,
+    weights: o.Weights = False,
     force: o.Force = False,
     max_tries: o.MaxTries = None,
     as_json: o.Json = False,
@@ -33,47 +34,57 @@ def draw(
 ) -> None:
     """Draw the sample and the assignment, and write their list and their record."""
     from resem_dsl.data.identifiers import id_texts
-    from resem_dsl.drawing.arm_list import arm_columns
     from resem_dsl.records.snapshot import ROW
 
     files = _Files(out, record_out, force, [Path(design), data])
     declared, table = design_of(design), read(data)
     result = rd.compile_design(declared, table, id).draw(seed, max_tries=max_tries)
-    columns: dict[str, Any] = {
-        id or ROW: id_texts(table, id),
-        "sampled": result.sampled.astype(int),
-    }
-    if result._is_assigned:
-        columns |= arm_columns(result._sampler.program, result._arm_by_row)
+    columns = {id or ROW: id_texts(table, id), **result._columns(weights or None)}
+    columns["sampled"] = result.sampled.astype(int)
     files.write(lambda: rd.record(result), columns)
     named = {"arm": result.arm} if "arm" in columns and id != "arm" else {}
     show(result, as_json, sampled=result.sampled, treated=result.treated, **named)
 
 
 def sample(
-    design: o.Design,
-    data: o.Data,
+    design: o.DesignOrRecord,
+    data: Annotated[
+        Path | None, typer.Argument(help="The frame, or after a record a listing.")
+    ] = None,
     *,
+    stages: Annotated[int | None, typer.Option(help="Draw only this many sampling stages.")] = None,
     id: o.Id = None,
     seed: o.Seed = None,
     out: Out = None,
     record_out: RecordOut = None,
+    weights: o.Weights = False,
     force: o.Force = False,
     max_tries: o.MaxTries = None,
     as_json: o.Json = False,
     read: Reader,
 ) -> None:
-    """Draw the sample alone. Assign it later, from its record."""
-    files = _Files(out, record_out, force, [Path(design), data])
-    declared, table = design_of(design), read(data)
-    plan = rd.compile_design(declared, table, id)
-    result = plan.sample(seed, max_tries=max_tries)
-    kept = rd.record(result)
-    files.write(lambda: kept, dict(kept.to_frame()))
-    show(result, as_json, sampled=result.sampled)
-    if id is None:
+    """Draw the sample alone, or from a record its next stage. Assign it later, from its record."""
+    files, source = _Files(out, record_out, force, [Path(design), data]), design_or_record(design)
+    if isinstance(source, rd.Design):
+        if data is None:
+            raise ResemError("Give the population's file after the design.")
+        plan = rd.compile_design(source, read(data), id)
+        result = plan.sample(seed, max_tries=max_tries, stages=stages)
+        kept = rd.record(result)
+    else:
+        kept = source.sample(data and read(data), seed, id=id, stages=stages, max_tries=max_tries)
+    files.write(lambda: kept, dict(kept.to_frame(weights=weights or None)))
+    content, program = kept.to_dict(), kept._program
+    if isinstance(source, rd.Design):
+        show(result, as_json, sampled=result.sampled)
+    else:
+        figures = {"stages": content["subsampling"], "sampled": kept.sampled}
+        print(json.dumps({"seed": kept.seed} | figures, indent=2) if as_json else kept)
+    if content["id"] is None:
         tell("Without --id, later files must be joined by the list's row numbers.")
-    if absent := [name for name in plan._sampler.program.columns if name not in table]:
+    for stage in program.samplings[1 + len(content.get("subsampling", ())) :][:1]:
+        tell(f"Still to draw: Survey({stage.mechanism}). Run sample on the record and a listing.")
+    if absent := [name for name in program.columns if name not in content["columns"]]:
         tell(f"Still to collect for the sampled units: {listed(absent, 20)}.")
 
 
@@ -84,6 +95,7 @@ def assign(
     seed: o.Seed = None,
     out: Out = None,
     record_out: RecordOut = None,
+    weights: o.Weights = False,
     force: o.Force = False,
     max_tries: o.MaxTries = None,
     as_json: o.Json = False,
@@ -92,7 +104,7 @@ def assign(
     """Assign a recorded sample, with covariates that are joined to it by id."""
     files = _Files(out, record_out, force, [data])
     result = rd.load_record(record).assign(data and read(data), seed, max_tries=max_tries)
-    frame = result.to_frame()
+    frame = result.to_frame(weights=weights or None)
     frame = frame.astype({"treated": int}) if "treated" in frame.columns[1:] else frame
     files.write(lambda: result, dict(frame))
     stage = result.to_dict()["assignment"]
@@ -105,14 +117,17 @@ def assign(
 def verify(
     record: o.RecordFile,
     data: o.Data,
-    later: Annotated[Path | None, typer.Argument(help="The data that assign was given.")] = None,
+    later: Annotated[
+        list[Path] | None,
+        typer.Argument(help="Any listings, and then the data that assign was given."),
+    ] = None,
     *,
     max_tries: o.MaxTries = None,
     as_json: o.Json = False,
     read: Reader,
 ) -> None:
     """Redraw a record from the population. Exits with 0 if they agree, and 1 if not."""
-    result = rd.verify(record, read(data), later and read(later), max_tries=max_tries)
+    result = rd.verify(record, read(data), list(map(read, later or ())), max_tries=max_tries)
     show(result, as_json)
     if not result:
         raise typer.Exit(DIFFERS)
@@ -152,6 +167,7 @@ class _Files:
         # The record goes first: a list without its record could not be checked.
         make_record().save(self.record, force=self.force)
         if self.out is not None:
-            text = csv_text(list(columns), zip(*columns.values(), strict=True))
+            rows = zip(*columns.values(), strict=True)
+            text = csv_text(list(columns), ([x if x == x else None for x in row] for row in rows))
             write_text(self.out, text, self.force)
         tell(f"Wrote {' and '.join(str(path) for path in (self.out, self.record) if path)}.")

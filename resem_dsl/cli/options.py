@@ -27,9 +27,19 @@ Treatment = Annotated[
     Option(help="The column of arms, or one for each factor. A record has its own."),
 ]
 TreatedLabel = Annotated[str | None, Option(help="The value of --treatment that means treated.")]
-Sampled = Annotated[str | None, Option(help="A column that marks the sample, where gaps do not.")]
+Sampled = Annotated[
+    list[str] | None,
+    Option(help="A column that marks the sample, where gaps do not. Or one for each stage."),
+]
+InSample = Annotated[bool, Option("--in-sample", help="Also show the sample's own effect.")]
+Weights = Annotated[
+    bool, Option("--weights", help="List chances and weights, even if all are plain.")
+]
 Size = Annotated[
-    list[str] | None, Option("--N", help="The population's size, or a=1,b=2 by stratum.")
+    list[str] | None,
+    Option(
+        "--N", help="The population's size, a=1,b=2 by stratum, or a column. One for each stage."
+    ),
 ]
 Clusters = Annotated[list[str] | None, Option("--M", help="The population's number of clusters.")]
 Means = Annotated[list[str] | None, Option(help="Population means, as meals=48.0,ell=22.9.")]

@@ -117,6 +117,9 @@ def power(
     R2_effect: Annotated[
         float | None, Option("--R2-effect", help="The share of their variance that is explained.")
     ] = None,
+    design_effect: Annotated[
+        float | None, Option(help="A factor on the variance, for unequal weights.")
+    ] = None,
     icc: Annotated[float | None, Option(help="The intraclass correlation of clusters.")] = None,
     cluster_size: Annotated[
         list[float] | None, Option(help="The individuals in a cluster. Repeat it for uneven ones.")
@@ -137,7 +140,7 @@ def power(
     declared = design_of(design)
     values = {"sd": _sds(by_arm("--sd", sd, declared)), "of": tuple(of) if of else None}
     values |= {"N": N, "effect_sd": effect_sd, "J": J, "K": K, **shares}
-    values |= {"icc": icc, "cluster_size": cluster_size or None}
+    values |= {"design_effect": design_effect, "icc": icc, "cluster_size": cluster_size or None}
     pilot = {"data": data and read(data), "y1": y1, "y0": y0, "y": _outcomes(y, declared)}
     show(power_summary(declared, effect, n, target, level, values | pilot), as_json)
 

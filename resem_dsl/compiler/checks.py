@@ -3,13 +3,10 @@
 from collections.abc import Sequence
 from itertools import pairwise
 
-import attrs
-
 from resem_dsl.compiler.program import Program, Stage
 from resem_dsl.errors import DesignError, listed
 from resem_dsl.language.design import Adjust
-from resem_dsl.mechanisms.complete import CRE
-from resem_dsl.terms.node import Unknown, name_text
+from resem_dsl.terms.node import Unknown
 
 
 def check_stages(stages: Sequence[Stage]) -> None:
@@ -18,8 +15,7 @@ def check_stages(stages: Sequence[Stage]) -> None:
             "Effects or Adjust cannot stand alone. Put Survey(...) or Assign(...) before it."
         )
     for earlier, later in pairwise(stages):
-        _check_clusters(earlier, later)
-        _check_weights(earlier, later)
+        _check_order(later)
         _check_sizes(earlier, later)
 
 
@@ -34,49 +30,30 @@ def require_numbers(program: Program, *, sizes: bool = True) -> None:
             )
 
 
-def _check_clusters(earlier: Stage, later: Stage) -> None:
-    sampled, assigned = earlier.mechanism.clusters, later.mechanism.clusters
-    if sampled == assigned:
-        return
-    if sampled is None:
-        name = name_text(assigned or "")
+def _check_order(later: Stage) -> None:
+    if later.mechanism._is_given:
         raise DesignError(
-            "There is no theory for sampling individuals and then assigning clusters: how many "
-            "clusters there are to assign would be left to chance. The nearest design that works "
-            f"samples the clusters too: Survey(SRS(m, clusters={name})) >> "
-            f"Assign(CRE(m1, clusters={name}))."
-        )
-    name = name_text(sampled)
-    other = "individuals" if assigned is None else "other clusters"
-    raise DesignError(
-        f"There is no theory for sampling clusters and then assigning {other}: the two stages "
-        "must act on the same units. The nearest design that works assigns the sampled clusters: "
-        f"Survey({earlier.mechanism}) >> Assign(CRE(m1, clusters={name}))."
-    )
-
-
-def _check_weights(earlier: Stage, later: Stage) -> None:
-    is_nested = set(earlier.groups) <= set(later.groups) and not later.mechanism._merges_groups
-    if earlier.split.is_by_group and not is_nested:
-        nested = list(dict.fromkeys([*earlier.groups, *later.groups]))
-        arms, clusters = later.mechanism._arms, earlier.mechanism.clusters
-        size = {"arms": attrs.evolve(arms, sizes=None)} if arms else {"share": 0.5}
-        nearest = CRE(**size, blocks=nested, clusters=clusters)
-        raise DesignError(
-            "There is no theory for assigning across strata that were sampled at rates of their "
-            "own: the units have unequal weights, which the arms would not share equally. "
-            f"The nearest design that works assigns within the strata: Assign({nearest})."
+            "A Weighted sample can only be the first stage: its weights stand for every stage that "
+            f"drew it. The nearest design that works starts with Survey({later.mechanism})."
         )
 
 
 def _check_sizes(earlier: Stage, later: Stage) -> None:
     n, n1 = earlier.split.drawn, later.split.drawn
-    if n is not None and later.split.whole not in (None, n):
+    if n is None or earlier.mechanism.clusters != later.mechanism.clusters:
+        return
+    if later.split.drops:
+        if (n1 or 0) > n:
+            raise DesignError(
+                f"The design samples {n:,}, and then {n1:,} of those. Each Survey samples from "
+                "what the one before it kept, so take fewer the second time."
+            )
+    elif later.split.whole not in (None, n):
         raise DesignError(
             f"The design samples {n:,}, but its arms' counts sum to {later.split.whole:,}. Make "
             "them agree, or give the arms shares."
         )
-    if n is not None and n <= (n1 or 1):
+    elif n <= (n1 or 1):
         raise DesignError(
             f"The design samples {n:,} and treats {n1 or 1:,}, which leaves no controls. "
             "Treat fewer than you sample."

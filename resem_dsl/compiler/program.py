@@ -19,6 +19,10 @@ if TYPE_CHECKING:
     from resem_dsl.laws.ball import Ball
 
 METHODS = ("corrected", "paper")
+PAPER_LACKS_IT = (
+    "The paper has no estimator for samples with weights, unequal chances or stages on different "
+    "units. Use the default method."
+)
 
 
 @attrs.frozen
@@ -28,6 +32,9 @@ class Stage:
     `adjustable` is what the estimator adjusts this stage for if `is_adjusted`, and otherwise what
     `Adjust()` would. `coefficients` is None when they are to be estimated. They are then the
     "optimal" ones, or a regression's own `slopes`: "separate" for each arm, or "shared" by all.
+
+    `number` counts the stages of its kind so far. It `is_weighed` if the earlier stages may leave
+    its rows with unequal weights. Its units are then weighted totals.
     """
 
     mechanism: Mechanism
@@ -36,10 +43,22 @@ class Stage:
     is_adjusted: bool = False
     coefficients: Coefficients | None = None
     slopes: Literal["optimal", "separate", "shared"] = "optimal"
+    number: int = 1
+    is_weighed: bool = False
+
+    @cached_property
+    def role(self) -> Role:
+        return self.mechanism._role.numbered(self.number)
 
     @property
-    def role(self) -> Role:
-        return self.mechanism._role
+    def unit_word(self) -> str:
+        return "units" if self.mechanism.clusters is None else "clusters"
+
+    @property
+    def columns(self) -> tuple[str, ...]:
+        """Those that its mechanism reads."""
+        mechanism = self.mechanism
+        return tuple(filter(None, (*self.groups, mechanism.clusters, mechanism._amount)))
 
     @cached_property
     def split(self) -> Split:
@@ -61,7 +80,9 @@ class Stage:
     @property
     def on_means(self) -> bool:
         """Whether the criterion is on the individuals' means, where those are not the units'."""
-        return self.criterion._distance.on == "means" and self.mechanism.clusters is not None
+        if self.mechanism.clusters is None and self.mechanism._is_even:
+            return self.is_weighed and bool(self.balanced)
+        return self.criterion._distance.on == "means"
 
     @property
     def is_constrained(self) -> bool:
@@ -112,6 +133,9 @@ class Program:
     """The stages of `design`, and its effects, which are wanted in each subgroup of `by`.
 
     With `clusters`, the units are their scaled totals, as in the paper, unless it `is_ratio`.
+
+    In the paper's designs, every stage acts on the same units, and those of a block have equal
+    weights. Any other sample `is_complex`: it is known by its rows' chances at each stage.
     """
 
     design: Design
@@ -121,6 +145,7 @@ class Program:
     by: tuple[Named, ...] = ()
     is_plural: bool = False  # Whether results come as a sequence, even if it holds just one.
     is_ratio: bool = False
+    is_complex: bool = False
 
     @property
     def arms(self) -> tuple[str, ...]:
@@ -142,17 +167,33 @@ class Program:
 
     @property
     def strata(self) -> tuple[str, ...]:
-        """The columns within which the study's units were sampled."""
-        return tuple(name for stage in self.samplings for name in stage.groups)
+        """The columns that set the units' weights, in a sample that is not complex."""
+        return self.stages[0].groups if self.samplings and not self.is_complex else ()
 
     @property
     def sample_size(self) -> int | None:
         """The number of units in the study, if the design says."""
-        return self.samplings[-1].split.drawn if self.samplings else None
+        return self.stages[0].split.drawn if self.samplings and not self.is_complex else None
 
     @property
     def clusters(self) -> str | None:
-        return self.stages[-1].mechanism.clusters
+        """Those that are the study's units. A complex survey's units are its rows."""
+        return self.stages[-1].mechanism.clusters if self.has_arms or not self.is_complex else None
+
+    @property
+    def frame_clusters(self) -> str | None:
+        """Those that are the population's units. Each stage of a complex sample has its own."""
+        return None if self.is_complex else self.clusters
+
+    @property
+    def has_totals(self) -> bool:
+        """Whether the study's units are totals, over their rows or times their weights."""
+        return self.clusters is not None or self.stages[-1].is_weighed
+
+    @property
+    def experiment(self) -> "Program":
+        """The assignment alone, with the sample as its population."""
+        return attrs.evolve(self, stages=self.stages[-1:], is_complex=False, is_joint=False)
 
     @property
     def covariates(self) -> Terms:
@@ -169,7 +210,7 @@ class Program:
         names = [term.name for term in self.named_covariates]
         names += [name for stage in self.stages for name in stage.groups]
         names += [term.name for term in self.by]
-        return tuple(dict.fromkeys(names if self.clusters is None else [*names, self.clusters]))
+        return tuple(dict.fromkeys([*names, *(x for stage in self.stages for x in stage.columns)]))
 
     @property
     def regressors(self) -> Terms:
@@ -178,11 +219,12 @@ class Program:
 
     def on_ratios(self) -> "Program":
         """With clusters that count by their sizes, so that every mean is the individuals'."""
-        if self.clusters is None:
+        if not (self.has_totals or self.is_complex):
             return self
 
         def regressed(stage: Stage) -> Stage:
-            is_own = stage.is_adjusted and stage.slopes == "optimal" and self.is_own(stage)
+            is_own = stage.is_adjusted and stage.slopes == "optimal"
+            is_own &= self.is_complex or self.is_own(stage)
             return attrs.evolve(stage, slopes="separate") if is_own else stage
 
         return attrs.evolve(self, stages=tuple(map(regressed, self.stages)), is_ratio=True)
@@ -211,9 +253,15 @@ class Program:
         """
         return not (self.by and stage.split.drops)
 
+    def is_credited(self, stage: Stage) -> bool:
+        """Whether a complex sample's analysis takes credit for a sampling stage's criterion."""
+        first = self.stages[0]
+        is_calibrated = first.coefficients is None and set(stage.balanced) <= set(first.adjusted)
+        return stage.is_constrained and not is_calibrated
+
     def credited_in_ratios(self, stage: Stage) -> Terms:
         """The balanced covariates that the analysis still uses once means are ratios."""
-        is_weighed = self.clusters is not None and self.stages[-1].is_adjusted
+        is_weighed = self.has_totals and self.stages[-1].is_adjusted
         is_removed = stage.removes_balanced and self.is_own(stage)
         return () if is_weighed or is_removed or (self.by and stage.on_means) else stage.credited
 

@@ -1,13 +1,13 @@
-"""A draw's arms as its user gets them: the columns of its list, and a check on them."""
+"""A draw as its user gets it: the columns of its list, and a check on its arms."""
 
 from typing import Any
 
 import numpy as np
 
-from resem_dsl.arrays import Array
+from resem_dsl.arrays import Array, Floats
 from resem_dsl.compiler.program import Program
 from resem_dsl.errors import shown, warn
-from resem_dsl.population.frame import groups_for
+from resem_dsl.population.frame import Frame, groups_for
 from resem_dsl.population.units import Units
 from resem_dsl.terms.labels import label_text
 
@@ -20,6 +20,23 @@ def arm_columns(program: Program, arms: Array) -> dict[str, Array]:
         for factor, levels in zip(named.factors, zip(*named.levels, strict=True), strict=True):
             by_arm[factor.name] = levels
     return {name: np.array([*values, None], dtype=object)[arms] for name, values in by_arm.items()}
+
+
+def weight_columns(frame: Frame, study: Units) -> dict[str, Floats]:
+    """For each of the study's rows: its chance of being sampled, and its weight.
+
+    With several stages, the chance at each comes too. A `Weighted` sample has no known chances.
+    """
+    program, stages = frame.program, study.selections
+    if not stages:
+        chances = study.spread(frame.weigh(frame.codes(study)[None])[2][0])
+        return {"chance": chances, "weight": 1 / chances}
+    weights = np.prod([stage.weights for stage in stages], axis=0)
+    columns = {f"chance_{at + 1}": x.chances for at, x in enumerate(stages) if len(stages) > 1}
+    if program.stages[0].mechanism._is_given:
+        columns.pop("chance_1", None)
+        return columns | {"weight": weights}
+    return columns | {"chance": np.prod([x.chances for x in stages], axis=0), "weight": weights}
 
 
 def warn_of_empty_arms(program: Program, study: Units, arms: Array) -> None:

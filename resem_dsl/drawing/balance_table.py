@@ -2,7 +2,6 @@
 
 from typing import TYPE_CHECKING, Any
 
-import attrs
 import numpy as np
 
 from resem_dsl.compiler.program import Stage
@@ -22,15 +21,21 @@ def balance_rows(
 ) -> list[dict[str, Any]]:
     """The figures of the individuals of `units`, which the stage split, or else of the units."""
     stage, codes = sampler.stage, sampler.groups.codes
+    if not stage.balanced:
+        return []
     parts, n_parts = choice.by_unit(len(codes)), len(stage.split.parts)
     weights = sampler.shares[codes] / sampler.groups.counts(parts, n_parts)[codes, parts]
-    if units is None or units.clusters is None:
+    weights, given = weights if sampler.chances is None else 1 / sampler.chances, None
+    if units is None or not (units.are_totals or sampler.chances is not None):
         values = sampler.matrix.take()
     else:
-        values = attrs.evolve(units, clusters=None).matrix(stage.balanced).take()
-        parts, weights = units.spread(parts), units.spread(weights)
+        values = units.unweighted_rows().matrix(stage.balanced).take()
+        parts, weights, given = units.spread(parts), units.spread(weights), units.weights
+        weights = weights if given is None else weights * given
         weights = weights / np.bincount(parts, weights)[parts]
-    reference = values.mean(1) if stage.split.drops else values @ (weights * (parts == 0))
+    reference = values @ (weights * (parts == 0))
+    if stage.split.drops:
+        reference = np.average(values, axis=1, weights=given)
     spread, rows = values.std(1, ddof=1), []
     for part in range(1, n_parts):
         means = values @ (weights * (parts == part))

@@ -6,11 +6,11 @@ from typing import TYPE_CHECKING, Any
 import attrs
 import numpy as np
 
-from resem_dsl.arrays import Array, Flags, Ints
+from resem_dsl.arrays import Array, Flags, Floats, Ints
 from resem_dsl.compiler.program import Stage
 from resem_dsl.data.identifiers import id_texts
 from resem_dsl.display.result import Result, number
-from resem_dsl.drawing.arm_list import arm_columns
+from resem_dsl.drawing.arm_list import arm_columns, weight_columns
 from resem_dsl.drawing.balance_table import balance_frame, balance_rows
 from resem_dsl.drawing.named_balance import named_rows, named_terms
 from resem_dsl.drawing.sampler import Choices, Sampler
@@ -60,7 +60,7 @@ class Draw(Result):
     @property
     def n(self) -> int:
         """The number of units, or clusters, in the study."""
-        return len(self._enrolled)
+        return len(self._arms)
 
     @property
     def n1(self) -> int:
@@ -75,7 +75,7 @@ class Draw(Result):
     @cached_property
     def treated(self) -> Flags:
         """For each row of the data, whether it is in any arm but the first, the controls'."""
-        return self._by_row(self._enrolled[self._arms > 0])
+        return self._by_row(self._enrolled[self._enrolled_arms > 0])
 
     @cached_property
     def arm(self) -> Array:
@@ -84,21 +84,32 @@ class Draw(Result):
         labels.flags.writeable = False
         return labels
 
+    @property
+    def chance(self) -> Floats:
+        """For each row of the data, its chance of being sampled, or NaN if it was not.
+
+        Each stage's part in that is given the stages before it, and leaves out any criterion.
+        """
+        return self._weight_columns.get("chance", np.full(len(self.sampled), np.nan))
+
+    @property
+    def weight(self) -> Floats:
+        """For each row of the data, its sampling weight, or NaN if it was not sampled."""
+        return self._weight_columns["weight"]
+
     def to_dict(self) -> dict[str, Any]:
         is_named = self._is_assigned and self._sampler.program.named_arms
         return super().to_dict() | ({"counts": self._counts} if is_named else {})
 
-    def to_frame(self) -> "pd.DataFrame":
+    def to_frame(self, *, weights: bool | None = None) -> "pd.DataFrame":
         """A row for each row of the data: its id, `sampled`, and its arm (empty if unsampled).
 
         The arm is `treated` if there are two, `arm` if they have names, and any factors' levels.
+        With `weights`, which a complex sample has by default, `chance` and `weight` follow.
         """
         import pandas as pd
 
-        units = self._sampler.units
-        columns: dict[str, Any] = {"sampled": self.sampled}
-        if self._is_assigned:
-            columns |= arm_columns(self._sampler.program, self._arm_by_row)
+        units, columns = self._sampler.units, self._columns(weights)
         if "treated" in columns:
             columns["treated"] = pd.arrays.BooleanArray(self.treated.copy(), ~self.sampled)
         if units.id is not None:
@@ -121,14 +132,37 @@ class Draw(Result):
             if known := [term for term in terms if term.name in sampler.units.table]:
                 table = self._first.balance(known)
                 rows = table[table["stage"] == sampler.first.stage.role.name].to_dict("records")
-        population = None if self._later else sampler.units
+        is_given = sampler.program.stages[0].mechanism._is_given
+        population = None if self._later or is_given else sampler.units
         return balance_frame(rows + named_rows(sampler.frame, self._study, arms, population, terms))
+
+    def _columns(self, weights: bool | None) -> dict[str, Any]:
+        """Those of its list, but for the id."""
+        program = self._sampler.program
+        columns: dict[str, Any] = {"sampled": self.sampled}
+        if self._is_assigned:
+            columns |= arm_columns(program, self._arm_by_row)
+        has_weights = program.is_complex if weights is None else weights
+        return columns | (self._weight_columns if has_weights else {})
+
+    @cached_property
+    def _weight_columns(self) -> dict[str, Floats]:
+        units, columns = self._sampler.units, {}
+        for name, values in weight_columns(self._sampler.frame, self._study).items():
+            columns[name] = np.full(len(units.table), np.nan)
+            columns[name][units.rows_of(self._enrolled)] = values
+            columns[name].flags.writeable = False
+        return columns
 
     def _balance_rows(self, on_totals: bool = False) -> list[dict[str, Any]]:
         sampler, rows = self._sampler, []
-        for depth, choice in enumerate(self._choices):
-            stage = StageSampler.of_study(sampler.frame, self._study) if depth else sampler.first
-            units = self._study if depth else sampler.units
+        for depth, (own, choice) in enumerate(self._stages):
+            if choice.among is not None:
+                stage, units = StageSampler.on(own, choice.among), choice.among
+            elif depth:
+                stage, units = StageSampler.of_study(sampler.frame, self._study), self._study
+            else:
+                stage, units = sampler.first, sampler.units
             rows += balance_rows(stage, choice, None if on_totals else units)
         return rows
 
@@ -149,7 +183,7 @@ class Draw(Result):
         units = self._sampler.units
         by_unit, by_row = (np.full(size, -1, np.int8) for size in (len(units), len(units.table)))
         if self._is_assigned:
-            by_unit[self._enrolled] = self._arms
+            by_unit[self._enrolled] = self._enrolled_arms
             by_row[units.rows] = units.spread(by_unit)
         return by_row
 
@@ -174,13 +208,18 @@ class Draw(Result):
 
     @property
     def _arms(self) -> Array:
-        """The arm of each of `_enrolled`, as an index."""
+        """The arm of each of the study's units, as an index."""
         return self._sampler.arms(self._choices)
+
+    @property
+    def _enrolled_arms(self) -> Array:
+        """In a complex sample, `_enrolled` are rows even where clusters are assigned."""
+        return self._study.spread(self._arms) if self._sampler.program.is_complex else self._arms
 
     @property
     def _study(self) -> Units:
         """The units in the study, with every column that is known for them."""
-        return self._later or self._sampler.units.subset(self._enrolled)
+        return self._later or self._sampler.study(self._choices)
 
     def _by_row(self, units: Ints) -> Flags:
         flags = np.zeros(len(self._sampler.units.table), dtype=bool)
@@ -194,14 +233,17 @@ class Draw(Result):
     def _rows(self) -> list[tuple[str, str]]:
         program, rows, among = self._sampler.program, [], len(self._sampler.units)
         for stage, choice in self._stages:
-            sizes = [(stage.role.verb, self.n1, self.treated)]
+            among = among if choice.among is None else len(choice.among)
+            sizes = [(stage.role.verb, self.n1, self.treated.sum())]
             if stage.split.drops:
-                sizes = [(stage.role.verb, self.n, self.sampled)]
+                people = self.sampled.sum() if choice.kept is None else len(choice.kept.rows)
+                sizes = [(stage.role.verb, choice.count, people)]
             elif program.named_arms:
-                sizes = [(arm, count, self.arm == arm) for arm, count in self._counts.items()]
-            for name, count, flags in sizes:
-                people = f" ({flags.sum():,} individuals)" if program.clusters else ""
-                rows.append((name, f"{count:,} of {among:,} {program.unit_word}{people}"))
+                sizes = [(arm, n, (self.arm == arm).sum()) for arm, n in self._counts.items()]
+            for name, count, people in sizes:
+                is_grouped = stage.mechanism.clusters and (people > count or choice.among is None)
+                people = f" ({people:,} individuals)" if is_grouped else ""
+                rows.append((name, f"{count:,} of {among:,} {stage.unit_word}{people}"))
             if stage.balanced:
                 test = f" <= {number(choice.threshold)}, at try {choice.tries:,}"
                 test = test if np.isfinite(choice.threshold) else ""

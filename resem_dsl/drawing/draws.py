@@ -16,7 +16,7 @@ from resem_dsl.drawing.stage_sampler import Choice
 class Packed:
     """One stage of some draws: the units kept, as indices, or else every unit's part, as bits."""
 
-    kept: Array | None
+    kept: Sequence[Array] | Array | None
     bits: Array | None
     figures: Floats  # By draw: the distance, threshold, rank and tries.
 
@@ -26,9 +26,12 @@ class Packed:
         for stage, choices in zip(sampler.program.stages, zip(*draws, strict=True), strict=True):
             figures = np.array([(x.distance, x.threshold, x.rank, x.tries) for x in choices])
             if stage.split.drops:
-                packed.append(cls(np.array([x.chosen for x in choices], np.uint32), None, figures))
+                kept = [np.asarray(choice.chosen, np.uint32) for choice in choices]
+                is_even = len(set(map(len, kept))) == 1
+                packed.append(cls(np.array(kept) if is_even else kept, None, figures))
             else:
-                parts = np.array([choice.by_unit(sampler.size) for choice in choices])
+                size = max(sampler.size if x.among is None else len(x.among) for x in choices)
+                parts = np.array([choice.by_unit(size) for choice in choices])
                 places = 1 << np.arange((len(stage.split.parts) - 1).bit_length(), dtype=np.uint8)
                 packed.append(cls(None, np.packbits(parts[:, None] & places[:, None], 2), figures))
         return packed
@@ -66,7 +69,7 @@ class Draws(Sequence[Draw]):
         index = range(len(self))[index]
         chunk, at = divmod(index, len(self._chunks[0][0].figures))
         choices = tuple(stage.choice(at) for stage in self._chunks[chunk])
-        return Draw(self._sampler, choices, self.seed, index)
+        return Draw(self._sampler, self._sampler.completed(choices), self.seed, index)
 
     def __repr__(self) -> str:
         return f"<{len(self):,} draws with seed {self.seed}>"

@@ -41,14 +41,15 @@ def named_rows(
     """
     program, rows = frame.program, list[dict[str, Any]]()
     weights = frame.weigh(frame.codes(study)[None])[1][0]
-    for stage in program.samplings if population is not None else ():
-        rows += _sample_rows(stage, study, study.spread(weights), population, terms)  # type: ignore[arg-type]
+    given = 1.0 if study.weights is None else study.weights
+    for stage in program.samplings[:1] if population is not None else ():
+        rows += _sample_rows(stage, study, study.spread(weights) * given, population, terms)  # type: ignore[arg-type]
     if arms is not None:
         stage = program.stages[-1]
         blocks = groups_for(stage, study.groups(stage.groups))
         counts = blocks.counts(arms, len(program.arms))
         weights = weights * blocks.sizes[blocks.codes] / counts[blocks.codes, arms]
-        by_arm = [study.spread(weights * (arms == arm)) for arm in range(len(program.arms))]
+        by_arm = [study.spread(weights * (arms == arm)) * given for arm in range(len(program.arms))]
         for name, values in (pair for term in terms for pair in _variables(term, study)):
             means, spread = [_mean(values[study.rows], x) for x in by_arm], _sd(values[study.rows])
             rows += [

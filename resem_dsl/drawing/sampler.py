@@ -19,7 +19,7 @@ from resem_dsl.population.units import Groups, Matrix, Units
 # A draw's stages so far. Each one chooses among the units that the one before it kept.
 Choices = tuple[Choice, ...]
 
-_NO_CHOICE = Choice(None, 1, math.inf, math.inf, 0, 0)
+NO_CHOICE = Choice(None, 1, math.inf, math.inf, 0, 0)
 
 
 @attrs.frozen(eq=False)
@@ -35,8 +35,13 @@ class Sampler:
         stage = self.program.stages[0]
         groups = groups_for(stage, self.units.groups(stage.groups))
         matrix = self.units.matrix(stage.balanced, on_means=stage.on_means)
-        quotas = feasible_quotas(self.program, stage, groups.labels, groups.sizes)
+        quotas = feasible_quotas(stage, groups.labels, groups.sizes)
         return StageSampler(stage, quotas, groups, matrix)
+
+    @property
+    def population(self) -> Units:
+        """The units over which means are meant."""
+        return self.units
 
     @cached_property
     def frame(self) -> Frame:
@@ -86,6 +91,23 @@ class Sampler:
                 units = choice.chosen if units is None else units[choice.chosen]
         return units
 
+    def study(self, choices: Choices) -> Units:
+        """The units that are still in the study after `choices`."""
+        kept = self.kept(choices)
+        return self.units.subset(np.arange(len(self.units)) if kept is None else kept)
+
+    def completed(self, choices: Choices) -> Choices:
+        """`choices`, with whatever was left out to store them."""
+        return choices
+
+    def require_listed(self, depth: int | None = None) -> None:
+        """Only the first stage samples, and binding it has checked its units."""
+
+    @property
+    def listed_depth(self) -> int:
+        """How many of the sampling stages have their units listed in the population."""
+        return len(self.program.samplings)
+
     def arms(self, choices: Choices) -> Array:
         """The arm of each unit in the study. Before any are assigned, all are in the first."""
         if len(self.program.stages[len(choices) - 1].split.kept) == 1:
@@ -96,7 +118,11 @@ class Sampler:
         """Whether a sample of this one's is a sample of the other's."""
         one, two = self.program.stages[0], other.program.stages[0]
         same_stage = (one.split, one.groups) == (two.split, two.groups)
-        return same_stage and np.array_equal(self.units.rows, other.units.rows)
+        return (
+            same_stage
+            and not other.program.is_complex
+            and np.array_equal(self.units.rows, other.units.rows)
+        )
 
     def prepare(self) -> None:
         """Whiten the population now, so that threads share the result instead of each making it."""
@@ -136,7 +162,7 @@ class Sampler:
         if latest and latest[1].labels == groups.labels:  # noqa: SIM102
             if np.array_equal(latest[1].sizes, groups.sizes):
                 return groups, latest[1]
-        quotas = feasible_quotas(self.program, stage, groups.labels, groups.sizes)
+        quotas = feasible_quotas(stage, groups.labels, groups.sizes)
         self._latest[depth] = groups, quotas
         return groups, quotas
 
@@ -157,7 +183,7 @@ class Sampler:
             index: choice or stage.choose(seed, [index], max_tries, must_succeed=must_succeed)[0]
             for (index, stage), choice in zip(stages.items(), quick, strict=True)
         }
-        return [found.get(index, _NO_CHOICE) for index in indices]
+        return [found.get(index, NO_CHOICE) for index in indices]
 
     def _together(
         self, seed: int, index: int, max_tries: int | None, must_succeed: bool
@@ -174,7 +200,7 @@ class Sampler:
             )
             second = self._after((sample,), must_succeed)
             if second is None:
-                return sample, _NO_CHOICE
+                return sample, NO_CHOICE
             sample_tries += sample.tries
             (choice,) = second.choose(seed, [index], 1, must_succeed=False, attempt=attempt)
             if choice.chosen is not None:
@@ -185,7 +211,7 @@ class Sampler:
             best = min(best, choice.distance)
         if must_succeed and second is not None:
             raise second.typical.failure(attempts, best)
-        return sample, attrs.evolve(_NO_CHOICE, tries=attempts)
+        return sample, attrs.evolve(NO_CHOICE, tries=attempts)
 
     def _joint_limit(self, second: StageSampler) -> int:
         samples_needed = 1 / max(second.typical.chance, 1e-300)

@@ -37,9 +37,16 @@ class Search:
     metric: Metric
 
     @classmethod
-    def of(cls, stage: Stage, counts: Ints, shares: Floats, values: Floats) -> "Search":
+    def of(
+        cls,
+        stage: Stage,
+        counts: Ints,
+        shares: Floats,
+        values: Floats,
+        chances: Floats | None = None,
+    ) -> "Search":
         """It overwrites `values`, the encoded covariates of units that are sorted by group."""
-        layout = Layout(counts, shares, stage.split.drops)
+        layout = Layout(counts, shares, stage.split.drops, chances=chances)
         return cls(stage, stage.criterion._distance._metric(layout, values))
 
     @property

@@ -10,8 +10,15 @@ import numpy as np
 from resem_dsl.arrays import Array, Floats, Ints
 from resem_dsl.compiler.program import Stage
 from resem_dsl.drawing.search import Search
+from resem_dsl.mechanisms.chances import (
+    capped_chances,
+    centred_expansions,
+    due_counts,
+    lot_variances,
+)
 from resem_dsl.mechanisms.quotas import Quotas
 from resem_dsl.population.frame import Frame, feasible_quotas, groups_for
+from resem_dsl.population.selection import Selection, positive_amounts, unit_sizes
 from resem_dsl.population.units import Groups, Matrix, Units
 from resem_dsl.runtime import streams
 
@@ -26,6 +33,13 @@ class Choice:
     threshold: float
     rank: int
     tries: int
+    # In a complex sample: the units that the stage split, and the rows that it kept.
+    among: Units | None = None
+    kept: Units | None = None
+
+    @property
+    def count(self) -> int:
+        return 0 if self.chosen is None else len(self.chosen)
 
     def by_unit(self, size: int) -> Array:
         """The part of each of the `size` units that were split."""
@@ -36,7 +50,10 @@ class Choice:
 
 @attrs.frozen(eq=False)
 class StageSampler:
-    """`units` picks from `matrix` (all, if None). `weights` are equal unless given."""
+    """`units` picks from `matrix` (all, if None). `weights` are equal unless given.
+
+    In a complex sample, a sampling stage has each unit's `chances`.
+    """
 
     stage: Stage
     quotas: Quotas
@@ -44,7 +61,27 @@ class StageSampler:
     matrix: Matrix
     units: Ints | None = None
     weights: Floats | None = None
+    chances: Floats | None = None
     _latest: list[Search] = attrs.field(factory=list, init=False)
+
+    @classmethod
+    def on(cls, stage: Stage, units: Units) -> "StageSampler":
+        """For a stage of a complex sample, which splits all of `units`."""
+        groups, mechanism, chances = (
+            groups_for(stage, units.groups(stage.groups)),
+            stage.mechanism,
+            None,
+        )
+        matrix = units.matrix(
+            stage.balanced, for_distance=stage.is_weighed, on_means=stage.on_means
+        )
+        quotas = feasible_quotas(stage, groups.labels, groups.sizes)
+        if stage.split.drops and not mechanism._is_given:
+            sizes = (
+                np.ones(len(units)) if mechanism._is_even else unit_sizes(units, mechanism._amount)
+            )
+            chances = capped_chances(sizes, groups.codes, due_counts(stage.split, groups.labels))
+        return cls(stage, quotas, groups, matrix, chances=chances)
 
     @classmethod
     def of_study(cls, frame: Frame, units: Units, *, is_drawn: bool = True) -> "StageSampler":
@@ -59,7 +96,7 @@ class StageSampler:
         if is_drawn:
             quotas = stage.mechanism._quotas(groups.labels, groups.sizes)
         else:
-            quotas = feasible_quotas(program, stage, groups.labels, groups.sizes)
+            quotas = feasible_quotas(stage, groups.labels, groups.sizes)
         return cls(stage, quotas, groups, matrix, weights=weights)
 
     @cached_property
@@ -89,9 +126,41 @@ class StageSampler:
             if np.array_equal(search.layout.counts, counts):
                 return search
         self._latest.clear()  # Frees the old covariates before the new are made.
-        search = Search.of(self.stage, counts, self.shares, self.matrix.take(self.sorted_units))
+        if self.chances is None or self.stage.mechanism._is_even:
+            values, chances = self.matrix.take(self.sorted_units), None
+        else:
+            values, chances = (
+                self._imbalances[:, self.sorted_units],
+                self.chances[self.sorted_units],
+            )
+        search = Search.of(self.stage, counts, self.shares, values, chances)
         self._latest[:] = [search]
         return search
+
+    def kept(self, units: Units, chosen: Ints, *, shares: bool = False) -> Units:
+        """The rows of the `chosen` among `units`, which are those that it splits."""
+        places = units.places_of(chosen)
+        if self.chances is None:
+            weights = positive_amounts(units, self.stage.mechanism._amount or "", "weight")
+            return units.kept(places, Selection.given(weights[places]), shares=shares)
+        own = places if units.clusters is None else units.membership.codes[places]
+        chances, lots = self.chances[own], self._lots[self.groups.codes[own]]
+        imbalances = self._imbalances[:, own] if self.stage.balanced else None
+        return units.kept(places, Selection(chances, 1 / chances, lots, imbalances), shares=shares)
+
+    @cached_property
+    def _lots(self) -> Floats:
+        assert self.chances is not None
+        return lot_variances(self.chances, self.groups.codes)
+
+    @cached_property
+    def _imbalances(self) -> Floats:
+        """What each unit adds to the imbalance in each column, if it is drawn."""
+        assert self.chances is not None
+        values = self.matrix.take()
+        return (
+            centred_expansions(values, self.chances, self.groups.codes) if len(values) else values
+        )
 
     @property
     def typical(self) -> Search:

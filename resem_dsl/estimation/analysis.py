@@ -28,6 +28,7 @@ def analyze(
     sampled: Any = None,
     id: str | None = None,
     y: Any = None,
+    in_sample: bool = False,
 ) -> Any:
     """Analyse a study that followed `design`.
 
@@ -36,7 +37,8 @@ def analyze(
 
     `data` is the whole population, with gaps for the units not sampled. Or it is the sampled rows,
     with the population's size `N` (by stratum, if stratified), its number of clusters `M`, and the
-    `means` of the covariates that `Adjust` has for the population.
+    `means` of the covariates that `Adjust` has for the population. For a sample in stages, `N` is a
+    list of what each stage drew from, and a column may give a count.
 
     `method` is "corrected", or "paper" for section 5.2 of the paper to the letter. `conservative`
     is "sampling", "assignment" or True for both, and takes no credit for that stage's criterion, so
@@ -44,6 +46,7 @@ def analyze(
     still have every arm. `incomplete_blocks="drop"` leaves out those that never had.
     `treated_label` says which value of `treatment` means treated, and `sampled` marks the sample
     where gaps do not. `id` names rows in messages. `y` is another name for `outcome`.
+    `in_sample=True` adds the effect in the sample itself, without weights.
 
     >>> from resem_dsl import example_data
     >>> result = analyze("Assign(CRE(185))", example_data("nsw"), outcome="re78", treatment="treat")
@@ -67,7 +70,7 @@ def analyze(
         M=M,
         means=means,
     )
-    return estimates_of(found, level, method, ignored)
+    return estimates_of(found, level, method, ignored, in_sample)
 
 
 def ignored_roles(conservative: bool | str) -> tuple[str, ...]:

@@ -53,6 +53,7 @@ class Model:
     sizes: Floats | None
     width: int
     individuals: float  # In a unit of size 1.
+    least_size: float  # That of a unit with the lightest individual alone.
     freed: float = 0.0  # As in `Study`.
 
     @classmethod
@@ -89,14 +90,17 @@ class Model:
                 both = span(union(stage.adjusted, credited))
             offset = np.zeros(len(adjusted.names))
             if stage.split.drops and not is_population:
-                offset = adjusted.basis.centre - mean_vector(stage.adjusted, units)
+                offset = adjusted.basis.centre - mean_vector(stage.adjusted, units, units.means)
             fixed, balanced = (
                 fixed_coefficients(stage, adjusted.names),
                 span(credited, stage.on_means),
             )
             stages.append(StageModel(stage, balanced, adjusted, both, fixed, offset))
         z, sizes = np.vstack(blocks), units.sizes(members)
-        return cls(program, z, span(raw), tuple(stages), sizes, len(blocks[0]), units.mean_size)
+        least = (1 if units.weights is None else float(units.weights.min())) / units.mean_size
+        return cls(
+            program, z, span(raw), tuple(stages), sizes, len(blocks[0]), units.mean_size, least
+        )
 
     def without_covariates(self) -> "Model":
         """For a design with no adjustment."""

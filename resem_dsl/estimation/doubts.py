@@ -9,6 +9,8 @@ import numpy as np
 
 from resem_dsl.arrays import Floats
 from resem_dsl.display.by_effect import Key
+from resem_dsl.errors import DataError, listed
+from resem_dsl.estimation.complex_fit import ComplexEstimator
 from resem_dsl.estimation.estimator import Fit
 from resem_dsl.estimation.intervals import ErrorLaw
 from resem_dsl.population.outsized import (
@@ -25,6 +27,8 @@ _FEW_EVENTS = 2
 _SKEWED = 0.22, 0.3
 _UNSEEN = 0.09  # The share of a variance that rests on units with no residual of their own.
 _STRAINED = 0.07  # The mean squared leverage, times the largest residual's share of the variance.
+_HEAVY, _UNEVEN = 10, 4  # The largest weight over the mean, and Kish's design effect.
+_NEGATIVE = 0.05  # The share of calibrated weights.
 
 KINDS = ("Few events", "Outsized outcome", "Few degrees of freedom", "Skew", "High leverage")
 
@@ -32,7 +36,11 @@ KINDS = ("Few events", "Outsized outcome", "Few degrees of freedom", "Skew", "Hi
 def design_doubts(study: Study, method: str) -> list[str]:
     """Those that hold for every outcome."""
     program, frame = study.program, study.frame
-    doubts = list(frame.doubts) or population_doubts(program, study.units, frame.cluster_sizes)
+    if method == "paper" and frame.is_contradicted:
+        raise DataError(frame.doubts[0])
+    doubts = list(frame.doubts)
+    if not (doubts or program.is_complex):
+        doubts = population_doubts(program, study.units, frame.cluster_sizes)
     if method == "paper":
         doubts += paper_doubts(program, study.units)
     if not program.has_limit_law:
@@ -54,7 +62,34 @@ def attrition_doubts(drawn: Study, study: Study) -> list[str]:
     ]
 
 
-def estimate_doubts(study: Study, weights: Floats, fit: Fit, law: ErrorLaw) -> list[str]:
+def weight_doubts(weighted: ComplexEstimator) -> list[str]:
+    units, calibration, doubts = weighted.study.units, weighted.calibration, []
+    is_seen = calibration.shares > 0
+    weights = calibration.shares * calibration.g * is_seen.sum()
+    if weights.max() > _HEAVY or (weights**2).sum() > _UNEVEN * is_seen.sum():
+        doubts.append(
+            f"Extreme weights: {units.table.places(int(units.rows[weights.argmax()]))} weighs "
+            f"{weights.max():,.3g} times the mean, and the weights alone make {is_seen.sum():,} "
+            f"rows worth {is_seen.sum() ** 2 / (weights**2).sum():,.0f}. The estimate rests on few "
+            "rows, and its interval may be too short. Check the weights, or trim them at the cost "
+            "of some bias."
+        )
+    if (weights < 0).mean() > _NEGATIVE:
+        doubts.append(
+            f"Calibration makes {(weights < 0).sum():,} weights negative, so the population's "
+            "means are far from the sample's. Check means=, or calibrate on fewer columns."
+        )
+    if calibration.unreached:
+        doubts.append(
+            f"No weights give the population's mean of {listed(calibration.unreached)}, because "
+            "the sample does not vary enough in it. Merge rare categories, or leave it out."
+        )
+    return doubts
+
+
+def estimate_doubts(
+    study: Study, weights: Floats, fit: Fit, law: ErrorLaw, weighted: ComplexEstimator | None
+) -> list[str]:
     """At most one, the likeliest cause first, for the effect with these `weights` on the arms."""
     assert fit.roots is not None
     is_binary, variance = fit.proportions is not None, float(law.std_error[0] ** 2)
@@ -69,9 +104,11 @@ def estimate_doubts(study: Study, weights: Floats, fit: Fit, law: ErrorLaw) -> l
     roots = sum(x[0, 0] for source, x in fit.roots.blocks.items() if source.kind == "unit")
     is_free, shares = fit.roots.freedom["unit"][0] > 0, np.asarray(roots) ** 2 / variance
     largest = int(shares.argmax())
-    if not is_binary and shares[largest] > outsized_share(max(int(is_free.sum()) // 2, 1)):
+    count = len(weighted.levels[0].units) if weighted else int(is_free.sum())
+    if not is_binary and shares[largest] > outsized_share(max(count // 2, 1)):
+        name = (weighted or study.units).name_of(largest)
         return [
-            f"Outsized outcome: {study.units.name_of(largest)} gives {shares[largest]:.0%} of the "
+            f"Outsized outcome: {name} gives {shares[largest]:.0%} of the "
             "estimate's variance, so the interval may be far off. Check its value, study it apart, "
             f"or analyse logarithms or ranks. {how_to_check(study.program)}"
         ]
@@ -83,12 +120,18 @@ def estimate_doubts(study: Study, weights: Floats, fit: Fit, law: ErrorLaw) -> l
         ]
     if is_binary:
         return []
-    own, skew = _skews(study, weights, np.asarray(roots), is_free)
+    if weighted:
+        skew = float(
+            (np.asarray(roots) ** 3).sum() / max((np.asarray(roots) ** 2).sum(), 1e-200) ** 1.5
+        )
+        own = skew * count**0.5
+    else:
+        own, skew = _skews(study, weights, np.asarray(roots), is_free)
     if abs(skew) * shares.sum() ** 1.5 > _SKEWED[study.program.has_arms]:
         return [
             f"Skew: the outcome's residuals have a skewness of {own:.2g}, which is too much for so "
-            f"few {study.program.unit_word}, so the interval may be too short. Take more, stratify "
-            f"on size, or analyse logarithms. {how_to_check(study.program)}"
+            f"few {study.program.stages[0].unit_word}, so the interval may be too short. Take "
+            f"more, stratify on size, or analyse logarithms. {how_to_check(study.program)}"
         ]
     return _leverage_doubts(study, fit, float(shares[largest]))
 

@@ -7,6 +7,8 @@ import attrs
 from resem_dsl.arrays import Floats
 from resem_dsl.display.result import Result, number, p_text
 
+_OF_WEIGHTS = ("design_effect", "effective_n", "kish_design_effect", "kish_n")
+
 
 @attrs.frozen(eq=False, repr=False)
 class Estimate(Result):
@@ -16,6 +18,10 @@ class Estimate(Result):
     estimated for the design's own estimator. `beta` and `gamma` are empty without adjustment.
     `n` and `n1` count clusters in a clustered design, and `dropped` counts individuals.
     As one of `Estimates`, it has the names of its `outcome`, its `group` and its `effect`.
+
+    A complex sample has a `design_effect`: the variance over that of a simple sample of as many
+    rows, drawn with replacement. `effective_n` is the rows over that. `kish_design_effect` and
+    `kish_n` are Kish's, from the weights alone. `in_sample` is the sample's own effect, if asked.
     """
 
     estimate: float
@@ -41,12 +47,29 @@ class Estimate(Result):
     outcome: str | None = None
     group: str | None = None
     effect: str | None = None
+    design_effect: float | None = None
+    effective_n: float | None = None
+    kish_design_effect: float | None = None
+    kish_n: float | None = None
+    in_sample: "Estimate | None" = None
 
-    _KEYS = (
-        *("estimate", "std_error", "conf_int", "p_value", "level", "method", "df", "n", "n1"),
-        *("V", "R2_S", "R2_T", "M_S", "M_T", "beta", "beta_names", "gamma", "gamma_names"),
-        *("dropped", "notes"),
-    )
+    @property
+    def _KEYS(self) -> tuple[str, ...]:  # type: ignore[override]
+        return (
+            *("estimate", "std_error", "conf_int", "p_value", "level", "method", "df", "n", "n1"),
+            *("V", "R2_S", "R2_T", "M_S", "M_T", "beta", "beta_names", "gamma", "gamma_names"),
+            *("dropped", "notes"),
+            *_OF_WEIGHTS * (self.kish_n is not None),
+            *("in_sample_estimate", "in_sample_std_error") * (self.in_sample is not None),
+        )
+
+    @property
+    def in_sample_estimate(self) -> float | None:
+        return None if self.in_sample is None else self.in_sample.estimate
+
+    @property
+    def in_sample_std_error(self) -> float | None:
+        return None if self.in_sample is None else self.in_sample.std_error
 
     def _title(self) -> str:
         is_adjusted = len(self.beta) or len(self.gamma)
@@ -54,7 +77,8 @@ class Estimate(Result):
             group = "" if self.group is None else f", {self.group}"
             return f"{self.outcome}{group}: {self.effect}"
         if self.n1 is None:
-            return f"Population mean ({'regression estimator' if is_adjusted else 'sample mean'})"
+            plain = "sample mean" if self.kish_n is None else "weighted mean"
+            return f"Population mean ({'regression estimator' if is_adjusted else plain})"
         return f"Average effect ({'adjusted' if is_adjusted else 'difference in means'})"
 
     def _rows(self) -> list[tuple[str, str]]:
@@ -66,5 +90,20 @@ class Estimate(Result):
             (f"{100 * self.level:g}% interval", f"{low} to {high}"),
             ("p-value", p_text(self.p_value)),
             ("n", f"{self.n:,}{treated}"),
+            *self._weighting_rows(),
             ("method", self.method),
         ]
+
+    def _weighting_rows(self) -> list[tuple[str, str]]:
+        rows = []
+        if self.kish_n is not None:
+            pairs = {
+                "design effect": (self.design_effect, self.kish_design_effect),
+                "effective n": (self.effective_n, self.kish_n),
+            }
+            for name, (own, kish) in pairs.items():
+                rows.append((name, f"{number(own, 3)} (from the weights alone, {number(kish, 3)})"))
+        if own_effect := self.in_sample:
+            low, high = (number(end, 5) for end in own_effect.conf_int)
+            rows.append(("in the sample", f"{number(own_effect.estimate, 5)} ({low} to {high})"))
+        return rows

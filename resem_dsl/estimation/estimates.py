@@ -137,12 +137,19 @@ class Estimates(ByEffect[Estimate]):
             return f"{number(ends[0])} to {number(ends[1])}"
 
         together = zip(self, self.simultaneous_conf_int, self.simultaneous_p_value, strict=True)
+        more = {
+            "design effect": "design_effect",
+            "effective n": "effective_n",
+            "in the sample": "in_sample_estimate",
+        }
+        more = {word: key for word, key in more.items() if key in self._items[0]._KEYS}
         return self._table(
-            ("estimate", "s.e.", "interval", "p", "simultaneous", "its p", "n"),
+            ("estimate", "s.e.", "interval", "p", "simultaneous", "its p", "n", *more),
             [
                 (
                     *(number(x.estimate), number(x.std_error), span(x.conf_int), p_text(x.p_value)),
                     *(span(ends), p_text(p), f"{x.n:,}"),
+                    *(number(getattr(x, key)) for key in more.values()),
                 )
                 for x, ends, p in together
             ],

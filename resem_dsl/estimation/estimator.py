@@ -42,6 +42,7 @@ class Fit:
     proportions: Proportions | None = None  # For a 0/1 outcome.
     # With `roots`, by row: its share of the squared coefficients, and its residual's freedom.
     leverage: tuple[Floats, Floats] | None = None
+    effects: Floats | None = None  # In a complex sample, each unit's part in the fitted effect.
 
     def variance(self, v: Sequence[float]) -> Floats:
         """That of the first outcome's estimate."""
@@ -87,7 +88,8 @@ class Estimator:
         residual = sum((x.residuals * by[:, None]) @ x.residuals.mT for x, by in weights.items())
         df, freedom = np.full(len(cells.labels), np.inf), main.freedom
         if self.is_corrected and cells.batch.y.shape[1] == 1:
-            expected = cells.row_variances(contrast, SIZE_POWER)
+            is_weights = self._is_of_ratios and self.model.program.clusters is None
+            expected = cells.row_variances(contrast, 2 if is_weights else SIZE_POWER)
             expected = expected * sum(by * x.freedom for x, by in weights.items())
             freedom = freedom if cells.row_sizes is None else freedom * (cells.row_sizes > 0)
             freedom = effective(freedom, expected, cells.row_parts, self._is_of_ratios)
@@ -105,6 +107,7 @@ class Estimator:
             cells.is_empty,
             self._roots(linear, weights, freedom, terms) if with_roots else None,
             leverage=(linear[main] ** 2, main.freedom) if with_roots else None,
+            effects=self._effects(main, contrast) if with_roots and self._is_weighed else None,
         )
 
     def neyman_variance(self, contrast: Floats) -> Floats:
@@ -121,8 +124,24 @@ class Estimator:
 
     @property
     def _is_of_ratios(self) -> bool:
-        """Whether the units are clusters that count by their sizes."""
-        return self.cells.batch.sizes is not None and self.model.program.clusters is not None
+        """Whether the units are totals that count by their sizes."""
+        return self.cells.batch.sizes is not None and self.model.program.has_totals
+
+    @property
+    def _is_weighed(self) -> bool:
+        return self.model.program.stages[-1].is_weighed
+
+    def _effects(self, main: Regression, contrast: Floats) -> Floats:
+        """What the blocks and covariates show of each unit's effect, less the mean, by weight."""
+        cells, slopes = self.cells, main.slopes[..., :1]
+        contrasts, batch = cells.pooled(cells.contrasts(contrast)), cells.batch
+        intercepts = (
+            contrasts[..., cells.n_slots] - (contrasts[..., : cells.n_slots] @ slopes)[..., 0]
+        )
+        slope = contrast @ slopes.reshape(len(slopes), cells.n_arms, batch.z.shape[1])
+        effects = (slope[:, None] @ batch.z)[:, 0] + np.take_along_axis(intercepts, batch.groups, 1)
+        effects -= effects[:, :1]
+        return batch.weights * (effects - (batch.weights * effects).sum(1, keepdims=True))
 
     def _regression(self, stage: StageVariance, contrast: Floats) -> Regression:
         """The regression on every covariate, with the weights of that stage's variance."""
@@ -135,7 +154,7 @@ class Estimator:
             weights = cells.even_weights(contrast) if is_shared else self._weights[drops]
             if self._is_of_ratios and last.is_estimated and cells.row_sizes is not None:
                 # So the clusters' means are fitted, each with the weight of its individuals.
-                weights = weights / np.maximum(cells.row_sizes, 1 / self.model.individuals)
+                weights = weights / np.maximum(cells.row_sizes, self.model.least_size)
             self._regressions[drops] = Regression.of(cells, contrast, weights, is_shared)
         return self._regressions[drops]
 

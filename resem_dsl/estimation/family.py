@@ -12,8 +12,16 @@ from resem_dsl.compiler.program import METHODS
 from resem_dsl.display.by_effect import Key
 from resem_dsl.errors import DataError, listed, shown, warn
 from resem_dsl.estimation.batch import Batch
+from resem_dsl.estimation.complex_fit import ComplexEstimator
 from resem_dsl.estimation.covariate_model import Model
-from resem_dsl.estimation.doubts import attrition_doubts, design_doubts, estimate_doubts, summarised
+from resem_dsl.estimation.design_effect import design_effects
+from resem_dsl.estimation.doubts import (
+    attrition_doubts,
+    design_doubts,
+    estimate_doubts,
+    summarised,
+    weight_doubts,
+)
 from resem_dsl.estimation.estimate import Estimate
 from resem_dsl.estimation.estimates import Estimates, Evidence
 from resem_dsl.estimation.estimator import Fit
@@ -23,16 +31,32 @@ from resem_dsl.estimation.intervals import ErrorLaw
 from resem_dsl.population.frame import as_analysed
 from resem_dsl.population.subgroups import Subgroups, Target
 from resem_dsl.studies.attrition import complete_cases
+from resem_dsl.studies.own_effect import own_studies
 from resem_dsl.studies.study import Studies, Study, naming_outcome
 from resem_dsl.terms.roles import ROLES
 
 
 def estimates_of(
-    found: Studies, level: float, method: str, ignored: tuple[str, ...]
+    found: Studies, level: float, method: str, ignored: tuple[str, ...], in_sample: bool = False
 ) -> Estimate | Estimates:
+    """With `in_sample`, each estimate also has the sample's own."""
     level = arguments.probability("level", level)
-    whole, items, keys, evidence = found.whole, [], [], []
     arguments.one_of("method", method, METHODS)
+    result, doubts = _estimates(found, level, method, ignored)
+    if in_sample:
+        own = _estimates(own_studies(found), level, method, ())[0]
+        items = (attrs.evolve(x, in_sample=y) for x, y in zip(result, own, strict=True))
+        result = attrs.evolve(result, items=tuple(items))
+    for doubt in dict.fromkeys(doubts):
+        warn(doubt)
+    return result if found.is_plural else result._items[0]
+
+
+def _estimates(
+    found: Studies, level: float, method: str, ignored: tuple[str, ...]
+) -> tuple[Estimates, list[str]]:
+    """Also what to warn of."""
+    whole, items, keys, evidence = found.whole, [], [], []
     doubts = design_doubts(whole, method)
     warned = list(doubts)
     for number, (name, marked) in enumerate(found.by_outcome.items()):
@@ -44,27 +68,32 @@ def estimates_of(
                 Subgroups.of(program, whole.units),
             )
             targets = subgroups.targets(program, len(found.by_outcome))
-            models, fits = _fitted(study, subgroups, method)
-        warned += (lost := attrition_doubts(marked, study))
+            weighted = ComplexEstimator(study) if program.is_complex else None
+            domains, fits = _fitted(study, subgroups, method, weighted)
+        lost = attrition_doubts(marked, study) + (weight_doubts(weighted) if weighted else [])
+        warned += lost
         shared = (*doubts, *lost, *_conservative_notes(study, ignored), *study.notes)
         places = study.units.places_in(whole.units)
         for target, fit in zip(targets, with_differences(fits, study.regions), strict=True):
             key, law = Key(name, target.group, target.effect.name), ErrorLaw.of(fit, study.regions)
             assert fit.roots is not None
             roots = fit.roots.scaled(np.ones(1), [region.v for region in study.regions])
-            names = key._asdict() if found.is_plural else {}
-            figures = _figures(study, [models[at] for at, _ in target.signs], fit, law, level)
-            notes = (*shared, *estimate_doubts(study, np.array(target.effect.weights), fit, law))
-            items.append(Estimate(**figures, level=level, method=method, notes=notes, **names))
+            own, contrast = [domains[at] for at, _ in target.signs], np.array(target.effect.weights)
+            figures = _figures(study, own, fit, law, level)
+            figures |= key._asdict() if found.is_plural else {}
+            if weighted:
+                g, variance = weighted.calibration.g, figures["std_error"] ** 2
+                figures |= design_effects(study, g, own, contrast, variance)
+            else:
+                roots = roots.placed(places, len(whole.units))
+            notes = (*shared, *estimate_doubts(study, contrast, fit, law, weighted))
+            items.append(Estimate(**figures, level=level, method=method, notes=notes))
             structure = _structure(target, number, len(found.by_outcome), len(fits))
-            evidence.append(Evidence(law, roots.placed(places, len(whole.units)), structure))
+            evidence.append(Evidence(law, roots, structure))
             keys.append(key)
-    result: Estimate | Estimates = items[0]
-    if found.is_plural:
-        result = Estimates(tuple(items), tuple(keys), tuple(evidence), _cells(whole, subgroups))
-    for doubt in dict.fromkeys([*warned, *summarised(keys, [item.notes for item in items])]):
-        warn(doubt)
-    return result
+    cells = roots.cells[0] if weighted else _cells(whole, subgroups)
+    result = Estimates(tuple(items), tuple(keys), tuple(evidence), cells)
+    return result, [*warned, *summarised(keys, [item.notes for item in items])]
 
 
 def refuse_empty_subgroup(study: Study, group: str | None, members: Flags | None) -> None:
@@ -102,31 +131,49 @@ def too_few_units(study: Study, model: Model, group: str | None, other_cure: str
     )
 
 
-def _fitted(study: Study, subgroups: Subgroups, method: str) -> tuple[list[Model], list[list[Fit]]]:
-    """By subgroup."""
-    models, fits, is_binary = [], [], study.is_binary
+def _fitted(
+    study: Study, subgroups: Subgroups, method: str, weighted: ComplexEstimator | None
+) -> tuple[list[Any], list[list[Fit]]]:
+    """By subgroup: the rows that count, or None if all do, and the fits."""
+    domains, fits, is_binary = [], [], study.is_binary
     for at, group in enumerate(subgroups.labels):
-        members = subgroups.members(at, study.is_seen if group else None)
+        members = subgroups.members(at, study.is_seen if group or weighted else None)
         refuse_empty_subgroup(study, group, members)
-        model = attrs.evolve(Model.of(study.program, study.units, members), freed=study.freed)
-        models.append(model)
-        batch = Batch.of(study, model.z, [study.outcome], members)
-        fits.append(
-            fits_of(model, batch, study.regions, method, with_roots=True, is_binary=is_binary)
-        )
-        if any(fit.is_saturated[0] for fit in fits[-1]):
+        domains.append(members)
+        if weighted and members is not None:
+            fits.append(weighted.fits(members, is_binary))
+        else:
+            model = attrs.evolve(Model.of(study.program, study.units, members), freed=study.freed)
+            batch = Batch.of(study, model.z, [study.outcome], members)
+            options = {"with_roots": True, "is_binary": is_binary}
+            fits.append(fits_of(model, batch, study.regions, method, **options))
+        if any(fit.is_saturated[0] or (weighted and fit.is_empty[0]) for fit in fits[-1]):
             cure = "pass conservative=True to leave out the criteria's"
+            if weighted:
+                raise _too_thin(study, group)
             raise too_few_units(study, model, group, cure)
-    return models, fits
+    return domains, fits
+
+
+def _too_thin(study: Study, group: str | None) -> DataError:
+    first = study.program.stages[0]
+    count = len(study.units.in_clusters(first.mechanism.clusters))
+    arms = ", and each arm more units than covariate columns" * study.program.has_arms
+    return DataError(
+        f"A variance cannot be estimated{f' in the subgroup {shown(group)}' * bool(group)}, with "
+        f"{count:,} first-stage {first.unit_word} in the sample. A mean needs rows from two or "
+        f"more of them, and more than it is calibrated on{arms}. Merge subgroups, or use fewer "
+        "covariates."
+    )
 
 
 def _figures(
-    study: Study, models: Sequence[Model], fit: Fit, law: ErrorLaw, level: float
+    study: Study, domains: Sequence[Flags | None], fit: Fit, law: ErrorLaw, level: float
 ) -> dict[str, Any]:
     value, (low, high) = float(fit.estimate[0, 0]), law.limits(fit.estimate[:, 0], level)
     variance, arms = float((law.gaussian + sum(law.balanced))[0]), study.arms
-    if models[0].sizes is not None:
-        arms = arms[sum(model.sizes for model in models) > 0]  # type: ignore[misc]
+    if domains[0] is not None:
+        arms = arms[study.units.totals(np.any(domains, axis=0)) > 0]  # type: ignore[arg-type]
     figures: dict[str, Any] = {
         "estimate": value,
         "std_error": float(law.std_error[0]),
@@ -141,13 +188,15 @@ def _figures(
     for role in ROLES:
         figures |= {f"R2_{role.letter}": 0.0, f"M_{role.letter}": None}
         figures |= {role.coefficient: np.zeros(0), f"{role.coefficient}_names": ()}
-    for at, own in enumerate(models[0].stages):
-        role, names, coefficients = own.stage.role, own.adjusted.names, fit.coefficients[at]
-        figures[f"R2_{role.letter}"] = float(law.balanced[at][0]) / variance if variance else 0.0
-        figures[f"M_{role.letter}"] = study.distances.get(at)
+    for at, stage in enumerate(study.program.stages):
+        role, coefficients = stage.mechanism._role, fit.coefficients[at]
+        figures[f"R2_{role.letter}"] += float(law.balanced[at][0]) / variance if variance else 0.0
+        if stage.number == 1:
+            figures[f"M_{role.letter}"] = study.distances.get(at)
         if coefficients is not None:
-            found, first = (coefficients[0], names), float((study.arms == 0).mean())
-            found = study.program.reported(own.stage, *found, first) if own.is_estimated else found
+            found = coefficients[0], study.units.matrix(stage.adjusted).names
+            if stage.coefficients is None:
+                found = study.program.reported(stage, *found, float((study.arms == 0).mean()))
             figures[role.coefficient], figures[f"{role.coefficient}_names"] = found
     return figures
 

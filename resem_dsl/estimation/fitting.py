@@ -89,6 +89,9 @@ def _capped(estimator: Estimator, contrast: Floats, fit: Fit) -> Fit:
         df=np.where(is_shorter, plain.df, fit.df),
         is_saturated=np.where(is_shorter, plain.is_saturated, fit.is_saturated),
         roots=fit.roots and plain.roots and plain.roots.or_else(is_shorter, fit.roots),
+        effects=plain.effects
+        if is_shorter.all()
+        else fit.effects,  # They come one study at a time.
     )
 
 

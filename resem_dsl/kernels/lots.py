@@ -15,7 +15,7 @@ _MOST_TOSSES = 1_000_000  # For one group, before an arm is left empty after all
 
 
 @step
-def _below(state: State, bound: int) -> tuple[State, Any]:
+def below(state: State, bound: int) -> tuple[State, Any]:
     state, word = dice_word(state, u64(bound), (u64(0) - u64(bound)) % u64(bound))
     return state, i64(high_product(word, u64(bound)))
 
@@ -29,7 +29,7 @@ def tossed_counts(seed: Words, sizes: Ints, bounds: Ints, must_fill: bool) -> In
         for _ in range(1 + must_fill * (_MOST_TOSSES // sizes[group] + 10)):
             counts[group] = 0
             for _ in range(sizes[group]):
-                state, number = _below(state, bounds[-1])
+                state, number = below(state, bounds[-1])
                 part = 0
                 while number >= bounds[part]:
                     part += 1
@@ -65,7 +65,7 @@ def rounded_counts(seed: Words, numerators: Ints, denominator: int) -> Ints:
                 value = left[path[at, 0], path[at, 1]]
                 value = value if at % 2 else denominator - value
                 up, down = min(up, denominator - value), min(down, value)
-            state, number = _below(state, up + down)
+            state, number = below(state, up + down)
             amount = up if number < down else -down
             for at in range(first, stop):
                 left[path[at, 0], path[at, 1]] += amount if at % 2 else -amount

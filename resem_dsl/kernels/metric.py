@@ -9,7 +9,7 @@ import numpy as np
 
 from resem_dsl.arrays import Array, Floats, Ints, Words
 from resem_dsl.errors import DesignError
-from resem_dsl.kernels import many_parts, rejection
+from resem_dsl.kernels import many_parts, pivotal, rejection
 from resem_dsl.kernels.bits import LANES
 from resem_dsl.kernels.screen import build_screen
 from resem_dsl.linalg.whitening import orthonormalize
@@ -25,7 +25,8 @@ class Layout:
     The imbalance is each part's mean less the first part's, with the groups weighed by `shares`.
     A split that `drops` its first part compares with the whole group instead.
 
-    With `held`, each unit's part, only the two parts of `pair` are drawn again.
+    With `held`, each unit's part, only the two parts of `pair` are drawn again. With
+    `chances`, the units have those in place of equal ones, and only the counts' total is set.
     """
 
     counts: Ints
@@ -33,6 +34,7 @@ class Layout:
     drops: bool
     held: Array | None = None
     pair: tuple[int, int] | None = None
+    chances: Floats | None = None
 
     @property
     def among(self) -> list[int]:
@@ -77,6 +79,8 @@ class Metric(Protocol):
 def whitened(layout: Layout, values: Floats) -> Metric:
     """The metric of the encoded covariates `values`, which it overwrites."""
     sizes, n_parts = np.array(layout.sizes), layout.counts.shape[1]
+    if layout.chances is not None:
+        return Pivotal.of(layout, layout.chances, values)
     if n_parts == 2:
         return TwoParts(layout, values[: orthonormalize(values, sizes, *scalings(layout))])
     spread = layout.shares / np.sqrt(sizes * np.maximum(sizes - 1.0, 1))
@@ -134,6 +138,40 @@ class TwoParts:
     @cached_property
     def _screen(self) -> tuple[Words, Floats]:
         return build_screen(self.values, self.layout.drawn, True)
+
+
+@attrs.frozen(eq=False)
+class Pivotal:
+    """As `TwoParts`, for units with unequal chances."""
+
+    layout: Layout
+    values: Floats
+
+    @classmethod
+    def of(cls, layout: Layout, chances: Floats, expansions: Floats) -> "Pivotal":
+        """`expansions` are x / pi - A, so their covariance is Hajek's sum of d times products."""
+        if not len(expansions):
+            return cls(layout, expansions)
+        spread, size = np.sqrt(chances * (1 - chances)), len(chances)
+        # Beside its negative a row has mean 0, so `orthonormalize` does not centre it again.
+        both = np.ascontiguousarray(np.hstack([expansions * spread, expansions * -spread]))
+        rank = orthonormalize(both, np.array([2 * size]), np.ones(1), np.sqrt([2.0]))
+        values = np.divide(both[:rank, :size], spread, out=np.zeros((rank, size)), where=spread > 0)
+        for row in values:  # Each unit that is drawn takes its share of the expected total away.
+            row -= math.fsum(row * chances) / layout.drawn
+        return cls(layout, values)
+
+    @property
+    def work(self) -> int:
+        return 300 + 100 * self.values.shape[1] + 10 * self.layout.drawn * len(self.values)
+
+    def distance(self, chosen: Array) -> Floats:
+        return (self.values[:, chosen].sum(-1) ** 2).sum(0)
+
+    def search(self, is_screened: bool, *progress: Any) -> int:
+        return pivotal.search(
+            np.array(self.layout.sizes), self.layout.chances, self.values, *progress
+        )
 
 
 @attrs.frozen(eq=False)

@@ -17,6 +17,7 @@ from resem_dsl.terms.node import Node, call_text, quoted
 # In the order of the encoded columns, or by their names.
 Coefficients: TypeAlias = tuple[float, ...] | tuple[tuple[str, float], ...]
 JOINS = ">> joins Survey(...), Assign(...), Adjust(...) and Effects(...)"
+_ONE_OF_EACH = "single_stage joins two stages: single_stage(Survey(...) >> Assign(...))."
 
 
 class Design(Node):
@@ -38,13 +39,16 @@ class Design(Node):
             raise DesignError(_not_a_stage(other))
         stages = (*self.stages, *other.stages)
         ranks = [stage._ORDER for stage in stages]
-        if ranks != sorted(set(ranks)):
+        later = [rank for rank in ranks if rank != Survey._ORDER]
+        if ranks != sorted(ranks) or len(set(later)) < len(later):
             written = " >> ".join(type(stage).__name__ for stage in stages)
             raise DesignError(
                 f"The stages are out of order or repeated: {written}. "
-                "Write Survey >> Assign >> Adjust >> Effects, each at most once."
+                "Write Survey >> Assign >> Adjust >> Effects. Only Survey may be repeated."
             )
-        return Chain(stages, self.is_single_stage or other.is_single_stage)
+        if other.is_single_stage:
+            raise DesignError(_ONE_OF_EACH)
+        return Chain(stages, self.is_single_stage)
 
     def __rrshift__(self, other: object) -> "Design":
         raise DesignError(_not_a_stage(other))
@@ -106,7 +110,7 @@ class Splitting(Design):
 
 
 class Survey(Splitting):
-    """The stage that samples units from the population.
+    """The stage that samples units from the population, or from what the Survey before it kept.
 
     >>> from resem_dsl import SRS, accept, mahalanobis
     >>> Survey(SRS(400) | mahalanobis("meals", "ell") <= accept(0.01))
@@ -114,7 +118,7 @@ class Survey(Splitting):
     """
 
     __slots__ = ()
-    _EXAMPLES, _ORDER = "SRS(...)", 0
+    _EXAMPLES, _ORDER = "SRS(...), PPS(...) or Weighted(...)", 0
 
 
 class Assign(Splitting):
@@ -193,9 +197,7 @@ def single_stage(design: Design) -> Design:
     """
     kinds = [type(stage) for stage in design.stages] if isinstance(design, Design) else []
     if kinds[:2] != [Survey, Assign]:
-        raise DesignError(
-            "single_stage joins two stages: single_stage(Survey(...) >> Assign(...))."
-        )
+        raise DesignError(_ONE_OF_EACH)
     return Chain(design.stages, is_joint=True)
 
 

@@ -25,7 +25,9 @@ from resem_dsl.mechanisms.bernoulli import Bernoulli
 from resem_dsl.mechanisms.complete import CRE
 from resem_dsl.mechanisms.greedy import GreedyPairSwitch
 from resem_dsl.mechanisms.mechanism import Mechanism
+from resem_dsl.mechanisms.proportional import PPS
 from resem_dsl.mechanisms.simple_random import SRS
+from resem_dsl.mechanisms.weighted import Weighted
 from resem_dsl.terms.covariates import Covariates, categorical, filled
 from resem_dsl.terms.node import RESERVED, Unknown
 
@@ -47,6 +49,8 @@ _FUNCTIONS: dict[str, Callable[..., Any]] = {
     "Effects": Effects,
     "single_stage": single_stage,
     "SRS": SRS,
+    "PPS": PPS,
+    "Weighted": Weighted,
     "CRE": CRE,
     "Bernoulli": Bernoulli,
     "factorial": factorial,
@@ -59,7 +63,7 @@ _FUNCTIONS: dict[str, Callable[..., Any]] = {
     "Symbol": _symbol,
 }
 # In these arguments a bare name is a symbol. Everywhere else it is a column.
-_NUMERIC = ("n", "n1", "share", "arms")
+_NUMERIC = ("n", "each", "n1", "share", "arms")
 _TOKEN_WORDS = {
     "NAME": "a name",
     "NUMBER": "a number",
@@ -186,7 +190,9 @@ class _Reader:
             raise self._error(ONE_CRITERION, criterion)
         mechanism = self._value(left)
         if not isinstance(mechanism, Mechanism):
-            raise DesignError("A criterion follows SRS(...) or CRE(...), inside its stage.")
+            raise DesignError(
+                "A criterion follows SRS(...), PPS(...) or CRE(...), inside its stage."
+            )
         return mechanism | self._value(criterion)
 
     def _criterion(self, call: Any, threshold: Any) -> Any:

@@ -25,13 +25,19 @@ class Convolution:
     @classmethod
     def of(cls, gaussian: Floats, terms: Sequence[tuple[Floats, int, float]]) -> "Convolution":
         """From the Gaussian variance and, for each L(k, t), its squared coefficient, k and t."""
-        widths, laws = [], []
+        widths, laws, variances = [], [], []
         for square, k, t in terms:
             if variance_factor(k, t) == 1:
                 gaussian = gaussian + square
             elif np.any(square > 0):
                 laws.append(constrained(k, t))
                 widths.append(np.sqrt(np.maximum(square, 0)) * laws[-1].reach)
+                variances.append(np.maximum(square, 0) * variance_factor(k, t))
+        if len(laws) > 2:  # Beyond the two largest, a term counts as a Gaussian of its variance.
+            sizes = np.array(np.broadcast_arrays(*variances))
+            is_exact = sizes.argsort(0).argsort(0) >= len(laws) - 2
+            gaussian = gaussian + (sizes * ~is_exact).sum(0)
+            widths = [width * own for width, own in zip(widths, is_exact, strict=True)]
         return cls(np.sqrt(np.maximum(gaussian, 0)), tuple(widths), tuple(laws))
 
     def sf(self, x: Floats) -> Floats:

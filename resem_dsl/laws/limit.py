@@ -19,6 +19,7 @@ from resem_dsl.laws.convolution import Convolution
 class LimitLaw:
     """scale * (sqrt(1 - R2_S - R2_T) eps + sqrt(R2_S) L(J, a_S) + sqrt(R2_T) L(K, a_T)).
 
+    Each later sampling stage with a criterion adds an R2, a rank and a threshold, in `subsampling`.
     Get one from `limit_law`, or as the `distribution` of a `Theory`.
     """
 
@@ -29,6 +30,7 @@ class LimitLaw:
     a_S: float
     a_T: float
     scale: float = 1.0
+    subsampling: tuple[tuple[float, int, float], ...] = ()
 
     def pdf(self, x: Any) -> Any:
         return self._at(self._sum().pdf, x)
@@ -78,14 +80,22 @@ class LimitLaw:
             values = values + width * law.ppf(np.asarray(generator.random(size)))
         return values
 
+    def _less(self, variance: float) -> "LimitLaw":
+        """With this much less in its Gaussian part."""
+        letters = ["S", "T", *map(str, range(len(self.subsampling)))]
+        terms = zip(letters, self._terms(), strict=True)
+        balanced = {letter: (square, Ball(k, t)) for letter, (square, k, t) in terms}
+        return law_of(self._gaussian() - variance, balanced)
+
     def _gaussian(self) -> float:
-        rest = 1 - self.R2_S - self.R2_T
+        rest = 1 - self.R2_S - self.R2_T - sum(R2 for R2, *_ in self.subsampling)
         return self.scale**2 * rest if rest > 4e-16 else 0.0
 
     def _terms(self) -> list[tuple[Any, int, float]]:
         return [
             (self.scale**2 * self.R2_S, self.J, self.a_S),
             (self.scale**2 * self.R2_T, self.K, self.a_T),
+            *((self.scale**2 * R2, k, a) for R2, k, a in self.subsampling),
         ]
 
     def _sum(self) -> Convolution:
@@ -126,10 +136,12 @@ def limit_law(
 def law_of(gaussian: float, balanced: Mapping[str, tuple[float, Ball]]) -> LimitLaw:
     """From the Gaussian variance and, by stage's letter, the variance that a ball constrains."""
     (S, first), (T, second) = (balanced.get(letter, (0.0, Ball())) for letter in "ST")
-    total = max(0.0, gaussian) + S + T
+    later = [term for letter, term in balanced.items() if letter not in ("S", "T")]
+    total = max(0.0, gaussian) + S + T + sum(part for part, _ in later)
+    more = tuple((part / (total or 1), ball.dimension, ball.threshold) for part, ball in later)
     shares = S / (total or 1), T / (total or 1)
     thresholds = first.threshold, second.threshold
-    return LimitLaw(*shares, first.dimension, second.dimension, *thresholds, math.sqrt(total))
+    return LimitLaw(*shares, first.dimension, second.dimension, *thresholds, math.sqrt(total), more)
 
 
 def _floats(values: Any) -> Floats:

@@ -64,7 +64,7 @@ class GreedyPairSwitch(Assignment):
 
         return np.array([improve(values, row) for row in chosen])
 
-    def _balance_in_words(self, criterion: Criterion, covariates: str) -> str:
+    def _balance_in_words(self, criterion: Criterion, sides: str, covariates: str) -> str:
         return (
             "Then keep swapping the treated unit and the control whose swap most lowers the "
             f"Mahalanobis distance between the arms on {covariates}, until no swap lowers it."

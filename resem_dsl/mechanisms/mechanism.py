@@ -10,7 +10,7 @@ from resem_dsl.criteria.mahalanobis import NO_CRITERION
 from resem_dsl.errors import DataError, DesignError, shown, warn
 from resem_dsl.mechanisms.arms import Arms
 from resem_dsl.mechanisms.quotas import Quotas
-from resem_dsl.mechanisms.sizes import Allocation, Share, Size, Split
+from resem_dsl.mechanisms.sizes import Allocation, Each, Share, Size, Split
 from resem_dsl.runtime.streams import Stream
 from resem_dsl.terms.covariates import Named, terms_of
 from resem_dsl.terms.labels import Label, joined, label_text
@@ -29,6 +29,8 @@ class Mechanism(Node):
     _role: ClassVar[Role]
     _has_limit_law: ClassVar[bool] = True
     _has_set_counts: ClassVar[bool] = True  # To within a lot.
+    _is_even: ClassVar[bool] = True  # Whether all the units of a group have the same chance.
+    _is_given: ClassVar[bool] = False  # Whether the sample was drawn before the data was made.
     clusters: str | None
 
     def __or__(self, other: object) -> Any:
@@ -49,6 +51,11 @@ class Mechanism(Node):
     def _groups(self) -> tuple[str, ...]:
         """The columns that name its strata or blocks."""
         return ()
+
+    @property
+    def _amount(self) -> str | None:
+        """The column of its units' sizes or weights."""
+        return None
 
     @property
     def _arms(self) -> Arms | None:
@@ -124,13 +131,15 @@ class Mechanism(Node):
         """A sentence on what it does to `units`, such as "sampled clusters"."""
         raise NotImplementedError
 
-    def _balance_in_words(self, criterion: Criterion, covariates: str) -> str:
-        return criterion._in_words(self._role.sides, covariates)
+    def _balance_in_words(self, criterion: Criterion, sides: str, covariates: str) -> str:
+        return criterion._in_words(sides, covariates)
 
     def _groups_in_words(self, size: Size) -> str:
         if not self._groups:
             return ""
         text = f" within each {self._role.group} of {joined(list(map(name_text, self._groups)))}"
+        if isinstance(size, Each):
+            return f"{text}, or all of a smaller stratum"
         if not isinstance(size, Allocation):
             return f"{text}, in proportion to its size"
         counts = [f"{count} in {label_text(label)}" for label, count in size.counts[:12]]
@@ -140,6 +149,8 @@ class Mechanism(Node):
 def size_in_words(size: Size) -> str:
     if isinstance(size, Allocation):
         return "a set number"
+    if isinstance(size, Each):
+        return size_in_words(size.count)
     if isinstance(size, Share):
         return f"a share {size.value}"
     return f"{size:,}" if isinstance(size, int) else str(size)

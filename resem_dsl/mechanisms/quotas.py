@@ -10,7 +10,7 @@ import numpy as np
 
 from resem_dsl.arrays import Floats, Ints
 from resem_dsl.errors import DesignError, EmptyArm, suggestion
-from resem_dsl.mechanisms.sizes import Allocation, Share, Size, Split, total
+from resem_dsl.mechanisms.sizes import Allocation, Each, Share, Size, Split, total
 from resem_dsl.runtime.streams import Stream
 from resem_dsl.terms.labels import Label, label_text
 from resem_dsl.terms.roles import ASSIGNMENT, Role
@@ -27,7 +27,9 @@ class Quotas:
 
     @classmethod
     def of(cls, split: Split, role: Role, labels: tuple[Label, ...], sizes: Ints) -> "Quotas":
-        if split.is_by_group:
+        if isinstance(each := split.sizes[-1], Each):
+            drawn, denominator = np.minimum(sizes, each.most)[:, None], 1
+        elif split.is_by_group:
             drawn, denominator = given_counts(split.sizes[1:], role, labels), 1
         else:
             rates, denominator = _rates(split, int(sizes.sum()))

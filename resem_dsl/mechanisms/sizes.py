@@ -33,7 +33,23 @@ class Share(Node):
         return f"share={self.value}"
 
 
-Size: TypeAlias = int | Unknown | Allocation | Share
+@attrs.frozen(repr=False)
+class Each(Node):
+    """The same count for every group, or all of a smaller one."""
+
+    count: int | Unknown
+
+    @property
+    def most(self) -> int:
+        """The count, which must be no symbol, within what the arrays can hold."""
+        assert isinstance(self.count, int)
+        return min(self.count, 2**40)
+
+    def __str__(self) -> str:
+        return f"each={self.count}"
+
+
+Size: TypeAlias = int | Unknown | Allocation | Share | Each
 
 
 @attrs.frozen
@@ -55,7 +71,7 @@ class Split:
     @property
     def is_by_group(self) -> bool:
         """Whether each group has counts, and so rates, of its own."""
-        return isinstance(self.sizes[-1], Allocation)
+        return isinstance(self.sizes[-1], Allocation | Each)
 
     @property
     def symbols(self) -> list[Unknown]:
@@ -83,12 +99,15 @@ class Split:
 def total(*sizes: Size | None) -> int | None:
     """The number of units that `sizes` ask for, if they are all counts."""
     counts = [count for size in sizes for count in _numbers(size)]
-    return sum(counts) if all(type(count) is int for count in counts) else None
+    is_known = all(type(count) is int for count in counts) and Each not in map(type, sizes)
+    return sum(counts) if is_known else None
 
 
 def _numbers(size: Size | None) -> list[Any]:
     if isinstance(size, Allocation):
         return [count for _, count in size.counts]
+    if isinstance(size, Each):
+        return [size.count]
     return [size.value if isinstance(size, Share) else size]
 
 

@@ -7,10 +7,10 @@ from resem_dsl import arguments
 from resem_dsl.compiler.checks import require_numbers
 from resem_dsl.compiler.lowering import lower
 from resem_dsl.compiler.program import Program
-from resem_dsl.errors import ResemError, listed, shown, suggestion, warn
+from resem_dsl.errors import DesignError, ResemError, listed, shown, suggestion, warn
 from resem_dsl.language.design import Design
 from resem_dsl.planning.pilot import Pilot
-from resem_dsl.planning.planned import Planned
+from resem_dsl.planning.planned import Planned, PlannedInStages
 from resem_dsl.planning.scenario import Scenario
 from resem_dsl.terms.roles import ROLES
 
@@ -28,6 +28,7 @@ _VALUES = (
     "of",
     "icc",
     "cluster_size",
+    "design_effect",
 )
 _PILOT = ("data", "y1", "y0", "y", "id", "N", "of")
 
@@ -37,6 +38,10 @@ def scenario(
 ) -> Scenario:
     program = lower(design)
     require_numbers(program, sizes=False)
+    for symbol in [x for stage in program.samplings[1:] for x in stage.split.symbols][:1]:
+        raise DesignError(
+            f"Power can vary only the first stage's size. Put a number in the place of {symbol}."
+        )
     given = {name: value for name, value in given.items() if value is not None}
     is_pilot = bool(given.keys() & set(_PILOT) - set(_VALUES))
     known = _PILOT if is_pilot else _VALUES
@@ -51,7 +56,8 @@ def scenario(
     N = arguments.whole("N", given["N"], 2) if "N" in given else None
     if not is_pilot:
         _warn_of_unused(program, given)
-    return (Pilot if is_pilot else Planned)(program, given, N, is_resized)
+    planned = PlannedInStages if program.is_complex else Planned
+    return (Pilot if is_pilot else planned)(program, given, N, is_resized)
 
 
 def _warn_of_unused(program: Program, given: Mapping[str, Any]) -> None:

@@ -3,6 +3,7 @@
 import math
 from collections.abc import Mapping
 from functools import cached_property
+from typing import Any
 
 import attrs
 import numpy as np
@@ -11,10 +12,11 @@ from resem_dsl import arguments
 from resem_dsl.arrays import Floats
 from resem_dsl.compiler.program import Stage
 from resem_dsl.display.by_effect import ByEffect, Key
-from resem_dsl.errors import DesignError, ResemError
+from resem_dsl.errors import DesignError, ResemError, warn
 from resem_dsl.laws.limit import law_of
 from resem_dsl.laws.predicted_interval import PredictedInterval, SmallSample, evenness_of
 from resem_dsl.mechanisms.arms import arm_index
+from resem_dsl.mechanisms.sizes import Each, Share
 from resem_dsl.planning.scenario import Scenario
 from resem_dsl.terms.covariates import ClusterSize, Covariates, Named
 
@@ -23,7 +25,7 @@ from resem_dsl.terms.covariates import ClusterSize, Covariates, Named
 class Planned(Scenario):
     def _targets(self) -> ByEffect:
         program = self.program
-        if program.by or any(stage.split.is_by_group for stage in program.stages):
+        if program.by or any(stage.split.is_by_group for stage in self._described):
             raise DesignError(
                 "Planning values cannot describe subgroups, or strata or blocks with rates of "
                 "their own. Give a pilot population, as data= with its outcomes."
@@ -31,11 +33,17 @@ class Planned(Scenario):
         keys = tuple(Key(None, None, effect.name) for effect in program.effects)
         return ByEffect(tuple(np.array(effect.weights) for effect in program.effects), keys)
 
+    @property
+    def _described(self) -> list[Stage]:
+        """The stages whose sizes and criteria the planning values speak of."""
+        return [stage for stage in self.program.stages if stage.number == 1]
+
     def _interval(self, n: int, target: Floats) -> PredictedInterval:
-        V, excess = self._variance(n, target)
+        factor = arguments.finite("design_effect", self.given.get("design_effect", 1), 1e-6)
+        V, excess = (factor * part for part in self._variance(n, target))
         shares = {name: self._share(name, 0.0) for name in ("R2_S", "R2_T")}
         explained, parts = 0.0, {}
-        for stage in self.program.stages:
+        for stage in self._described:
             role = stage.role
             balanced = shares[f"R2_{role.letter}"]
             if stage.is_adjusted:
@@ -69,10 +77,10 @@ class Planned(Scenario):
     @cached_property
     def _clustering(self) -> tuple[float, Floats]:
         """A cluster's sd over an individual's, and the clusters' typical sizes."""
-        icc, sizes = self.given.get("icc"), self.given.get("cluster_size")
+        icc, sizes = self.given.get("icc"), self._cluster_sizes
         if icc is None and sizes is None:
             return 1.0, np.ones(1)
-        if icc is None or sizes is None or self.program.clusters is None:
+        if icc is None or sizes is None or self.program.stages[0].mechanism.clusters is None:
             raise ResemError("icc= and cluster_size= go together, in a design with clusters=.")
         icc = arguments.finite("icc", icc, 0, 1)
         sizes = np.array(
@@ -82,13 +90,20 @@ class Planned(Scenario):
         return math.sqrt(icc / evenness + (1 - icc) / sizes.mean()), sizes
 
     @property
+    def _cluster_sizes(self) -> Any:
+        return self.given.get("cluster_size")
+
+    @property
     def cluster_size(self) -> float | None:
-        return float(np.mean(self.given["cluster_size"])) if "cluster_size" in self.given else None
+        return None if self._cluster_sizes is None else float(np.mean(self._cluster_sizes))
+
+    def _fraction(self, n: int) -> float:
+        return n / self.population if self.program.samplings else 1.0
 
     def _variance(self, n: int, weights: Floats) -> tuple[float, float]:
         """V, and the excess of its estimate."""
         spreads = np.abs(weights) * self._sds() * self._clustering[0]
-        f = n / self.population if self.program.samplings else 1.0
+        f = self._fraction(n)
         if not self.program.has_arms:
             return (1 - f) * float(spreads[0]) ** 2, 0.0
         # If one arm's spread outweighs the others', the effects must vary by the difference.
@@ -128,3 +143,65 @@ class Planned(Scenario):
             if isinstance(term, Covariates) or (isinstance(term, Named) and term.is_categorical):
                 raise DesignError(f"{term} stands for an unknown number of columns. Give {name}=.")
         return len(stage.balanced)
+
+
+@attrs.frozen(eq=False)
+class PlannedInStages(Planned):
+    """A first stage, perhaps the same number of individuals from each cluster, and any arms.
+
+    The sample counts as a small part of its population, and its weights through `design_effect`.
+    """
+
+    def _targets(self) -> ByEffect:
+        first, *later = (stage.mechanism for stage in self.program.samplings)
+        is_described = len(later) < 2 and self.program.clusters in (None, first.clusters)
+        for inner in later:
+            is_described &= isinstance(inner._split.sizes[-1], Each) and inner.clusters is None
+            is_described &= inner._groups == (first.clusters,)
+        if not is_described:
+            raise DesignError(
+                "Planning values can describe a sample of clusters, and then the same number of "
+                "individuals from each. For other stages, give a pilot population, as data= with "
+                "its outcomes."
+            )
+        if first.clusters is not None and "icc" not in self.given:
+            raise ResemError("Give the intraclass correlation with icc=, or a pilot as data=.")
+        is_even = first._is_even or (bool(later) and first.clusters is not None)
+        if "design_effect" not in self.given and (first._is_given or not is_even):
+            warn(
+                "This takes the weights to be equal. Give what they cost with design_effect=, "
+                "which is 1 plus their squared coefficient of variation, or give a pilot."
+            )
+        return super()._targets()
+
+    @property
+    def _cluster_sizes(self) -> Any:
+        each = [stage.split.sizes[-1].count for stage in self.program.samplings[1:]]  # type: ignore[union-attr]
+        return self.given.get("cluster_size", each[0] if each else None)
+
+    def _fraction(self, n: int) -> float:
+        return 0.0
+
+    def shares(self, n: int) -> list[float]:
+        split = self.program.stages[-1].split
+        if self.assigns_its_units or not self.program.has_arms or split.symbols:
+            return super().shares(n)
+        among = split.whole or (self.own_size or n) * (self.cluster_size or 1)
+        if not isinstance(split.sizes[-1], Share) and (split.drawn or 0) >= among:
+            raise DesignError(f"Treating {split.drawn:,} of {among:,.0f} leaves no controls.")
+        return split.shares(among)
+
+    def _variance(self, n: int, weights: Floats) -> tuple[float, float]:
+        """Where individuals are assigned, `effect_sd` is that of the clusters' average effects."""
+        if self.assigns_its_units or not self.program.has_arms:
+            return super()._variance(n, weights)
+        first, last, sizes = self.program.stages[0], self.program.stages[-1], self._clustering[1]
+        within = 1 - self.given["icc"] * (first.mechanism.clusters in last.groups)
+        arms = float(((weights * self._sds()) ** 2 / self.shares(n)).sum())
+        spread = arguments.finite("effect_sd", self.given.get("effect_sd", 0), 0)
+        return arms * within / sizes.mean() + spread**2 * (sizes**2).mean() / sizes.mean() ** 2, 0.0
+
+    def _small_sample(self, n: int, weights: Floats) -> SmallSample:
+        if self.assigns_its_units or not self.program.has_arms:
+            return super()._small_sample(n, weights)
+        return SmallSample(max((n - 1) * evenness_of(self._clustering[1], n), 1))

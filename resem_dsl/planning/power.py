@@ -40,8 +40,8 @@ def power(
 ) -> float:
     """The chance that the interval leaves out zero when the average effect is `effect`.
 
-    `n` is the number of units (or clusters) in the study, if it is not the design's own. Give
-    planning values:
+    `n` is the number of units (or clusters) in the study, if it is not the design's own. With
+    several stages, it counts the first one's. Give planning values:
 
     - `sd`: the outcome's standard deviation, a pair for the treated and the controls, or a
       mapping by arm;
@@ -52,6 +52,7 @@ def power(
       the covariates explain. The rest makes the interval conservative;
     - `icc`, `cluster_size`: with clusters, the intraclass correlation and their size, or a list of
       typical sizes. `sd` is then the individuals'. Without them, it is that of the clusters' means;
+    - `design_effect`: a factor on the variance, for unequal weights;
     - `J`, `K`: the ranks of W and X, by default the number of columns named.
 
     Or give a pilot population, as `data` with `y1` and `y0` (or `y`), and perhaps `N` and `id`.
@@ -94,15 +95,20 @@ def sample_size(
         if enough == case.most_size:
             least, size = case.weakest(enough, effect, level)
             raise OutOfReach(
-                f"Even {enough:,} {case.program.unit_word} give a power of only {least:.3f} for "
-                f"an effect of {size:g}. Plan for a larger effect, or accept less power."
+                f"Even {enough:,} {case.program.stages[0].unit_word} give a power of only "
+                f"{least:.3f} for an effect of {size:g}. Plan for a larger effect, or accept less "
+                "power."
             )
         short, enough = enough, min(4 * enough, case.most_size)
     while enough - short > 1:
         middle = (short + enough) // 2
         short, enough = (middle, enough) if achieved(middle) < target else (short, middle)
     size = case.whole_arms(enough)
-    return size if case.program.clusters is None else Clusters(size, case.cluster_size)
+    return (
+        size
+        if case.program.stages[0].mechanism.clusters is None
+        else Clusters(size, case.cluster_size)
+    )
 
 
 def minimum_detectable_effect(

@@ -80,5 +80,5 @@ def power_summary(
     if effect is None and is_known:
         effect = case.weakest(case.size(n), None, level)[1]
     return PowerSummary(
-        effect, n, target, achieved, needed, least, tuple(notes), case.program.unit_word
+        effect, n, target, achieved, needed, least, tuple(notes), case.program.stages[0].unit_word
     )

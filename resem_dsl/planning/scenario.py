@@ -30,8 +30,9 @@ class Scenario:
 
     @property
     def own_size(self) -> int | None:
+        """With several stages, sizes count the first one's units."""
         if self.program.samplings:
-            return self.program.sample_size
+            return self.program.stages[0].split.drawn
         return self.program.stages[-1].split.whole or self.N
 
     @property
@@ -47,8 +48,16 @@ class Scenario:
         """The mean number of individuals in a cluster, if it is known."""
         raise NotImplementedError
 
+    @property
+    def assigns_its_units(self) -> bool:
+        """Whether the last stage acts on the very units that sizes count."""
+        first, last = self.program.stages[0], self.program.stages[-1]
+        return first.mechanism.clusters == last.mechanism.clusters
+
     def whole_arms(self, n: int) -> int:
         """The least size from `n` up that gives each arm a whole number, if one is near."""
+        if not self.assigns_its_units:
+            return n
         for size in range(n, min(n + max(len(self.program.arms), 10), self.most_size + 1)):
             if all(abs(x * size - round(x * size)) < 1e-6 for x in self.shares(size)):
                 return size

@@ -9,7 +9,7 @@ import numpy as np
 
 from resem_dsl import arguments
 from resem_dsl.arrays import Array, Floats, Ints
-from resem_dsl.compiler.program import METHODS, Program, Stage
+from resem_dsl.compiler.program import METHODS, PAPER_LACKS_IT, Program, Stage
 from resem_dsl.errors import DataError, DesignError
 from resem_dsl.mechanisms.quotas import Quotas
 from resem_dsl.population.encoding import GAP, Means, key_of
@@ -20,18 +20,20 @@ from resem_dsl.terms.labels import Label, label_text
 MERGED = ("small blocks, merged",)
 
 
-def feasible_quotas(
-    program: Program, stage: Stage, labels: tuple[Label, ...], sizes: Ints
-) -> Quotas:
+def feasible_quotas(stage: Stage, labels: tuple[Label, ...], sizes: Ints) -> Quotas:
     """A stage's quotas, if every draw under them can be made and analysed."""
     quotas = stage.mechanism._quotas(labels, sizes)
-    stage.mechanism._refuse_infeasible(quotas, program.unit_word, bool(stage.balanced))
+    stage.mechanism._refuse_infeasible(quotas, stage.unit_word, bool(stage.balanced))
     return quotas
 
 
 def as_analysed(program: Program, units: Units, method: str) -> Program:
     """Uneven clusters count by their sizes, unless the `method` is the paper's."""
     arguments.one_of("method", method, METHODS)
+    if method == "paper" and program.is_complex:
+        raise DesignError(PAPER_LACKS_IT)
+    if program.is_complex:
+        return program
     if method == "paper" and units.is_uneven and any(stage.on_means for stage in program.stages):
         raise DesignError(
             'The paper\'s estimator averages totals, which a criterion with on="means" does not '
@@ -63,6 +65,7 @@ class Frame:
     rank: int | None = None
     cluster_sizes: Mapping[int, int] = attrs.Factory(dict)
     doubts: tuple[str, ...] = ()  # What the whole population showed, if it was at hand.
+    is_contradicted: bool = False  # Whether the sample's clusters are too small to be these.
 
     @classmethod
     def of(cls, program: Program, units: Units, terms: Terms = ()) -> "Frame":
@@ -82,11 +85,12 @@ class Frame:
     def quotas(self) -> Quotas:
         """Those of the first stage, which splits the frame."""
         sizes = np.array(list(self.strata.values()), dtype=np.int64)
-        return feasible_quotas(self.program, self.program.stages[0], tuple(self.strata), sizes)
+        return feasible_quotas(self.program.stages[0], tuple(self.strata), sizes)
 
     def sample_of(self, units: Units) -> Units:
         """`units`, on the scale of this population and encoded as it is."""
-        return attrs.evolve(units, scale=self.individuals / self.size, means=self.means)
+        scale = None if units.selections else self.individuals / self.size
+        return attrs.evolve(units, scale=scale, means=self.means)
 
     def codes(self, units: Units) -> Ints:
         """Each sampled unit's index among the population's strata."""
@@ -105,7 +109,7 @@ class Frame:
         sampling fraction.
         """
         n = codes.shape[-1]
-        if not self.program.samplings:
+        if self.program.is_complex or not self.program.samplings:  # Its weights are in its totals.
             return codes, np.full(codes.shape, 1 / n), np.ones(codes.shape)
         merged = self.quotas.merged()
         codes, sizes = merged[codes], np.bincount(merged, self.quotas.sizes)
@@ -121,7 +125,7 @@ def _means_of(term: Term, units: Units) -> dict[str, Any]:
     encoded, key = units.encoded(term), key_of(term)
 
     def mean(column: Array) -> float:
-        return float(column[units.rows].mean())
+        return float(np.average(column[units.rows], weights=units.weights))
 
     if encoded.left_out is None:
         return dict(zip((key, f"{key}[{GAP}]"), map(mean, encoded.columns), strict=False))
@@ -129,18 +133,16 @@ def _means_of(term: Term, units: Units) -> dict[str, Any]:
     return {key: dict(zip(encoded.levels, shares, strict=True))}
 
 
-def mean_vector(terms: Terms, units: Units) -> Floats:
-    """The population means of the encoded columns of `terms`, from `units.means`."""
+def mean_vector(terms: Terms, units: Units, means: Means) -> Floats:
+    """The population's `means` of the encoded columns of `terms`."""
     vector: list[float] = []
     for term in terms:
         encoded, key = units.encoded(term), key_of(term)
         if isinstance(term, ClusterSize):
             vector.append(1.0)
         elif encoded.left_out is None:
-            vector += [units.means.get(k, 0.0) for k in (key, f"{key}[{GAP}]")][
-                : len(encoded.names)
-            ]
+            vector += [means.get(k, 0.0) for k in (key, f"{key}[{GAP}]")][: len(encoded.names)]
         else:
-            shares = units.means[key]
+            shares = means[key]
             vector += [shares.get(level, 0.0) for level in encoded.levels[1:]]
     return np.array(vector, dtype=float)

@@ -45,11 +45,11 @@ def joined(
                 f"The sample has {len(rows):,} rows, but the later data has {len(later):,}. "
                 "It needs a row for each sampled row, in the same order, unless id= joins them."
             )
-        table = _merged(table, later.take(places), [*filter(None, [sample.id]), *program.columns])
+        table = merged(table, later.take(places), [*filter(None, [sample.id]), *program.columns])
     return attrs.evolve(sample, table=table, rows=np.searchsorted(rows, sample.rows))
 
 
-def _merged(first: Table, later: Table, needed: Sequence[str]) -> Table:
+def merged(first: Table, later: Table, needed: Sequence[str]) -> Table:
     """A column that the design needs and both tables have must agree where both have values."""
     columns = []
     for name in dict.fromkeys(name for name in needed if name in first):

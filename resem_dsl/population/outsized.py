@@ -8,7 +8,7 @@ from collections.abc import Iterator, Mapping
 import numpy as np
 
 from resem_dsl.arrays import Floats
-from resem_dsl.compiler.program import Program
+from resem_dsl.compiler.program import Program, Stage
 from resem_dsl.errors import DataError, shown
 from resem_dsl.population.units import Units
 from resem_dsl.terms.covariates import ClusterSize, Terms
@@ -33,6 +33,11 @@ def population_doubts(
     program: Program, units: Units, by_size: Mapping[int, int] | None = None
 ) -> list[str]:
     """At most one. `by_size` counts the population's clusters, if `units` are only a sample."""
+    if program.is_complex:  # Only a first stage with equal chances leaves sizes to do harm.
+        mechanism = program.stages[0].mechanism
+        if mechanism._is_given or not mechanism._is_even:
+            return []
+        units = units.in_clusters(mechanism.clusters)
     if not program.covariates and program.has_arms:
         return []  # Then the degrees of freedom allow for it, and the analysis checks those.
     by_size = by_size or units.cluster_sizes
@@ -57,28 +62,27 @@ def population_doubts(
     return []
 
 
-def totals_advice(program: Program, units: Units) -> list[str]:
-    """Where a criterion on clusters' totals does little for the individuals' means."""
-    advice: list[str] = []
-    for stage in program.stages if units.is_uneven else ():
-        if not stage.is_constrained or stage.on_means:
-            continue
-        try:
-            matrix = units.matrix(stage.balanced)
-        except DataError:  # They are to be measured after the sample is drawn.
-            continue
-        totals, gaps = matrix.take().T, units.normalised(stage.balanced, units.everyone)[0].T
-        totals -= totals.mean(0)
-        totals /= np.maximum(np.abs(totals).max(0), 1e-300)
-        left = ((gaps - totals @ np.linalg.lstsq(totals, gaps)[0]) ** 2).sum(0)
-        left /= np.maximum((gaps**2).sum(0), 1e-300)
-        if left.max() > 0.5:
-            advice.append(
-                f"Cluster size dominates the totals of {shown(matrix.names[left.argmax()])}, so "
-                f"the {stage.role.name} criterion reaches only {1 - left.max():.0%} of the "
-                'imbalance in its mean. To balance means, write mahalanobis(..., on="means").'
-            )
-    return advice
+def totals_advice(stage: Stage, units: Units) -> list[str]:
+    """Where a criterion on the totals of these clusters does little for the individuals' means."""
+    is_plain = stage.mechanism._is_even and units.is_uneven and not stage.on_means
+    if not (is_plain and stage.is_constrained):
+        return []
+    try:
+        matrix = units.matrix(stage.balanced)
+    except DataError:  # They are to be measured after the sample is drawn.
+        return []
+    totals, gaps = matrix.take().T, units.normalised(stage.balanced, units.everyone)[0].T
+    totals -= totals.mean(0)
+    totals /= np.maximum(np.abs(totals).max(0), 1e-300)
+    left = ((gaps - totals @ np.linalg.lstsq(totals, gaps)[0]) ** 2).sum(0)
+    left /= np.maximum((gaps**2).sum(0), 1e-300)
+    if left.max(initial=0) <= 0.5:
+        return []
+    return [
+        f"Cluster size dominates the totals of {shown(matrix.names[left.argmax()])}, so "
+        f"the {stage.role.name} criterion reaches only {1 - left.max():.0%} of the "
+        'imbalance in its mean. To balance means, write mahalanobis(..., on="means").'
+    ]
 
 
 def paper_doubts(program: Program, units: Units) -> list[str]:
@@ -102,6 +106,21 @@ def theory_caveats(
     return [
         "This variance leaves out the noise of estimating the coefficients, which with these "
         "clusters may add more than 5%. simulate gives the whole variance."
+    ]
+
+
+def first_stage_caveats(program: Program, rows: Units) -> list[str]:
+    """A ratio is far from linear where one cluster, if drawn, would be much of the sample."""
+    stage = program.stages[0]
+    if not (stage.mechanism._is_even and stage.mechanism.clusters and stage.split.drawn):
+        return []
+    sizes = rows.in_clusters(stage.mechanism.clusters).membership.sizes
+    share = sizes.max() / (sizes.max() + (stage.split.drawn - 1) * sizes.mean())
+    if share < 0.15 or sizes.max() < 3 * sizes.mean():
+        return []
+    return [
+        f"The largest cluster would carry {share:.0%} of the sample's weight if drawn, so this "
+        "variance may be far off. simulate gives the true one, and PPS(...) a smaller."
     ]
 
 

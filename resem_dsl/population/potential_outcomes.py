@@ -67,6 +67,7 @@ class PotentialOutcomes:
     domains: list[Domain]
     targets: list[Target]
     is_binary: bool
+    by_row: Floats  # By arm and row of the table.
 
     @classmethod
     def of(cls, program: Program, units: Units, y1: Any, y0: Any, y: Any) -> "PotentialOutcomes":
@@ -77,7 +78,7 @@ class PotentialOutcomes:
             totals = np.array([units.totals(values, members) for values in by_arm])
             domains.append(Domain(members, units.sizes(members), totals))
         is_binary = all(np.isin(values[units.rows], (0, 1)).all() for values in by_arm)
-        return cls(domains, subgroups.targets(program), is_binary)
+        return cls(domains, subgroups.targets(program), is_binary, np.array(by_arm))
 
     @cached_property
     def estimands(self) -> list[Estimand]:

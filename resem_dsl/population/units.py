@@ -1,5 +1,6 @@
 """The units that the stages act on, rows or clusters, in the one order that draws rest on."""
 
+import functools
 import math
 from collections.abc import Sequence
 from functools import cached_property
@@ -13,6 +14,7 @@ from resem_dsl.data.identifiers import identified
 from resem_dsl.data.table import Table
 from resem_dsl.errors import DataError, DesignError, shown
 from resem_dsl.population.encoding import Encoded, Means, encode
+from resem_dsl.population.selection import Selection
 from resem_dsl.terms.covariates import MAX_COLUMNS, ClusterSize, Covariates, Given, Term, Terms
 from resem_dsl.terms.labels import Label, label_text
 
@@ -84,6 +86,9 @@ class Units:
 
     With `clusters`, a unit's value is its cluster's total over `scale`, the mean cluster size in
     the population. `means` are the population's, when these rows are a sample.
+
+    The rows of a complex sample have `selections`, one for each stage that kept them. Every value
+    is then multiplied by its row's weight.
     """
 
     table: Table
@@ -92,7 +97,11 @@ class Units:
     clusters: str | None = None
     scale: float | None = None
     means: Means = attrs.Factory(dict)
+    selections: tuple[Selection, ...] = ()
     _encoded: dict[Term, Encoded] = attrs.field(factory=dict, init=False)
+    _grouped: dict[tuple[str, ...], Groups] = attrs.field(factory=dict, init=False)
+    # The units whose encoding and labels these share, and the places of `rows` among theirs.
+    _origin: list[tuple["Units", Ints]] = attrs.field(factory=list, init=False)
 
     @classmethod
     def of(cls, table: Table, id: str | None, clusters: str | None, terms: Terms = ()) -> "Units":
@@ -112,7 +121,21 @@ class Units:
     def membership(self) -> Groups:
         """The cluster of each of `rows`."""
         assert self.clusters is not None
-        return self._row_groups([self.clusters])
+        return self.row_groups([self.clusters])
+
+    @cached_property
+    def weights(self) -> Floats | None:
+        """The weight of each of `rows`, with a mean of 1, or None if they have none."""
+        if not self.selections:
+            return None
+        weights = functools.reduce(
+            np.multiply, (selection.weights for selection in self.selections)
+        )
+        return weights * (len(self.rows) / math.fsum(weights))
+
+    @property
+    def are_totals(self) -> bool:
+        return self.clusters is not None or bool(self.selections)
 
     @property
     def mean_size(self) -> float:
@@ -132,8 +155,10 @@ class Units:
 
     @property
     def is_uneven(self) -> bool:
-        """Whether any cluster's size is not the population's mean size."""
-        return any(abs(size - self.mean_size) > 1e-9 for size in self.cluster_sizes)
+        """Whether they have weights, or any cluster's size is not the population's mean size."""
+        return bool(self.selections) or any(
+            abs(size - self.mean_size) > 1e-9 for size in self.cluster_sizes
+        )
 
     def places_in(self, whole: "Units") -> Ints:
         """Where these units are among those of `whole`, which has all their rows."""
@@ -149,13 +174,54 @@ class Units:
 
     def rows_of(self, units: Ints) -> Ints:
         """The table's rows that belong to `units`, in the order of ids."""
+        return self.rows[self.places_of(units)]
+
+    def places_of(self, units: Ints) -> Ints:
+        """Where the rows of `units` are among `rows`."""
         if self.clusters is None:
-            return self.rows[units]
-        return self.rows[np.isin(self.membership.codes, units)]
+            return units
+        return np.flatnonzero(np.isin(self.membership.codes, units))
 
     def subset(self, units: Ints) -> "Units":
         """A sample of these units, given in ascending order."""
-        return attrs.evolve(self, rows=self.rows_of(units), scale=self.mean_size)
+        places = self.places_of(units)
+        selections = tuple(selection.take(places) for selection in self.selections)
+        scale = None if selections else self.mean_size
+        return attrs.evolve(self, rows=self.rows[places], scale=scale, selections=selections)
+
+    def kept(self, places: Ints, selection: Selection, *, shares: bool = False) -> "Units":
+        """The rows at `places`, as units, after one more stage's `selection` of them.
+
+        If it `shares` the encoding and the labels of these, it need not read its columns again.
+        """
+        selections = (*(earlier.take(places) for earlier in self.selections), selection)
+        kept = attrs.evolve(self, rows=self.rows[places], clusters=None, selections=selections)
+        if shares:
+            whole, own = self._origin[0] if self._origin else (self, None)
+            kept._origin.append((whole, places if own is None else own[places]))
+        return kept
+
+    def in_clusters(self, clusters: str | None) -> "Units":
+        """The same rows, as these clusters or as units of their own."""
+        if clusters == self.clusters:
+            return self
+        units = attrs.evolve(self, clusters=clusters, scale=None)
+        units._origin[:] = self._origin or [(self, np.arange(len(self.rows)))]
+        return units
+
+    def unweighted_rows(self) -> "Units":
+        """The same rows, each a unit with its own values."""
+        rows = attrs.evolve(self, clusters=None, scale=None, selections=())
+        rows._origin[:] = self._origin or [(self, np.arange(len(self.rows)))]
+        return rows
+
+    def first_of(self, values: Array) -> Array:
+        """From a value for each of `rows` (on the last axis) to that of each unit's first row."""
+        return values if self.clusters is None else values[..., self._first_rows]
+
+    @cached_property
+    def _first_rows(self) -> Ints:
+        return np.unique(self.membership.codes, return_index=True)[1]
 
     def spread(self, values: Array) -> Array:
         """From a value for each unit (on the last axis) to one for each of `rows`."""
@@ -166,6 +232,8 @@ class Units:
         values = values[self.rows].astype(float, copy=False)
         if members is not None:
             values = np.where(members[self.rows], values, 0)
+        if self.weights is not None:
+            values = values * self.weights
         if self.clusters is None:
             return values
         return np.bincount(self.membership.codes, values) / self.mean_size
@@ -191,7 +259,7 @@ class Units:
     def groups(self, columns: Sequence[str]) -> Groups:
         if not columns:
             return Groups(np.broadcast_to(np.int64(0), len(self)), ((),))
-        by_row = self._row_groups(columns)
+        by_row = self.row_groups(columns)
         what = f"values of {', '.join(map(shown, columns))}"
         cure = "Strata and blocks hold whole clusters, so give each cluster one value."
         return Groups(self.shared(by_row.codes, what, cure), by_row.labels)
@@ -212,6 +280,8 @@ class Units:
         return self.table[term.name]
 
     def encoded(self, term: Term) -> Encoded:
+        if self._origin:
+            return self._origin[0][0].encoded(term)
         if term not in self._encoded:
             if isinstance(term, ClusterSize):
                 encoded = Encoded([term.name], [np.ones(len(self.table))])
@@ -240,7 +310,7 @@ class Units:
                 )
             if for_distance and encoded.left_out is not None and self.clusters is not None:
                 families.append((self.totals(encoded.left_out), slice(start, len(names))))
-        if self.clusters is None:
+        if not (self.are_totals or on_means):
             return Matrix(tuple(names), tuple(columns), self.rows)
         totals = tuple(map(self.totals, columns))
         if on_means:
@@ -274,7 +344,18 @@ class Units:
         column.take(rows).require_finite(values[rows])
         return values
 
-    def _row_groups(self, columns: Sequence[str]) -> Groups:
+    def row_groups(self, columns: Sequence[str]) -> Groups:
+        """The group of each of `rows`."""
+        key = tuple(columns)
+        if key not in self._grouped and self._origin:
+            whole, places = self._origin[0]
+            groups = whole.row_groups(key)
+            self._grouped[key] = groups if len(places) == len(whole.rows) else groups.take(places)
+        elif key not in self._grouped:
+            self._grouped[key] = self._read_groups(key)
+        return self._grouped[key]
+
+    def _read_groups(self, columns: Sequence[str]) -> Groups:
         parts: list[Labels] = []
         for name in columns:
             column = self.table[name].take(self.rows)

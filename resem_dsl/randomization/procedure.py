@@ -104,6 +104,9 @@ def run_test(
     max_tries: int | None,
 ) -> RandomizationTest | FamilyTest:
     draws = arguments.whole("draws", draws, most=10**8)
+    if found.whole.program.is_complex:  # Given the sample, only its weights matter.
+        by_outcome = {name: study.experiment for name, study in found.by_outcome.items()}
+        found = attrs.evolve(found, whole=found.whole.experiment, by_outcome=by_outcome)
     max_tries, whole = arguments.tries_limit(max_tries), found.whole
     arms = _pair_of(whole.program, pair)
     program = as_analysed(whole.program, whole.units, "corrected")

@@ -66,13 +66,16 @@ class _Column(TypedDict):
     values: list[_Real | str | None]
 
 
-class _Balance(TypedDict):
-    stage: Literal["sampling", "assignment"]
+class _Figures(TypedDict):
     covariate: str
     mean: _Real
     reference: _Real
     difference: _Real
     standardized: _Real
+
+
+class _Balance(_Figures):
+    stage: Literal["sampling", "assignment"]
 
 
 class _Common(TypedDict):
@@ -82,7 +85,6 @@ class _Common(TypedDict):
     sampler_version: _Size
     design: str
     id: _Text | None
-    sampling: _Stage | None
     assignment: _Stage | None
     population: _Population | None
     fingerprints: _Fingerprints
@@ -91,6 +93,7 @@ class _Common(TypedDict):
 
 
 class _Format1(_Common):
+    sampling: _Stage | None
     balance: list[_Balance]
     ids: _Ids
 
@@ -99,13 +102,51 @@ class _IdsByArm(_Ids):
     arms: dict[str, list[_Text]] | None
 
 
-class _BalanceByArm(_Balance):
+class _BalanceByArm(_Figures):
+    stage: Annotated[str, msgspec.Meta(pattern="^(assignment|sampling( [0-9]{1,5})?)$")]
     arm: NotRequired[str]
 
 
+class _Apart(TypedDict):
+    id: _Text | None
+    listing: _Fingerprint | None
+    has_new_rows: NotRequired[bool]
+
+
+class _CountedStage(_Stage):
+    among: NotRequired[_Size]
+    kept: NotRequired[_Size]
+    apart: NotRequired[_Apart]
+
+
+class _Selection(TypedDict):
+    chances: list[Annotated[float, msgspec.Meta(ge=0, le=1)]]
+    weights: list[Annotated[float, msgspec.Meta(ge=1e-100, le=1e100)]]
+    lots: list[Annotated[float, msgspec.Meta(ge=0, le=1)]] | None
+    imbalances: list[list[_Real]] | None
+
+
 class _Format2(_Common):
+    sampling: _CountedStage | None
     balance: list[_BalanceByArm]
     ids: _IdsByArm
+    subsampling: NotRequired[list[_CountedStage]]
+    selections: NotRequired[list[_Selection]]
+
+
+def samplings(content: dict[str, Any]) -> list[dict[str, Any]]:
+    """The sampling stages that have been drawn."""
+    return [content["sampling"], *content.get("subsampling", ())] if content["sampling"] else []
+
+
+def steps(content: dict[str, Any]) -> list[dict[str, Any]]:
+    """For each time that later stages were drawn apart, the `id` until then and the `listing`."""
+    return [stage["apart"] for stage in content.get("subsampling", ()) if "apart" in stage]
+
+
+def has_new_rows(content: dict[str, Any]) -> bool:
+    """Whether a listing has put other rows in the place of the frame's."""
+    return any(step.get("has_new_rows") for step in steps(content))
 
 
 def ids_by_arm(content: dict[str, Any]) -> dict[str, list[str]] | None:
@@ -182,6 +223,15 @@ def _check_consistency(content: dict[str, Any], source: str) -> None:
     for name, mean in (content["population"] or {}).get("means", {}).items():
         if name.endswith(f"[{GAP}]") and isinstance(mean, dict):
             raise damaged(source, "a share of gaps is not a number")
+    for own in content.get("selections", ()):
+        lists = [
+            own["chances"],
+            own["weights"],
+            *filter(None, [own["lots"]]),
+            *(own["imbalances"] or ()),
+        ]
+        if any(len(values) != len(ids["sampled"]) for values in lists):
+            raise damaged(source, "its chances do not fit the sampled ids")
     for column in content["columns"].values():
         wrong = float if column["kind"] == "labels" else str
         values = column["values"]

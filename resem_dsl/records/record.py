@@ -2,7 +2,6 @@
 
 import copy
 import os
-from collections.abc import Iterable
 from functools import cached_property
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
@@ -18,24 +17,23 @@ from resem_dsl.data.delimited import decode
 from resem_dsl.data.identifiers import id_texts
 from resem_dsl.data.reading import read_bytes
 from resem_dsl.display.result import Result, number
-from resem_dsl.drawing.arm_list import arm_columns, warn_of_empty_arms
+from resem_dsl.drawing.arm_list import arm_columns, warn_of_empty_arms, weight_columns
 from resem_dsl.drawing.balance_table import balance_frame, balance_rows
 from resem_dsl.drawing.draw import Draw
 from resem_dsl.drawing.named_balance import named_terms
-from resem_dsl.drawing.stage_sampler import Choice, StageSampler
-from resem_dsl.errors import RecordError, ResemError, shown
+from resem_dsl.drawing.stage_sampler import StageSampler
+from resem_dsl.errors import RecordError, ResemError, shown, warn
 from resem_dsl.estimation.analysis import ignored_roles
 from resem_dsl.estimation.family import estimates_of
 from resem_dsl.language.design import Design
 from resem_dsl.language.parser import parse
-from resem_dsl.population.frame import Frame
-from resem_dsl.population.units import Units
+from resem_dsl.population.outsized import totals_advice
 from resem_dsl.randomization.procedure import redrawable, run_test
-from resem_dsl.records import json_format, snapshot
+from resem_dsl.records import contents, json_format, snapshot
 from resem_dsl.records.recorded_study import RecordedStudy
+from resem_dsl.records.subsampling import subsampled
 from resem_dsl.runtime import streams
-from resem_dsl.terms.covariates import Given, Named
-from resem_dsl.terms.roles import ROLES
+from resem_dsl.terms.covariates import Given
 from resem_dsl.version import __version__
 
 if TYPE_CHECKING:
@@ -79,7 +77,7 @@ class Record(Result):
     @property
     def seed(self) -> int:
         """The seed of the latest stage drawn."""
-        return (self._content["assignment"] or self._content["sampling"])["seed"]
+        return (self._content["assignment"] or json_format.samplings(self._content)[-1])["seed"]
 
     def save(self, path: str | os.PathLike[str], *, force: bool = False) -> None:
         """Write the record, whole or not at all. An existing file is kept unless `force`."""
@@ -89,14 +87,20 @@ class Record(Result):
         """The record's JSON content."""
         return copy.deepcopy(self._content)
 
-    def to_frame(self) -> "pd.DataFrame":
-        """A row for each id in the study, with its arm once it has one."""
+    def to_frame(self, *, weights: bool | None = None) -> "pd.DataFrame":
+        """A row for each id in the study, with its arm once it has one, and any `weights`."""
         import pandas as pd
 
         frame = pd.DataFrame({self._content["id"] or snapshot.ROW: self.sampled})
+        recorded = RecordedStudy(self._program, self._content)
         if self._content["assignment"] is not None:
-            arms = RecordedStudy(self._program, self._content).arms
-            frame = frame.assign(**arm_columns(self._program, arms))
+            frame = frame.assign(**arm_columns(self._program, recorded.arms))
+        if self._program.is_complex if weights is None else weights:
+            columns, order = (
+                weight_columns(recorded.frame, recorded.stored),
+                np.argsort(recorded.stored.rows),
+            )
+            frame = frame.assign(**{name: values[order] for name, values in columns.items()})
         return frame.astype({"treated": bool}) if "treated" in frame.columns[1:] else frame
 
     def balance(self, columns: Any = None, data: Any = None) -> "pd.DataFrame":
@@ -109,6 +113,23 @@ class Record(Result):
             return balance_frame(recorded.own_balance_rows())
         terms = named_terms(self._program.named_covariates if columns is None else columns)
         return balance_frame(recorded.balance_rows(terms, data))
+
+    def sample(
+        self,
+        data: Any = None,
+        seed: int | None = None,
+        *,
+        id: str | None = None,
+        stages: int | None = None,
+        max_tries: int | None = None,
+    ) -> "Record":
+        """Draw the next sampling `stages`, by default all that are listed, into a fuller record.
+
+        `data` lists the units of the sampled clusters: a row for each, with its cluster and an `id`
+        of its own. Or it has more columns for the record's own ids.
+        """
+        settings = streams.seed_or_new(seed), id, stages, tries_limit(max_tries)
+        return _sealed(subsampled(self._program, self.to_dict(), data, *settings))
 
     def assign(
         self, data: Any = None, seed: int | None = None, *, max_tries: int | None = None
@@ -128,16 +149,18 @@ class Record(Result):
                 "void the randomization. Go on to analyze, or start from the sample's record."
             )
         seed, recorded = streams.seed_or_new(seed), RecordedStudy(program, content)
-        study = recorded.units(data)
+        study = recorded.study_units(data)
+        for advice in totals_advice(program.stages[-1], study) * program.is_complex:
+            warn(advice)
         last = StageSampler.of_study(recorded.frame, study, is_drawn=False)
         (choice,) = last.choose(seed, [0], tries_limit(max_tries), must_succeed=True)
         content["balance"] += balance_rows(last, choice, None if on_totals else study)
-        content["assignment"] = _stage(choice, seed, 0)
-        content["ids"] = _ids(program, study, self.sampled, choice)
+        content["assignment"] = contents.stage(choice, seed, 0)
+        content["ids"] = contents.ids(program, study, self.sampled, choice)
         content["format_version"] = json_format.FORMAT_VERSION
         warn_of_empty_arms(program, study, choice.by_unit(len(study)))
         content["columns"] = snapshot.stored_columns(program, study)
-        content["fingerprints"]["later"] = _later_fingerprint(program, study, self.sampled)
+        content["fingerprints"]["later"] = contents.fingerprint(program, study, self.sampled)
         return _sealed(content)
 
     def analyze(
@@ -153,6 +176,7 @@ class Record(Result):
         missing: str = "error",
         incomplete_blocks: str = "error",
         treated_label: Any = None,
+        in_sample: bool = False,
     ) -> Any:
         """As `analyze`, with `data` joined to the record by id.
 
@@ -163,7 +187,7 @@ class Record(Result):
         found = recorded.studies(
             data, outcome, treatment, treated_label, missing, incomplete_blocks, means
         )
-        return estimates_of(found, level, method, ignored)
+        return estimates_of(found, level, method, ignored, in_sample)
 
     def test(
         self,
@@ -198,14 +222,19 @@ class Record(Result):
     def _rows(self) -> list[tuple[str, str]]:
         content = self._content
         among, rows = content["fingerprints"]["population"]["rows"], []
-        for stage in self._program.stages:
-            if not (drawn := content[stage.role.name]):
-                break
+        done = [*json_format.samplings(content), *filter(None, [content["assignment"]])]
+        for stage, drawn in zip(self._program.stages, done, strict=False):
             counts = {stage.role.verb: len(self.sampled if stage.split.drops else self.treated)}
             if stage.mechanism._arms:
                 counts = {arm: len(ids) for arm, ids in self.arms.items()}
+            whole = f"{among:,}"
+            if "kept" in drawn:
+                counts, whole = (
+                    {stage.role.verb: drawn["kept"]},
+                    f"{drawn['among']:,} {stage.unit_word}",
+                )
             for name, count in counts.items():
-                rows.append((name, f"{count:,} of {among:,}, with seed {drawn['seed']}"))
+                rows.append((name, f"{count:,} of {whole}, with seed {drawn['seed']}"))
             if drawn["rank"]:
                 bound = f" <= {number(drawn['threshold'])}" if drawn["threshold"] else ""
                 rows.append((f"M_{stage.role.letter}", number(drawn["distance"]) + bound))
@@ -245,20 +274,26 @@ def record_of(draw: Draw, on_totals: bool) -> Record:
         "id": units.id,
         "sampling": None,
         "assignment": None,
-        "population": _population(program, units) if program.samplings else None,
+        "population": contents.population(program, units) if program.samplings else None,
         "fingerprints": {
             "population": snapshot.fingerprint(program, units, present),
             "later": None,
         },
         "balance": draw._balance_rows(on_totals),
-        "ids": _ids(program, study, ids, draw._choices[-1] if draw._is_assigned else None),
+        "ids": contents.ids(program, study, ids, draw._choices[-1] if draw._is_assigned else None),
         "columns": snapshot.stored_columns(program, study),
     }
+    if program.is_complex:
+        content |= {"subsampling": [], "selections": contents.selections(study)}
     for stage, choice in draw._stages:
         drawn = draw if choice is draw._choices[-1] else draw._first or draw
-        content[stage.role.name] = _stage(choice, drawn.seed, drawn.index)
+        entry = contents.stage(choice, drawn.seed, drawn.index)
+        if stage.number > 1:
+            content["subsampling"].append(entry)
+        else:
+            content[stage.role.name] = entry
     if draw._first is not None:
-        content["fingerprints"]["later"] = _later_fingerprint(program, study, ids)
+        content["fingerprints"]["later"] = contents.fingerprint(program, study, ids)
     return _sealed(content)
 
 
@@ -286,8 +321,13 @@ def read_unchecked(path: str | os.PathLike[str]) -> Record:
         program = loaded._program
     except ResemError as error:
         raise json_format.damaged(source, f"its design cannot be read ({error})") from None
-    drawn = [role.name for role in ROLES if loaded._content[role.name] is not None]
-    if not drawn or drawn != [stage.role.name for stage in program.stages[: len(drawn)]]:
+    content, count = loaded._content, len(json_format.samplings(loaded._content))
+    drawn = [True] * count + [False] * (content["assignment"] is not None)
+    is_known = drawn and drawn == [stage.split.drops for stage in program.stages[: len(drawn)]]
+    is_whole = program.is_complex == ("subsampling" in content)
+    if not (
+        is_known and is_whole and len(content.get("selections", ())) == count * program.is_complex
+    ):
         raise json_format.damaged(source, "its stages are not its design's")
     by_arm = json_format.ids_by_arm(loaded._content)
     if by_arm is not None and set(by_arm) != set(program.arms):
@@ -302,39 +342,3 @@ def is_intact(loaded: Record) -> bool:
 def _sealed(content: dict[str, Any]) -> Record:
     content["checksum"] = json_format.checksum(content)
     return Record(json_format.decoded(json_format.encoded(content), "The new record"))
-
-
-def _stage(choice: Choice, seed: int, index: int) -> dict[str, Any]:
-    threshold = json_format.finite_or_none(choice.threshold)
-    figures = {"rank": choice.rank, "distance": choice.distance, "tries": choice.tries}
-    return {"seed": seed, "index": index, "threshold": threshold, **figures}
-
-
-def _population(program: Program, units: Units) -> dict[str, Any]:
-    stage = program.stages[0]
-    terms = tuple(t for t in stage.adjusted if isinstance(t, Named) and t.name in units.table)
-    frame = Frame.of(program, units, (*stage.balanced, *terms))
-    return {
-        "individuals": frame.individuals,
-        "strata": [{"label": label, "size": size} for label, size in frame.strata.items()],
-        "means": frame.means,
-        "cluster_sizes": list(frame.cluster_sizes.items()),
-    }
-
-
-def _ids(
-    program: Program, study: Units, sampled: Iterable[str], assignment: Choice | None
-) -> dict[str, Any]:
-    ids = np.array(list(sampled), dtype=object)
-    if assignment is None:
-        return {"sampled": ids.tolist(), "treated": None, "control": None, "arms": None}
-    arms = study.spread(assignment.by_unit(len(study)))
-    by_arm = {arm: ids[arms == at].tolist() for at, arm in enumerate(program.arms)}
-    treated, control = ids[arms > 0].tolist(), ids[arms == 0].tolist()
-    return {"sampled": ids.tolist(), "treated": treated, "control": control, "arms": by_arm}
-
-
-def _later_fingerprint(program: Program, study: Units, ids: Iterable[str]) -> dict[str, Any]:
-    names = [name for name in program.columns if name in study.table]
-    digest = snapshot.digest(np.array(list(ids), dtype=object))
-    return snapshot.fingerprint(program, study, names) | {"ids": digest}

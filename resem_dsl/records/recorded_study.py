@@ -13,10 +13,11 @@ from resem_dsl.data.reading import read_table
 from resem_dsl.drawing.balance_table import balance_rows
 from resem_dsl.drawing.named_balance import named_rows
 from resem_dsl.drawing.stage_sampler import Choice, StageSampler
-from resem_dsl.errors import DataError, RecordError, listed, shown
+from resem_dsl.errors import DataError, RecordError, listed, shown, warn
 from resem_dsl.population.encoding import key_of
 from resem_dsl.population.frame import Frame
 from resem_dsl.population.later_covariates import joined
+from resem_dsl.population.selection import Selection
 from resem_dsl.population.units import Units
 from resem_dsl.records import json_format, snapshot
 from resem_dsl.studies.attrition import with_outcomes
@@ -36,16 +37,18 @@ class RecordedStudy:
     def frame(self) -> Frame:
         known = self.content["population"]
         if known is None:
-            return Frame.of(self.program, self._stored)
+            return Frame.of(self.program, self.stored)
         strata = {tuple(stratum["label"]): stratum["size"] for stratum in known["strata"]}
         rank, sizes = self.content["sampling"]["rank"], dict(known["cluster_sizes"])
         return Frame(self.program, known["individuals"], strata, known["means"], rank, sizes)
 
     @cached_property
-    def _stored(self) -> Units:
+    def stored(self) -> Units:
         content, id = self.content, self.content["id"] or snapshot.ROW
         table = snapshot.restored_table(id, content["ids"]["sampled"], content["columns"])
-        return Units.of(table, id, self.program.clusters)
+        units = Units.of(table, id, self.program.frame_clusters)
+        selections = (_selection(own).take(units.rows) for own in content.get("selections", ()))
+        return attrs.evolve(units, selections=tuple(selections))
 
     @cached_property
     def arms(self) -> Ints:
@@ -64,21 +67,30 @@ class RecordedStudy:
                 f"This draw was made with no id, so its units are known only by their row numbers. "
                 f"Give the data the column {shown(id)} from the draw's list, to join by."
             )
-        units = joined(self.program, self._stored, data, everyone, allow_absent=allow_absent)
+        units = joined(self.program, self.stored, data, everyone, allow_absent=allow_absent)
         return self.frame.sample_of(units)
+
+    def study_units(self, data: Any, *, allow_absent: bool = False) -> Units:
+        """`units`, as those of the last stage, once every sampling stage is drawn."""
+        if left := self.program.samplings[len(json_format.samplings(self.content)) :]:
+            raise RecordError(
+                f"This record has still to draw Survey({left[0].mechanism}). Draw that first, with "
+                "Record.sample (resem sample RECORD LISTING), and use the record that it gives."
+            )
+        return self.units(data, allow_absent=allow_absent).in_clusters(self.program.clusters)
 
     def whole(self, data: Any, *, allow_absent: bool = False) -> Study:
         """The study as it was drawn, with the columns of `data`."""
         content = self.content
         if self.program.has_arms and content["assignment"] is None:
             raise RecordError("This is the record of the sample alone. Use the one from assign.")
-        distances = {
-            at: content[stage.role.name]["distance"]
-            for at, stage in enumerate(self.program.samplings)
-            if stage.balanced
-        }
-        units = self.units(data, allow_absent=allow_absent)
-        return Study(self.program, units, self.frame, 1.0 * self.arms, distances=distances)
+        units = self.study_units(data, allow_absent=allow_absent)
+        drawn = dict(enumerate(json_format.samplings(content)))
+        drawn = {at: own for at, own in drawn.items() if self.program.stages[at].balanced}
+        distances, ranks = ({at: x[key] for at, x in drawn.items()} for key in ("distance", "rank"))
+        return Study(
+            self.program, units, self.frame, 1.0 * self.arms, distances=distances, ranks=ranks
+        )
 
     def own_balance_rows(self) -> list[dict[str, Any]]:
         """Format 1 holds the balance of clusters' totals, so the arms' is worked out again."""
@@ -95,14 +107,16 @@ class RecordedStudy:
         content, population = self.content, None
         data = None if data is None else read_table(data)
         units, id = self.units(data), content["id"] or snapshot.ROW
-        if data is not None and len(data) == self.frame.individuals > len(units.rows):
+        is_frame = data is not None and len(data) == self.frame.individuals > len(units.rows)
+        if is_frame and not json_format.has_new_rows(content):
             places = rows_of(id_texts(data, id), units.table, id, allow_absent=True)
             population = Units.of(data.beside(units.table.take(places)), id, None)
             rows = rows_of(id_texts(units.table, id), population.table, id)[units.rows]
             units = attrs.evolve(units, table=population.table, rows=rows)
         arms = None
         if content["assignment"] is not None:
-            arms = self._stored.shared(self.arms[self._stored.rows], "arms", "It is damaged.")
+            own, units = (x.in_clusters(self.program.clusters) for x in (self.stored, units))
+            arms = own.shared(self.arms[own.rows], "arms", "It is damaged.")
         return named_rows(self.frame, units, arms, population, terms)
 
     def studies(
@@ -127,7 +141,9 @@ class RecordedStudy:
         study = self.whole(data, allow_absent=missing == "drop")
         if treatment is not None:
             self._check_arms(study, treatment, treated_label)
-        for stage in () if is_conditional else self.program.samplings:
+        if means is None and json_format.has_new_rows(self.content) and not is_conditional:
+            study = _uncalibrated(study)
+        for stage in () if is_conditional else study.program.samplings:
             known = study.frame.means
             lacking = tuple(term for term in stage.adjusted if key_of(term) not in known)
             more = stated_means(lacking, study.units, means, is_required=True)
@@ -145,3 +161,27 @@ class RecordedStudy:
                 f"{listed(differ)}. The analysis must follow the arms as drawn, whatever was "
                 "delivered. Leave out treatment= to use those."
             )
+
+
+def _uncalibrated(study: Study) -> Study:
+    """A frame of clusters does not give the means of their individuals."""
+    first, *later = study.program.stages
+    if not first.adjusted:
+        return study
+    remark = (
+        f"The sample is not calibrated on {listed(term.name for term in first.adjusted)}, because "
+        "the frame did not list the individuals. If their means in the population are known, give "
+        "them with means=."
+    )
+    warn(remark)
+    stages = (attrs.evolve(first, is_adjusted=False), *later)
+    return attrs.evolve(
+        study, program=attrs.evolve(study.program, stages=stages), remarks=(remark,)
+    )
+
+
+def _selection(stored: dict[str, Any]) -> Selection:
+    chances, weights = (np.array(stored[name], dtype=float) for name in ("chances", "weights"))
+    known = stored["imbalances"]
+    imbalances = None if known is None else np.array(known, dtype=float).reshape(-1, len(chances))
+    return Selection(chances, weights, np.array(stored["lots"] or 0 * chances), imbalances)

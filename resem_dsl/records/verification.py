@@ -3,10 +3,12 @@
 import math
 import os
 import warnings
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator
+from itertools import pairwise
 from typing import Any
 
 import attrs
+import numpy as np
 
 from resem_dsl.compiler.lowering import lower
 from resem_dsl.data.identifiers import id_texts
@@ -16,9 +18,10 @@ from resem_dsl.display.result import Result
 from resem_dsl.errors import RecordError, ResemError, ResemWarning, listed, shown
 from resem_dsl.plan import compile_design
 from resem_dsl.population.units import Units
-from resem_dsl.records import snapshot
+from resem_dsl.records import json_format, snapshot
 from resem_dsl.records.record import Record, is_intact, read_unchecked, record_of
 from resem_dsl.runtime.streams import SAMPLER_VERSION
+from resem_dsl.terms.roles import SAMPLING
 
 
 @attrs.frozen(repr=False)
@@ -55,21 +58,25 @@ def verify(
     """Redraw `record` from `data`, the population, and say whether it is the same.
 
     `later` is the data that came between sampling and assignment. Without it, the record's own
-    copy of those columns is used.
+    copy of those columns is used. If stages were drawn from listings, it is a list: those listings
+    in their order, and then perhaps that data.
     """
     stored = record if isinstance(record, Record) else read_unchecked(record)
     content, table = stored.to_dict(), read_table(data)
     if content["sampler_version"] > SAMPLER_VERSION:
         raise RecordError("This record was drawn by a newer sampler. Upgrade resem_dsl.")
-    later = None if later is None else read_table(later)
+    listings, later = _later_tables(content, later)
     differences, notes = [], []
     if not is_intact(stored):
         differences.append("The record's checksum does not match: it is damaged or was edited.")
     if content["fingerprints"]["later"] is not None and later is None:
-        recorded = (
-            content["columns"].keys() - content["fingerprints"]["population"]["columns"].keys()
-        )
-        if recorded and all(name in table for name in recorded):
+        earlier = [content["fingerprints"]["population"], *_listings(content)]
+        recorded = content["columns"].keys() - {name for x in earlier for name in x["columns"]}
+        if (
+            recorded
+            and all(name in table for name in recorded)
+            and not json_format.has_new_rows(content)
+        ):
             later = table
         elif recorded:
             notes.append(
@@ -79,10 +86,14 @@ def verify(
     try:
         with warnings.catch_warnings(action="ignore", category=ResemWarning):
             differences += _data_differences(stored, table)
-            again = _redrawn(stored, table, later, max_tries, False).to_dict()
-            if stored._program.clusters and not _agree(content["balance"], again["balance"], 1e-9):
+            again = _redrawn(stored, table, listings, later, max_tries, False).to_dict()
+            if stored._program.frame_clusters and not _agree(
+                content["balance"], again["balance"], 1e-9
+            ):
                 # A stage that release 1 drew has the balance of its clusters' totals.
-                totals = _redrawn(stored, table, later, max_tries, True)._content["balance"]
+                totals = _redrawn(stored, table, listings, later, max_tries, True)._content[
+                    "balance"
+                ]
                 rows = zip(content["balance"], totals, again["balance"], strict=False)
                 mixed = [old if _agree(own, old, 1e-9) else new for own, old, new in rows]
                 again["balance"][: len(mixed)] = mixed
@@ -94,21 +105,53 @@ def verify(
     return Verification(tuple(differences), tuple(notes))
 
 
+def _listings(content: dict[str, Any]) -> list[dict[str, Any]]:
+    """Their fingerprints."""
+    return [step["listing"] for step in json_format.steps(content) if step["listing"]]
+
+
+def _later_tables(content: dict[str, Any], later: Any) -> tuple[list[Table], Table | None]:
+    """The listings, and the assignment's data."""
+    is_several = isinstance(later, list | tuple) and not any(
+        isinstance(x, dict) and np.isscalar(next(iter(x.values()), 0)) for x in later
+    )
+    sources, count = later if is_several else [later] * (later is not None), len(_listings(content))
+    if not count <= len(sources) <= count + 1:
+        raise RecordError(
+            f"This record was drawn from its frame and {count} listing{'s' * (count != 1)}, but "
+            f"{len(sources)} later file{'s are' if len(sources) != 1 else ' is'} given. After the "
+            "frame, give each listing in its order, and then any data that the assignment used."
+        )
+    tables = list(map(read_table, sources))
+    return tables[:count], next(iter(tables[count:]), None)
+
+
+def _frame_id(content: dict[str, Any]) -> str | None:
+    return next(iter(json_format.steps(content)), content)["id"]
+
+
+def _only(table: Table, names: Iterable[str | None]) -> Table:
+    """Columns that a file has gained since must not enter a draw that did not have them."""
+    columns = [table[name] for name in dict.fromkeys(names) if name and name in table]
+    return Table.of(columns, len(table), table.places)
+
+
 def _data_differences(stored: Record, table: Table) -> list[str]:
     content, program = stored._content, lower(stored.design)
-    old, units = content["fingerprints"]["population"], Units.of(table, content["id"], None)
+    old, units = content["fingerprints"]["population"], Units.of(table, _frame_id(content), None)
     absent = [name for name in old["columns"] if name not in table]
     new = snapshot.fingerprint(program, units, [x for x in old["columns"] if x not in absent])
     found = [f"The data lacks the column {shown(name)}." for name in absent]
     if old["rows"] != new["rows"]:
         found.append(f"The data has {new['rows']:,} rows, but the record's had {old['rows']:,}.")
+    is_own = not json_format.has_new_rows(content)
     if old["ids"] != new["ids"]:
-        lost = sorted(set(stored.sampled) - set(id_texts(table, content["id"])))
+        lost = sorted(set(stored.sampled) - set(id_texts(table, units.id))) * is_own
         detail = f" It lacks the sampled ids {listed(lost)}." if lost else ""
         return [*found, f"The data's ids differ from the record's.{detail}"]
     for name in (name for name in new["columns"] if old["columns"][name] != new["columns"][name]):
         found.append(f"Column {shown(name)} differs from the one that the record was drawn from.")
-        if name in content["columns"] and content["fingerprints"]["later"] is None:
+        if name in content["columns"] and content["fingerprints"]["later"] is None and is_own:
             values = snapshot.values_of(program, units, name).tolist()
             now = dict(zip(id_texts(table, content["id"])[units.rows], values, strict=True))
             found += _cell_differences(content, name, [now.get(id) for id in stored.sampled])
@@ -128,23 +171,32 @@ def _cell_differences(content: dict[str, Any], name: str, values: list[Any]) -> 
 
 
 def _redrawn(
-    stored: Record, table: Table, later: Table | None, max_tries: int | None, on_totals: bool
+    stored: Record,
+    table: Table,
+    listings: list[Table],
+    later: Table | None,
+    max_tries: int | None,
+    on_totals: bool,
 ) -> Record:
-    content = stored._content
-    first = content["sampling"] or content["assignment"]
-    # Columns that the frame has gained since must not enter a draw that did not have them.
-    names = [*filter(None, [content["id"]]), *content["fingerprints"]["population"]["columns"]]
-    frame = Table.of(
-        [table[name] for name in dict.fromkeys(names) if name in table], len(table), table.places
+    content, id = stored._content, _frame_id(stored._content)
+    first, drawn = content["sampling"] or content["assignment"], json_format.samplings(content)
+    frame = _only(table, [id, *content["fingerprints"]["population"]["columns"]])
+    plan, options = (
+        compile_design(stored.design, frame, id),
+        {"index": first["index"], "max_tries": max_tries},
     )
-    plan = compile_design(stored.design, frame, content["id"])
     if content["assignment"] is not None and content["fingerprints"]["later"] is None:
-        return record_of(
-            plan.draw(first["seed"], index=first["index"], max_tries=max_tries), on_totals
+        return record_of(plan.draw(first["seed"], **options), on_totals)
+    stops = [*(at for at, stage in enumerate(drawn) if at and "apart" in stage), len(drawn)]
+    sample = record_of(plan.sample(first["seed"], stages=stops[0], **options), on_totals)
+    ids = [*(step["id"] for step in json_format.steps(content)), content["id"]][1:]
+    files = iter(listings)
+    for (start, stop), own_id in zip(pairwise(stops), ids, strict=True):
+        known = drawn[start]["apart"]["listing"]
+        listing = known and _only(next(files), [own_id or snapshot.ROW, *known["columns"]])
+        sample = sample.sample(
+            listing, drawn[start]["seed"], id=own_id, stages=stop - start, max_tries=max_tries
         )
-    sample = record_of(
-        plan.sample(first["seed"], index=first["index"], max_tries=max_tries), on_totals
-    )
     if content["assignment"] is None or sample.sampled != stored.sampled:
         return sample
     if later is None:
@@ -155,6 +207,15 @@ def _redrawn(
 
 
 def _draw_differences(old: dict[str, Any], new: dict[str, Any]) -> Iterator[str]:
+    for at, (own, other) in enumerate(zip(_listings(old), _listings(new), strict=False), 1):
+        if own["ids"] != other["ids"]:
+            yield (
+                f"Listing {at} has other ids than the record's had: {other['rows']:,} rows in the "
+                f"sampled clusters, for {own['rows']:,}."
+            )
+        for name in own["columns"] if own["ids"] == other["ids"] else ():
+            if own["columns"][name] != other["columns"].get(name):
+                yield f"Column {shown(name)} of listing {at} differs from the one drawn from."
     for group, recorded, redrawn in _id_lists(old, new):
         if recorded != redrawn:
             yield (
@@ -169,16 +230,31 @@ def _draw_differences(old: dict[str, Any], new: dict[str, Any]) -> Iterator[str]
             yield f"The column {shown(name)} is in the record, but not in the data."
         else:
             yield from _cell_differences(old, name, new["columns"][name]["values"])
-    for role in ("sampling", "assignment"):
-        for key in old[role] if old[role] and new[role] else ():
-            if not _agree(old[role][key], new[role][key]):
+    pairs = zip(json_format.samplings(old), json_format.samplings(new), strict=False)
+    stages = {SAMPLING.numbered(at + 1).name: pair for at, pair in enumerate(pairs)}
+    for role, (own, other) in (
+        stages | {"assignment": (old["assignment"], new["assignment"])}
+    ).items():
+        for key in own if own and other else ():
+            if key != "apart" and not _agree(own[key], other.get(key)):
                 yield (
-                    f"The {role} {key} is {shown(old[role][key])} in the record, but "
-                    f"{shown(new[role][key])} in the redraw."
+                    f"The {role} {key} is {shown(own[key])} in the record, but "
+                    f"{shown(other.get(key))} in the redraw."
                 )
-    for part in ("population", "balance"):
-        if not _agree(old[part], new[part], 1e-9):
+    for part in ("population", "balance", "selections"):
+        if not _agree(_comparable(part, old.get(part)), _comparable(part, new.get(part)), 1e-9):
             yield f"The record's {part} figures differ from the redraw's."
+
+
+def _comparable(part: str, figures: Any) -> Any:
+    """Imbalances are differences, so their rounding is beside the largest of them."""
+    if part != "selections" or figures is None:
+        return figures
+
+    def scaled(row: list[float]) -> list[float]:
+        return (np.array(row) / (np.abs(row).max() or 1)).tolist()
+
+    return [x | {"imbalances": list(map(scaled, x["imbalances"] or ()))} for x in figures]
 
 
 def _id_lists(old: dict[str, Any], new: dict[str, Any]) -> Iterator[tuple[str, set[str], set[str]]]:

@@ -103,7 +103,10 @@ def _balance(figure: Figure, result: Any) -> None:
         axes.axvspan(-0.1, 0.1, color=GREY, alpha=0.1, linewidth=0)
         axes.axvline(0, color=GREY, linewidth=0.8)
         places, names = pd.factorize(rows["covariate"])
-        title, by_arm = titles[stage], len(arms) and rows["arm"].notna().all()
+        title, by_arm = (
+            titles[stage.split()[0]] + "".join(f", stage {x}" for x in stage.split()[1:]),
+            len(arms) and rows["arm"].notna().all(),
+        )
         for at, arm in enumerate(arms if by_arm else ()):
             own, shift = rows["arm"] == arm, 0.5 * ((at + 0.5) / len(arms) - 0.5)
             style = {"marker": "osD^v<>P"[at % 8], "color": COLOURS[at % len(COLOURS)]}

@@ -105,10 +105,16 @@ class Diagnosis(Result):
         if theory.distribution is None:
             return dict.fromkeys(FIGURES, math.nan)
         interval = theory._interval
+        if self._is_given:  # The sample stays, so its variance is only in the intervals.
+            held = theory.by_stage["sampling"]
+            interval = attrs.evolve(
+                interval, law=interval.law._less(held), excess=interval.excess + held
+            )
+        sd = interval.law.std() / math.sqrt(theory.n) if self._is_given else theory.sd
         return {
             "bias": 0.0,
-            "sd": theory.sd,
-            "rmse": theory.sd,
+            "sd": sd,
+            "rmse": sd,
             "coverage": interval.coverage(self.level),
             "mean_length": 2 * interval.half_width(self.level),
             "power": interval.power(self.tau, self.level),
@@ -116,6 +122,18 @@ class Diagnosis(Result):
 
     @property
     def notes(self) -> tuple[str, ...]:
+        given = (
+            "A Weighted sample is drawn already, so every repetition has the same one. The "
+            "intervals allow for its sampling too, and theory has the whole variance.",
+        )
+        return self._failures + given * self._is_given
+
+    @property
+    def _is_given(self) -> bool:
+        return self._sampler.program.stages[0].mechanism._is_given
+
+    @property
+    def _failures(self) -> tuple[str, ...]:
         if not self.failed:
             return ()
         return (

@@ -1,28 +1,22 @@
 """Draw and analyse many studies on a population whose outcomes are all known."""
 
 from collections import defaultdict
-from collections.abc import Sequence
 from typing import Any
 
 import attrs
 import numpy as np
 
 from resem_dsl import arguments
-from resem_dsl.arrays import Array, Floats, Ints
-from resem_dsl.drawing.sampler import Choices, Sampler
-from resem_dsl.errors import DataError, NoAcceptableDraw, warn
-from resem_dsl.estimation.batch import Batch
-from resem_dsl.estimation.covariate_model import Model
+from resem_dsl.arrays import Array, Floats
+from resem_dsl.drawing.sampler import Sampler
+from resem_dsl.errors import DataError, DesignError, NoAcceptableDraw, warn
 from resem_dsl.estimation.estimator import Fit
-from resem_dsl.estimation.fitting import fits_of, with_differences
 from resem_dsl.estimation.intervals import ErrorLaw
-from resem_dsl.estimation.roots import correlations, stacked
 from resem_dsl.laws.ball import Ball
 from resem_dsl.laws.largest import rough_single_alpha
-from resem_dsl.population.frame import groups_for
 from resem_dsl.population.potential_outcomes import PotentialOutcomes
-from resem_dsl.population.units import Groups
 from resem_dsl.runtime.chunks import run_chunks
+from resem_dsl.simulation.analysers import OneByOne, Together
 from resem_dsl.simulation.diagnosis import Diagnoses, Diagnosis
 
 # The figures of one effect in one study. Each interval is a low and a high limit.
@@ -32,14 +26,10 @@ ESTIMATE, STD_ERROR, SINGLE, SIMULTANEOUS = 0, 1, slice(2, 4), slice(4, 6)
 @attrs.frozen(eq=False)
 class _Job:
     sampler: Sampler
-    models: list[Model]  # By subgroup, like `totals`.
-    totals: list[Floats]
+    analyser: Together | OneByOne
     effects: int
-    groups: Groups  # Those of the last stage.
-    is_binary: bool
     seed: int
     max_tries: int | None
-    method: str
     level: float
 
     def __call__(self, chunk: range) -> tuple[Floats, Floats]:
@@ -55,38 +45,17 @@ class _Job:
                 searches[at, 0] = [choice.tries for choice in choices]
         for ranks, rows in alike.items():
             regions = [stage.region(rank) for stage, rank in zip(stages, ranks, strict=True)]
-            results[rows] = self._figures(self._fits([draws[at] for at in rows], regions), regions)
+            results[rows] = self._figures(
+                *self.analyser([draws[at] for at in rows], regions), regions
+            )
             searches[rows, 1] = [region.chance for region in regions]
         return results, searches
 
-    def _fits(self, draws: Sequence[Choices], regions: list[Ball]) -> list[Fit]:
-        sampler = self.sampler
-        kept = [sampler.kept(choices) for choices in draws]
-        units = np.arange(sampler.size)[None] if kept[0] is None else np.array(kept, np.int64)
-        strata, weights, fractions = sampler.frame.weigh(sampler.strata[units])
-        arms = np.array([sampler.arms(choices) for choices in draws], np.int64)
-        groups, fits = self._blocks(units) if sampler.program.has_arms else strata, []
-        options = {"with_roots": self.effects > 1, "is_binary": self.is_binary}
-        for model, totals in zip(self.models, self.totals, strict=True):
-            y, z = totals[arms, units][:, None], model.z.take(units, axis=1).swapaxes(0, 1)
-            sizes = None if model.sizes is None else model.sizes[units]
-            batch = Batch(y, z, arms, groups, strata, weights, fractions, sizes)
-            fits.append(fits_of(model, batch, regions, self.method, **options))
-        return with_differences(fits, regions)
-
-    def _blocks(self, units: Ints) -> Ints:
-        stage = self.sampler.program.stages[-1]
-        if not stage.mechanism._merges_groups:
-            return self.groups.codes[units]
-        return np.array([groups_for(stage, self.groups.take(own)).codes for own in units])
-
-    def _figures(self, fits: list[Fit], regions: list[Ball]) -> Floats:
+    def _figures(self, fits: list[Fit], correlations: Floats, regions: list[Ball]) -> Floats:
         """By study, effect and figure. One search finds all the quantiles."""
         laws, levels = [ErrorLaw.of(fit, regions) for fit in fits], [np.full(1, self.level)]
         if len(fits) > 1:
-            v, ones = [region.v for region in regions], np.ones(1)
-            roots = stacked([fit.roots.scaled(ones, v) for fit in fits if fit.roots])
-            levels.append(1 - rough_single_alpha(correlations(roots), 1 - self.level))
+            levels.append(1 - rough_single_alpha(correlations, 1 - self.level))
         halves = ErrorLaw.stacked(laws).half_width(np.array(np.broadcast_arrays(*levels))[:, None])
         figures = []
         for fit, law, own in zip(fits, laws, halves.swapaxes(0, 1), strict=True):
@@ -110,14 +79,19 @@ def simulate(
     workers: int | None,
     executor: Any,
 ) -> Diagnosis | Diagnoses:
-    program, units = sampler.program, sampler.units
+    program = sampler.program
     reps = arguments.whole("reps", reps, most=10**8)
     level = arguments.probability("level", level)
-    known = PotentialOutcomes.of(program, units, *given)
-    models = [Model.of(program, units, x.members, is_population=True) for x in known.domains]
-    totals, groups = [x.totals for x in known.domains], units.groups(program.stages[-1].groups)
-    settings = seed, max_tries, method, level
-    job = _Job(sampler, models, totals, len(known.targets), groups, known.is_binary, *settings)
+    if program.stages[-1].mechanism._is_given:
+        raise DesignError(
+            "A Weighted sample is drawn already, so this design has nothing to simulate. Use "
+            "theory, or write the design that drew it."
+        )
+    known = PotentialOutcomes.of(program, sampler.population, *given)
+    analyser = (
+        OneByOne(sampler, known) if program.is_complex else Together.of(sampler, known, method)
+    )
+    job = _Job(sampler, analyser, len(known.targets), seed, max_tries, level)
     sampler.prepare()
     chunks = run_chunks(job, reps, sampler.chunk_size(reps), "Simulating", workers, executor)
     results, searches = (np.concatenate(part) for part in zip(*chunks, strict=True))
@@ -147,7 +121,7 @@ def simulate(
         )
         for own, estimand in zip(results.swapaxes(0, 1), known.estimands, strict=True)
     )
-    for note in diagnoses[0].notes:
+    for note in diagnoses[0]._failures:
         warn(note)
     if not program.is_plural:
         return diagnoses[0]
@@ -161,15 +135,16 @@ def _usable(job: _Job, results: Floats) -> Array:
     is_drawn = ~np.isnan(results[..., ESTIMATE]).any(1)
     is_usable = is_drawn & ~np.isnan(results[..., STD_ERROR]).any(1)
     is_by_chance = bool(program.by) or not program.stages[-1].mechanism._has_set_counts
+    is_by_chance |= program.is_complex
     if is_by_chance and not is_usable.any():
         raise DataError(
             "Every repetition left an arm of some block or subgroup with too few units to estimate "
             "a variance from. Merge the small ones, or use more units or fewer covariates."
         )
-    if not is_by_chance and (is_drawn & ~is_usable).any():
+    if isinstance(job.analyser, Together) and not is_by_chance and (is_drawn & ~is_usable).any():
         raise DataError(
             f"In {(is_drawn & ~is_usable).sum():,} repetitions there are more covariates "
-            f"({len(job.models[0].z)} columns) than an arm can fit, so no variance can be "
+            f"({len(job.analyser.models[0].z)} columns) than an arm can fit, so no variance can be "
             "estimated. Use fewer covariates or more units."
         )
     return np.asarray(is_usable)

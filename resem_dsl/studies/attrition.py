@@ -31,9 +31,14 @@ def with_outcomes(
 
 
 def complete_cases(study: Study, method: str) -> Study:
-    """The rows that have the outcome, in the blocks that still have every arm."""
+    """The rows that have the outcome, in the blocks that still have every arm.
+
+    A complex sample keeps all its rows, which its variance needs, and counts those that are seen.
+    """
     if study.is_seen is None:
         return study
+    if study.program.is_complex:
+        return _without_credit(study)
     drawn, units, outcome, is_seen = study, study.units, study.outcome, study.is_seen
     rows = units.rows[is_seen[units.rows]]
     if method == "paper" and units.clusters is not None:
@@ -74,14 +79,13 @@ def without_incomplete_blocks(study: Study, reason: str, drawn: Study | None = N
 
 
 def _narrowed(study: Study, units: Units) -> Study:
+    return attrs.evolve(_without_credit(study), units=units, drawn=study.drawn or study.units)
+
+
+def _without_credit(study: Study) -> Study:
     """What is left no longer meets the criteria, so the analysis takes no credit for them."""
-    return attrs.evolve(
-        study,
-        program=study.program.with_stages(criterion=NO_CRITERION),
-        units=units,
-        drawn=study.drawn or study.units,
-        regions=(Ball(),) * len(study.program.stages),
-    )
+    program = study.program.with_stages(criterion=NO_CRITERION)
+    return attrs.evolve(study, program=program, regions=(Ball(),) * len(program.stages))
 
 
 def _with_credit(study: Study, drawn: Study) -> Study:

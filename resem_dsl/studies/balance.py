@@ -47,7 +47,7 @@ def balance(
     program = lower(design)
     require_numbers(program)
     terms = named_terms(program.named_covariates if columns is None else columns)
-    everyone = Units.of(read_table(data), id, program.clusters)
+    everyone = Units.of(read_table(data), id, program.frame_clusters)
     if not program.has_arms and sampled is None:
         raise DataError(
             "For a survey's balance, give the population, and mark the sample with sampled=."
@@ -56,7 +56,8 @@ def balance(
     study = enrolled(
         program, everyone, treatment, unknown, sampled, treated_label, N, M, None, True
     )
-    population = everyone if len(study.units) < len(everyone) else None
+    population = everyone if len(study.units.rows) < len(everyone.rows) else None
+    population = None if program.stages[0].mechanism._is_given else population
     if arguments.one_of("incomplete_blocks", incomplete_blocks, ("error", "drop")) == "drop":
         study = without_incomplete_blocks(study, "has no unit in some arm")
     study.refuse_empty_arms()

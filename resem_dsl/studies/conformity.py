@@ -19,13 +19,16 @@ def checked(study: Study, incomplete_blocks: str) -> Study:
     """Refuse counts that the design cannot give, and warn of distances that it would not accept."""
     arguments.one_of("incomplete_blocks", incomplete_blocks, ("error", "drop"))
     if incomplete_blocks == "drop" and (study.counts == 0).any():
-        for stage in study.program.samplings:
+        for stage in () if study.program.is_complex else study.program.samplings:
             _against_the_frame(study, stage)
         return without_incomplete_blocks(study, "has no unit in some arm")
     regions, distances = [], dict(study.distances)
     for at, stage in enumerate(study.program.stages):
         # The units that a stage dropped are not in the data, so the frame must speak for them.
-        if stage.split.drops:
+        if stage.split.drops and study.program.is_complex:
+            known = study.units.selections[at].imbalances
+            rank = study.ranks.get(at, 0 if known is None else len(Basis.of(known).rows))
+        elif stage.split.drops:
             rank = _against_the_frame(study, stage)
         else:
             rank, distance = _on_its_own(study, stage)
@@ -63,7 +66,7 @@ def _rank_in_sample(study: Study, stage: Stage) -> int:
     rank = Search.of(stage, halves, np.ones(len(halves)), within).rank
     has_means = all(key_of(term) in units.means for term in stage.balanced)
     if stage.is_constrained and not (stage.groups or stage.on_means) and has_means:
-        gap = values.mean(1) - mean_vector(stage.balanced, units)
+        gap = values.mean(1) - mean_vector(stage.balanced, units, units.means)
         standardized = np.linalg.lstsq(Basis.of(values).loadings.T, gap)[0]
         factor, threshold = 1 / len(units) - 1 / study.frame.size, stage.region(rank).threshold
         # The sample's covariance stands in for the population's, so only a clear breach counts.

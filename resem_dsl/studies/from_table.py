@@ -12,7 +12,7 @@ from resem_dsl.data.reading import read_table
 from resem_dsl.data.table import Table
 from resem_dsl.data.treatment import indicator
 from resem_dsl.drawing.sampler import Sampler
-from resem_dsl.errors import DataError
+from resem_dsl.errors import DataError, warn
 from resem_dsl.population.encoding import key_of
 from resem_dsl.population.frame import Frame
 from resem_dsl.population.outsized import population_doubts
@@ -20,8 +20,15 @@ from resem_dsl.population.units import Units
 from resem_dsl.studies.attrition import with_outcomes
 from resem_dsl.studies.columns import arm_of_each_row, outcome_columns
 from resem_dsl.studies.conformity import checked
-from resem_dsl.studies.stated_population import stated_means, stated_sizes, stated_total
+from resem_dsl.studies.stated_chances import with_stated_chances
+from resem_dsl.studies.stated_population import (
+    stated_means,
+    stated_sizes,
+    stated_total,
+    subsampling_doubt,
+)
 from resem_dsl.studies.study import Studies, Study
+from resem_dsl.studies.traced_sample import traced
 
 
 def find_studies(
@@ -44,7 +51,7 @@ def find_studies(
     require_numbers(program)
     if data is None and np.ndim(outcome) == 1:  # Everything is given as arrays.
         data = Table.of([], len(outcome))
-    everyone = Units.of(read_table(data), id, program.clusters, program.covariates)
+    everyone = Units.of(read_table(data), id, program.frame_clusters, program.covariates)
     outcomes, is_list = outcome_columns(everyone.table, outcome)
     has_outcome = np.any([~np.isnan(column.numbers()) for column in outcomes.values()], axis=0)
     options = sampled, treated_label, N, M, means, is_conditional
@@ -69,18 +76,77 @@ def enrolled(
     """The units of `everyone` that took part, and their arms."""
     table = everyone.table
     arm, read = arm_of_each_row(program, table, treatment, treated_label)
-    if program.samplings:
+    if program.is_complex:
+        study = _complex(program, everyone, has_outcome, arm, sampled, N, M, means, is_conditional)
+    elif program.samplings:
         marks = None if sampled is None else indicator(table.column("sampled", sampled)) == 1
         chosen = _sampled_units(program, everyone, has_outcome, arm, marks)
         units, frame, distances = _sample(program, everyone, chosen, N, M, means, is_conditional)
+        study = Study(program, units, frame, arm, distances=distances)
     elif N in (None, len(table)):
-        units, frame, distances = everyone, Frame.of(program, everyone), {}
+        study = Study(program, everyone, Frame.of(program, everyone), arm)
     else:
         raise DataError("This design has no Survey, so its data is the population. Drop N=.")
-    rows = np.sort(units.rows)
+    rows = np.sort(study.units.rows)
     for column, indices in read:
         column.take(rows).require_complete(np.isnan(indices[rows]), "Give each sampled unit's arm.")
-    return Study(program, units, frame, arm, distances=distances)
+    return study
+
+
+def _complex(
+    program: Program,
+    everyone: Units,
+    has_outcome: Flags,
+    arm: Floats,
+    sampled: Any,
+    N: Any,
+    M: Any,
+    means: Any,
+    is_conditional: bool,
+) -> Study:
+    """With N= or M=, the rows are the sample. Otherwise it is followed through them."""
+    stages, table = program.samplings, everyone.table
+    is_by_stage = isinstance(sampled, list | tuple) and len(stages) == len(sampled) != len(table)
+    marks = [
+        _marks(has_outcome, arm) if x is None else indicator(table.column("sampled", x)) == 1
+        for x in (sampled if is_by_stage else [sampled] * len(stages))
+    ]
+    is_given = stages[0].mechanism._is_given
+    is_whole = (
+        N is None and M is None and not marks[-1].all() and not stages[-1].mechanism._is_given
+    )
+    distances, ranks = dict[int, float](), dict[int, int]()
+    if is_whole:
+        sample, distances, ranks = traced(program, everyone, marks)
+    else:
+        sample = (
+            everyone
+            if sampled is None
+            else everyone.subset(np.flatnonzero(marks[-1][everyone.rows]))
+        )
+        if not len(sample):
+            raise DataError("sampled= marks no row. Check that column.")
+        sample = with_stated_chances(program, sample, N, M)
+    terms, is_known = () if is_conditional else stages[0].adjusted, is_whole and not is_given
+    if means is not None and not stages[0].adjusted:
+        warn("means= is not used, because the design has no Adjust(population=...) to name them.")
+    stated = stated_means(terms, sample, means, is_required=not is_known)
+    frame = Frame.of(program, everyone, tuple(t for t in terms if key_of(t) not in stated))
+    frame = attrs.evolve(frame, means={**frame.means, **stated})
+    remarks = [
+        f"The interval takes no credit for the criterion at {stage.role.name}, because the sample "
+        "has only some rows of the units that it balanced. Analyse from the draw's record."
+        for stage, selection in zip(stages, sample.selections, strict=True)
+        if program.is_credited(stage) and selection.imbalances is None
+    ]
+    units = frame.sample_of(sample).in_clusters(program.clusters)
+    return Study(
+        program, units, frame, arm, distances=distances, ranks=ranks, remarks=tuple(remarks)
+    )
+
+
+def _marks(has_outcome: Flags, arm: Floats) -> Flags:
+    return ~np.isnan(arm) if np.isnan(arm).any() else has_outcome | (arm > 0)
 
 
 def _sampled_units(
@@ -89,7 +155,7 @@ def _sampled_units(
     if marks is None:
         if len(everyone) <= (program.sample_size or 0):
             return np.arange(len(everyone))
-        marks = ~np.isnan(arm) if np.isnan(arm).any() else has_outcome | (arm > 0)
+        marks = _marks(has_outcome, arm)
     return np.flatnonzero(everyone.totals(marks))
 
 
@@ -133,7 +199,9 @@ def _sample(
         sizes = dict(zip(strata.labels, (strata.sizes * 1000).tolist(), strict=True))
         frame = Frame(program, len(sample.rows) * 1000, sizes)
     else:
-        frame = stated_sizes(program, N, M)
+        frame = stated_sizes(program, sample, N, M)
+        if doubt := subsampling_doubt(program, frame.sample_of(sample)):
+            frame = attrs.evolve(frame, doubts=(doubt,), is_contradicted=True)
     if not is_whole:
         stated = stated_means(terms, sample, means, is_required=True)
     frame = attrs.evolve(frame, means={**frame.means, **stated})

@@ -9,19 +9,31 @@ from resem_dsl import arguments
 from resem_dsl.compiler.program import Program
 from resem_dsl.data.cell_text import label_of, label_order
 from resem_dsl.errors import DataError, listed, shown, suggestion
+from resem_dsl.mechanisms.simple_random import SRS
 from resem_dsl.population.encoding import GAP, key_of
 from resem_dsl.population.frame import Frame
+from resem_dsl.population.selection import positive_amounts
 from resem_dsl.population.units import Units
 from resem_dsl.terms.covariates import ClusterSize, Term, Terms
-from resem_dsl.terms.labels import Label
+from resem_dsl.terms.labels import Label, label_text
 
 
-def stated_sizes(program: Program, N: Any, M: Any) -> Frame:
+def stated_sizes(program: Program, sample: Units, N: Any, M: Any) -> Frame:
     if N is None:
         raise DataError(
             "The data holds only the sampled units, so give the population's size with N=. "
             "Or pass the whole population, with empty outcomes for the units not sampled."
         )
+    if isinstance(N, list | tuple) and len(N) != 1:
+        raise DataError(
+            f"N= has {len(N)} entries, but the design has one Survey. For a sample that was drawn "
+            "in stages, write a Survey(...) for each."
+        )
+    N = N[0] if isinstance(N, list | tuple) else N
+    N, M = (
+        column_by_stratum(name, x, sample, program.strata) if isinstance(x, str) else x
+        for name, x in (("N", N), ("M", M))
+    )
     if program.clusters is None:
         strata = _by_stratum(program, "N", N)
         return Frame(program, sum(strata.values()), strata)
@@ -35,20 +47,61 @@ def stated_total(N: Any) -> int:
     return sum(arguments.whole("N", size) for size in sizes)
 
 
+def by_label(sizes: Any) -> dict[Label, Any]:
+    return {
+        tuple(map(label_of, key if isinstance(key, tuple) else (key,))): size
+        for key, size in sizes.items()
+    }
+
+
+def column_by_stratum(
+    option: str, name: str, sample: Units, strata: tuple[str, ...]
+) -> dict[Label, Any]:
+    """The value that a column has on every row of each stratum."""
+    values, groups = (
+        positive_amounts(sample, name, "count"),
+        sample.in_clusters(None).groups(strata),
+    )
+    first = values[np.unique(groups.codes, return_index=True)[1]]
+    for row in np.flatnonzero(first[groups.codes] != values)[:1]:
+        code = groups.codes[row]
+        where = f"stratum {label_text(groups.labels[code])}" if strata else "a stage with no strata"
+        raise DataError(
+            f"{option}= reads the population's count from column {shown(name)}, which has both "
+            f"{first[code]:g} and {values[row]:g} in {where}. Give it one value there, or name the "
+            "strata that it counts."
+        )
+    counts = [int(count) if count.is_integer() else count for count in first.tolist()]
+    return dict(zip(groups.labels, counts, strict=True))
+
+
 def _by_stratum(program: Program, name: str, sizes: Any) -> dict[Label, int]:
     columns = program.strata
     if not columns:
-        return {(): arguments.whole(name, sizes)}
+        is_read = isinstance(sizes, dict) and () in sizes
+        return {(): arguments.whole(name, sizes[()] if is_read else sizes)}
     if not hasattr(sizes, "items"):
         raise DataError(
             f"The sample is stratified by {listed(columns)}, so {name}= must give each stratum's "
-            f'size, as in {name}={{"north": 5200, "south": 3100}}.'
+            f'size, as in {name}={{"north": 5200, "south": 3100}}, or name a column of them.'
         )
-    strata = {
-        tuple(map(label_of, key if isinstance(key, tuple) else (key,))): arguments.whole(name, size)
-        for key, size in sizes.items()
-    }
+    strata = {label: arguments.whole(name, size) for label, size in by_label(sizes).items()}
     return dict(sorted(strata.items(), key=lambda item: [*map(label_order, item[0])]))
+
+
+def subsampling_doubt(program: Program, sample: Units) -> str | None:
+    """If the sampled clusters are all smaller than N / M, and many alike, they are not whole."""
+    sizes = sample.membership.sizes if program.clusters else np.ones(1)
+    most = int(sizes.max())
+    if most >= sample.mean_size * 0.95 or (sizes == most).sum() < max(len(sizes) / 5, 2):
+        return None
+    inner = SRS(each=most, strata=program.clusters)
+    return (
+        f"N= and M= give clusters of {sample.mean_size:,.4g} individuals on average, but none in "
+        f"the data has more than {most:,} rows, and this design takes whole clusters. If rows were "
+        f"sampled within them, write Survey({program.stages[0].mechanism}) >> Survey({inner}), and "
+        "give N=[the number of clusters, a column of their sizes]."
+    )
 
 
 def stated_means(terms: Terms, sample: Units, means: Any, *, is_required: bool) -> dict[str, Any]:

@@ -23,7 +23,7 @@ class Study:
 
     If any in the study lack the outcome, `is_seen` marks the rows that have it.
     By stage, `regions` says where its criterion keeps the imbalance, and `distances` holds the
-    study's own distance, where that is known.
+    study's own distance, where that is known. A complex sample may also know the `ranks`.
     """
 
     program: Program
@@ -38,6 +38,17 @@ class Study:
     drawn: Units | None = None  # All that were assigned, if some have been left out since.
     freed: float = 0.0  # The share of the balanced variance that leaving them out has set free.
     remarks: tuple[str, ...] = ()
+    ranks: Mapping[int, int] = attrs.Factory(dict)
+
+    @cached_property
+    def experiment(self) -> "Study":
+        """The assignment alone, with the sample as its population. Weights stay in the totals."""
+        program, last = self.program.experiment, len(self.program.stages) - 1
+        frame = Frame(program, len(self.units.rows), {(): len(self.units)})
+        distances = {0: self.distances[last]} if last in self.distances else {}
+        return attrs.evolve(
+            self, program=program, frame=frame, regions=self.regions[-1:], distances=distances
+        )
 
     @cached_property
     def arms(self) -> Ints:

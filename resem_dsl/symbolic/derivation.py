@@ -6,7 +6,7 @@ import attrs
 
 from resem_dsl import arguments
 from resem_dsl.compiler.lowering import lower
-from resem_dsl.compiler.program import METHODS, Program
+from resem_dsl.compiler.program import METHODS, PAPER_LACKS_IT, Program
 from resem_dsl.display.by_effect import ByEffect, Key
 from resem_dsl.errors import DesignError
 from resem_dsl.language.design import Design
@@ -55,6 +55,14 @@ class Derivation:
         notation = self._solution.notation
         has_law = notation.program.has_limit_law
         return notation.expanded(self._solution.results["law"]) if has_law else None
+
+    @property
+    def by_stage(self) -> dict[str, Expr]:
+        """Each stage's part of `variance`, by its name: "sampling", "sampling 2", "assignment"."""
+        expanded = self._solution.notation.expanded
+        return {
+            x.moments.stage.role.name: expanded(x.total - x.saving) for x in self._solution.terms
+        }
 
     @property
     def estimated_variance(self) -> Expr:
@@ -113,14 +121,14 @@ class Derivation:
         sampler = getattr(plan, "_sampler", None)
         if sampler is None:
             raise DesignError("evaluate takes a plan, from compile_design(design, data).")
-        if self._solution.notation.program.is_ratio:
+        if self._solution.notation.program.is_ratio and not sampler.program.is_complex:
             sampler = Sampler(sampler.program.on_ratios(), sampler.units)
         if not _fits(self._solution.notation.program, sampler.program):
             raise DesignError(
                 "The plan's design differs from the derived one in its stages, groups, criteria or "
                 "adjustment. Derive the plan's own design, or call plan.theory."
             )
-        estimands = PotentialOutcomes.of(sampler.program, sampler.units, y1, y0, y).estimands
+        estimands = PotentialOutcomes.of(sampler.program, sampler.population, y1, y0, y).estimands
         if effect := self._solution.notation.effect:
             estimands = [x for x in estimands if tuple(x.weights) == effect.weights]
         if not estimands:
@@ -164,6 +172,8 @@ def derive(design: Design | str, *, method: str = "corrected") -> Derivation:
     program = lower(design)
     if arguments.one_of("method", method, METHODS) == "corrected":
         program = program.on_ratios()
+    elif program.is_complex:
+        raise DesignError(PAPER_LACKS_IT)
     return Derivation(program.design, solve(program, only_effect(program), ()))
 
 
@@ -175,12 +185,23 @@ def _fits(derived: Program, planned: Program) -> bool:
         stages = [
             (
                 (s.role, bool(s.groups), s.split.is_by_group, len(s.split.parts)),
-                (bool(s.balanced), s.mechanism._has_limit_law),
+                (
+                    bool(s.balanced),
+                    s.mechanism._has_limit_law,
+                    s.mechanism._is_even,
+                    s.mechanism._is_given,
+                ),
                 (bool(s.adjustable), s.is_adjusted, s.coefficients is None, s.slopes),
             )
             for s in program.stages
         ]
-        return [*stages, groups[0] == groups[-1], program.clusters is None, bool(program.by)]
+        return [
+            *stages,
+            groups[0] == groups[-1],
+            program.clusters is None,
+            bool(program.by),
+            program.is_complex,
+        ]
 
     return shape(derived) == shape(planned) and all(
         (ours.is_constrained or not theirs.is_constrained)

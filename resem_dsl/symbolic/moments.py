@@ -8,6 +8,8 @@ import sympy as sp
 from resem_dsl.compiler.program import Stage
 from resem_dsl.symbolic.notation import Entry, Expr, Grouping, Notation, kron, stack
 
+_SHARE = Entry("pi", "the population share", ("share",))
+
 
 @attrs.frozen(eq=False)
 class Moments:
@@ -114,18 +116,33 @@ class Moments:
         grouping, notation = self.grouping, self.notation
         if grouping is None or term == 0:
             return term
-        weight = notation.per_group(
-            grouping, r"\pi", Entry("pi", "the population share", ("share",))
-        )
+        if notation.program.is_complex:
+            return self._in_complex(grouping, term)
+        weight = notation.per_group(grouping, r"\pi", _SHARE)
         if any(map(self._if_by_group, notation.program.samplings)):
             letter = notation.size().name
             entry = Entry(letter, f"the {notation.program.unit_word} sampled", ("size",))
             weight = notation.size() * weight**2 / notation.per_group(grouping, letter, entry)
         return sp.Sum(sp.Mul(weight, term, evaluate=True), (grouping.index, 1, grouping.count))
 
+    def _in_complex(self, grouping: Grouping, term: Expr) -> Expr:
+        """n times the sum of pi**2 / (p n_j) times `term`, with p the chance to reach a group."""
+        notation, stage = self.notation, self.stage
+        verb = "sampled" if stage.split.drops else "assigned"
+        entry = Entry("n", f"the number of {stage.unit_word} {verb}", ("size",))
+        weight = 1 / notation.per_group(grouping, "n", entry)
+        if grouping.count is None:
+            return notation.size() * weight * term
+        weight *= notation.per_group(grouping, r"\pi", _SHARE) ** 2
+        if grouping.stage:
+            entry = Entry("p", "the chance that the earlier stages keep any unit", ("reached",))
+            weight /= notation.per_group(grouping, "p", entry)
+        return notation.size() * sp.Sum(weight * term, (grouping.index, 1, grouping.count))
+
     def _if_by_group(self, stage: Stage) -> Grouping | None:
         """This stage's grouping, if `stage` has given counts and so a rate for each group."""
-        return self.grouping if stage.split.is_by_group else None
+        is_own = self.notation.program.is_complex and stage.split.drops
+        return self.grouping if stage.split.is_by_group or is_own else None
 
     def _variance(self, given: str | None) -> Expr:
         """The rule for every stage: sum of c**2 S2(part's value) / r, less f S2(effect).
@@ -157,7 +174,12 @@ class Moments:
             f"{self.notation.size()} times the covariance of the imbalance in {left} with {other}"
         )
         latex = r"\boldsymbol{V}_{" + left + right.replace("tau", r"\tau") + "}"
-        entry = Entry(f"V({left},{right})", about, definition=self.summed(self.factor * term))
+        name = "V"
+        if self.notation.program.is_complex:
+            role = self.stage.role
+            name, latex = f"V_{role.letter}", f"{latex}^{{({role.letter})}}"
+            latex, about = f"{{{latex}}}", f"{about}, at {role.name}"
+        entry = Entry(f"{name}({left},{right})", about, definition=self.summed(self.factor * term))
         return self.notation.matrix(latex, shape, entry)
 
 

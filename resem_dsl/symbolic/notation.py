@@ -99,7 +99,11 @@ class Entry:
 
 @attrs.frozen
 class Grouping:
-    """The strata or the blocks, as the index of a sum."""
+    """The strata or the blocks, as the index of a sum.
+
+    A complex design's stage has moments of its own even if it has no groups. Its index is then its
+    letter, and there is no `count`.
+    """
 
     stage: int  # The first stage that has these groups.
     index: Expr
@@ -146,12 +150,16 @@ class Notation:
         return expr.xreplace(names) if names else expr
 
     def size(self) -> Expr:
+        if self.program.is_complex:
+            about = f"the number of {self.program.unit_word} in the study"
+            return self.symbol("n", "n", about, "size", positive=True)
         if self.program.clusters is None:
             return self.symbol("n", "n", "the number of units in the study", "size", positive=True)
         return self.symbol("m", "m", "the number of clusters in the study", "size", positive=True)
 
     def dimension(self, letter: str) -> Expr:
-        name = {"W": "J", "X": "K"}.get(letter, f"d_{letter}")
+        ranks = {stage.role.balanced: stage.role.rank for stage in self.program.stages}
+        name = ({"W": "J", "X": "K"} | ranks).get(letter, f"d_{letter}")
         return sp.Symbol(name, integer=True, positive=True)
 
     def constraint(self, stage: Stage) -> tuple[Expr, Expr]:
@@ -165,16 +173,24 @@ class Notation:
         if "tight_thresholds" in self.assumptions:
             return rank, sp.S.Zero
         own = stage.criterion.threshold
-        threshold = sp.Symbol(f"a_{role.letter}", positive=True)
+        threshold = sp.Symbol(f"a_{role.subscript}", positive=True)
         # Other names could clash with ours, or would not be safe as LaTeX.
         if isinstance(own, Unknown) and re.fullmatch(r"a(_?[A-Za-z0-9]+)?", own.name):
             threshold = sp.Symbol(own.name) if own.symbol is None else own.symbol
-        return rank, self._enter(threshold, Entry(threshold.name, f"the {role.name} threshold"))
+        return rank, self._enter(
+            threshold,
+            Entry(threshold.name.replace("{", "").replace("}", ""), f"the {role.name} threshold"),
+        )
 
     def grouping(self, stage: Stage) -> Grouping | None:
-        if not stage.groups:
+        if self.program.is_complex:
+            at = self.program.stages.index(stage)
+            if not stage.groups:
+                return Grouping(at, sp.Symbol(stage.role.letter), None, stage.role.name)
+        elif not stage.groups:
             return None
-        at = [set(other.groups) for other in self.program.stages].index(set(stage.groups))
+        else:
+            at = [set(other.groups) for other in self.program.stages].index(set(stage.groups))
         role = self.program.stages[at].role
         index, count = role.indices
         about = f"the number of {role.groups}"
@@ -186,7 +202,8 @@ class Notation:
         if grouping is None:
             return self._enter(sp.Symbol(latex, nonnegative=True), entry)
         index = grouping.index.name
-        about = f"{entry.about}, in {grouping.word} {index}"
+        where = f"at {grouping.word}" if grouping.count is None else f"in {grouping.word} {index}"
+        about = f"{entry.about.rstrip(',')}, {where}"
         entry = Entry(f"{entry.text}[{index}]", about, (*entry.recipe, grouping.stage))
         return self._enter(sp.IndexedBase(latex)[grouping.index], entry)
 
@@ -195,7 +212,12 @@ class Notation:
             return sp.S.One
         if "small_fraction" in self.assumptions:
             return sp.S.Zero
-        about = f"the fraction of the {self.program.unit_word} that is sampled"
+        stage = self.program.stages[grouping.stage if grouping else 0]
+        if stage.mechanism._is_given:
+            return sp.S.Zero
+        about = f"the fraction of the {stage.unit_word} that is sampled"
+        if not stage.mechanism._is_even:
+            about = f"the mean chance of the {stage.unit_word} that are sampled"
         return self.per_group(grouping, "f", Entry("f", about, ("fraction",)))
 
     @property
@@ -259,7 +281,7 @@ class Notation:
             return sp.ZeroMatrix(*shape) if is_matrix else sp.S.Zero
         names = [first] if first == second else [first, second]
         power, bar = "2" * (len(names) == 1), [] if given is None else [given]
-        letter = "S" if self.program.clusters is None else r"\tilde{S}"
+        letter = "S" if self.program.frame_clusters is None else r"\tilde{S}"
         letter = letter if shape == [1, 1] else rf"\boldsymbol{{{letter}}}"
         inner = r" \mid ".join([",".join(_GREEK.get(name, name) for name in names), *bar])
         latex = f"{letter}{'^2' if power else ''}_{{{inner}}}"

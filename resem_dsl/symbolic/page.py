@@ -69,6 +69,9 @@ def _assumptions(notation: Notation) -> list[str]:
             f"Each arm keeps a share of the {unit}s, and no {unit}'s outcome depends on another's "
             "treatment."
         )
+    if program.is_complex:
+        assumptions[1] = "The number of first-stage units grows, and none dominates a variance."
+        assumptions.append("Where a count varies from draw to draw, it is taken at its mean.")
     if any(stage.is_constrained for stage in program.stages):
         assumptions.append("The thresholds and the number of covariates stay fixed as it grows.")
     return [*assumptions, *(ASSUMPTIONS[name] for name in notation.assumptions)]

@@ -3,11 +3,17 @@
 Each takes the error term of one stage and returns it changed, with the step that shows how.
 """
 
+import functools
+import operator
+
 import attrs
 import sympy as sp
 
+from resem_dsl.compiler.program import Stage
 from resem_dsl.symbolic.moments import Moments, scalar
 from resem_dsl.symbolic.notation import Entry, Expr, L, v
+from resem_dsl.terms.labels import joined
+from resem_dsl.terms.node import name_text
 
 
 @attrs.frozen
@@ -58,7 +64,7 @@ def choose(moments: Moments) -> tuple[ErrorTerm, Step]:
     stage = moments.stage
     name = f"V_{stage.role.letter}"
     total = moments.notation.define(
-        name, name, f"the variance from {stage.role.name}", moments.total()
+        f"V_{stage.role.subscript}", name, f"the variance from {stage.role.name}", moments.total()
     )
     if not stage.split.drops and moments.notation.is_plain_difference:
         text = (
@@ -78,17 +84,40 @@ def choose(moments: Moments) -> tuple[ErrorTerm, Step]:
             f"Random sampling acts on the {subject}. It adds a Gaussian error with 1 - f times "
             f"the variance of the {subject}."
         )
+    if moments.notation.program.is_complex:
+        text += f" {_units_in_words(stage)}"
     if stage.groups:
         text += f" The {stage.role.groups} are drawn independently, so their variances add."
     shown = equations(moments, total) or (Equation(sp.Symbol(name), total),)
     return ErrorTerm(moments, total), Step(f"Choose ({stage.role.name})", text, shown)
 
 
+def _units_in_words(stage: Stage) -> str:
+    """What the variances of a complex design's stage are between."""
+    mechanism = stage.mechanism
+    units = "individuals"
+    if mechanism.clusters is not None:
+        units = f"the clusters of {name_text(mechanism.clusters)}"
+    text = f"Here that variance is between {units}"
+    if stage.groups:
+        text += f" within each {stage.role.group} of {joined(list(map(name_text, stage.groups)))}"
+    if mechanism._is_given:
+        return f"{text}, times their weights. They count as drawn with replacement, so f is 0."
+    if not mechanism._is_even:
+        return (
+            f"{text}, each divided by its chance and counted by chance * (1 - chance). That is "
+            "Hajek's formula, in which a unit taken for certain adds nothing."
+        )
+    return (
+        text + ", with their weights, on average over the earlier stages" * stage.is_weighed + "."
+    )
+
+
 def share_explained(
     moments: Moments, letter: str, subscript: str, V: Expr
 ) -> tuple[Expr, Equation]:
     """The R squared of a covariate set at this stage, and the equation that defines it."""
-    latex, text = f"R^2_{subscript}", f"R2_{subscript}"
+    latex, text = f"R^2_{subscript}", f"R2_{subscript.strip('{}')}"
     about = f"the share of V that {letter} explains at {moments.stage.role.name}"
     explained = moments.explained(letter)
     value = explained / V if V != 0 else sp.S.Zero
@@ -100,7 +129,7 @@ def constrain(term: ErrorTerm, V: Expr) -> tuple[ErrorTerm, Expr, Step]:
     """Also returns the stage's R squared."""
     moments, stage = term.moments, term.moments.stage
     role = stage.role
-    R2, equation = share_explained(moments, role.balanced, role.letter, V)
+    R2, equation = share_explained(moments, role.balanced, role.subscript, V)
     text = f"{role.balanced} explains a share of the variance from {stage.role.name}. "
     if not stage.mechanism._has_limit_law:
         text += (
@@ -229,17 +258,22 @@ def _arm_slopes(moments: Moments) -> Step:
 def regress(term: ErrorTerm) -> tuple[ErrorTerm, Step]:
     """The adjustment rule for slopes that are not the optimal ones, but set in another way."""
     stage, notation = term.moments.stage, term.moments.notation
-    star = "*" if stage is notation.program.stages[-1] else "**"
+    program = notation.program
+    star = "**" if stage.split.drops and program.has_arms else "*"
     adjusted, role = attrs.evolve(term.moments, star=star), stage.role
     name, about = f"V_{role.letter}", f"the variance from {role.name} for the adjusted outcomes"
-    total = notation.define(f"{name}^*", f"{name}*", about, adjusted.total())
+    total = notation.define(f"V_{role.subscript}^*", f"{name}*", about, adjusted.total())
     balanced = sp.S.Zero
     is_removed = stage.slopes == "separate" and stage.removes_balanced
-    if stage.is_constrained and not (is_removed and (notation.program.clusters is None)):
+    if stage.is_constrained and not (is_removed and not program.is_ratio):
         name, about = f"Q_{role.letter}", f"the part of that which {role.balanced} explains"
         balanced = notation.define(
-            f"{name}^*", f"{name}*", about, adjusted.explained(role.balanced)
+            f"Q_{role.subscript}^*", f"{name}*", about, adjusted.explained(role.balanced)
         )
+    if stage.number > 1:
+        text = "This stage acts on what that adjustment leaves, too."
+        step = Step(f"Adjust ({role.name})", text, equations(adjusted, total, balanced))
+        return attrs.evolve(term, total=total, balanced=balanced), step
     D, subject = role.adjusted, "Each arm's outcome" if notation.program.has_arms else "The outcome"
     how = {
         "separate": f"the slopes of its own regression on {D}",
@@ -254,6 +288,40 @@ def regress(term: ErrorTerm) -> tuple[ErrorTerm, Step]:
     )
     step = Step(f"Adjust ({role.name})", text, equations(adjusted, total, balanced))
     return attrs.evolve(term, total=total, balanced=balanced), step
+
+
+def joint_optimum(terms: list[ErrorTerm], V: Expr) -> tuple[Expr, Expr, Step]:
+    """The best coefficients for stages that share one adjustment, and its covariates' share."""
+    notation, role = terms[0].moments.notation, terms[0].moments.stage.role
+    D, name = role.adjusted, role.coefficient
+    gram, cross = (
+        functools.reduce(operator.add, parts)
+        for parts in zip(
+            *((x.moments.between(D, D), x.moments.cross(D)) for x in terms), strict=True
+        )
+    )
+    explained = scalar(cross.T * sp.Inverse(gram) * cross) if not cross.is_ZeroMatrix else 0
+    about = f"the share of V that {D} explains"
+    R2 = notation.define(f"R^2_{D}", f"R2_{D}", about, explained / V if V != 0 else sp.S.Zero)
+    for term in (term for term in terms if term.moments.stage.is_constrained):
+        moments, Z = term.moments, term.moments.stage.role.balanced
+        if moments.stage.mechanism._has_limit_law:
+            through = moments.between(D, Z) * moments.between(Z, Z).I
+            saved = 1 - v(*notation.constraint(moments.stage))
+            gram, cross = (
+                gram - saved * through * moments.between(D, Z).T,
+                cross - saved * through * moments.cross(Z),
+            )
+    best = cross if cross.is_ZeroMatrix else sp.MatMul(sp.Inverse(gram), cross)
+    bold = rf"\boldsymbol{{\{name}}}^*"
+    star = notation.define(bold, f"{name}*", "the variance-minimising coefficients", best)
+    text = (
+        f"Any fixed {name} on {D} leaves a variance that is quadratic in it"
+        f"{', summed over the sampling stages' * (len(terms) > 1)}. This is its minimum, with what "
+        "any criterion has balanced discounted. Adjust estimates a regression's slopes instead, "
+        f"which are steadier in a study. To use these, fix them with {name}=."
+    )
+    return star, R2, Step(f"Minimise over {name}", text, equations(terms[0].moments, R2, star))
 
 
 def _quadratic(vector: Expr, matrix: Expr) -> Expr:

@@ -2,6 +2,7 @@
 
 import math
 from functools import lru_cache
+from itertools import compress
 
 import attrs
 import sympy as sp
@@ -16,7 +17,7 @@ from resem_dsl.symbolic.moments import Moments, added
 from resem_dsl.symbolic.notation import Expr, Notation
 from resem_dsl.symbolic.rules import Equation, ErrorTerm, Step
 from resem_dsl.terms.covariates import Named, union
-from resem_dsl.terms.roles import Role
+from resem_dsl.terms.roles import ROLES, Role
 
 
 @attrs.frozen(eq=False)
@@ -38,6 +39,8 @@ class _Outline(Mechanism):
     _groups: tuple[str, ...]
     _has_limit_law: bool  # type: ignore[misc]
     clusters: str | None
+    _is_even: bool  # type: ignore[misc]
+    _is_given: bool  # type: ignore[misc]
 
 
 def formulas(program: Program) -> Solution:
@@ -48,12 +51,18 @@ def formulas(program: Program) -> Solution:
     def outline(stage: Stage) -> Stage:
         mechanism, split = stage.mechanism, stage.split
         sizes = (Allocation(()) if split.is_by_group else 1,) * len(split.parts)
-        known = (stage.groups, mechanism._has_limit_law, mechanism.clusters)
+        known = (
+            stage.groups,
+            mechanism._has_limit_law,
+            mechanism.clusters,
+            mechanism._is_even,
+            mechanism._is_given,
+        )
         balanced = tuple(plain[term] for term in stage.balanced)
         distance = attrs.evolve(stage.criterion._distance, covariates=balanced)
         return attrs.evolve(
             stage,
-            mechanism=_Outline(stage.role, attrs.evolve(split, sizes=sizes), *known),
+            mechanism=_Outline(mechanism._role, attrs.evolve(split, sizes=sizes), *known),
             criterion=Criterion(distance, 1.0 if stage.is_constrained else math.inf),
             adjustable=tuple(plain[term] for term in stage.adjustable),
             coefficients=None if stage.coefficients is None else (),
@@ -82,21 +91,29 @@ def solve(program: Program, effect: Effect | None, assumptions: tuple[str, ...])
     chosen = [rules.choose(Moments(notation, stage)) for stage in program.stages]
     steps += [step for _, step in chosen]
     total = added(*(notation.expanded(term.total) for term, _ in chosen))
+    if program.is_complex:  # Each stage has its own symbols, so the terms stay apart.
+        total = sp.Add(*(term.total for term, _ in chosen))
     about = "the variance of the unadjusted estimator without any criterion"
     V = results["V"] = notation.define(r"V_{\tau\tau}", "V", about, total)
     text = "The stages' errors are uncorrelated, so their variances add."
-    text = text if len(chosen) == 2 else "There is no other stage, so this is the whole variance."
+    text = text if len(chosen) > 1 else "There is no other stage, so this is the whole variance."
     steps.append(Step("Total", text, (Equation(V or sp.Symbol("V"), total),)))
 
     plain, own, general, unconstrained = [], [], [], []
     for term, _ in chosen:
         stage, role = term.moments.stage, term.moments.stage.role
         if stage.balanced:
-            term, results[f"R2_{role.letter}"], step = rules.constrain(term, V)
+            term, R2, step = rules.constrain(term, V)
+            results[f"R2_{stage.mechanism._role.letter}"] += R2
             steps.append(step)
         plain.append(term)
         final, for_any, without_criterion = term, term, term.total
-        if stage.adjustable:
+        if program.is_complex:
+            if (program.stages[0] if stage.split.drops else stage).is_adjusted:
+                final, step = rules.regress(term)
+                for_any, without_criterion = final, final.total
+                steps.append(step)
+        elif stage.adjustable:
             adjustment, shown = rules.adjust(term, V)
             results[role.coefficient] = adjustment.optimum
             results[f"R2_{role.adjusted}"] = adjustment.R2
@@ -113,6 +130,14 @@ def solve(program: Program, effect: Effect | None, assumptions: tuple[str, ...])
         own.append(final)
         general.append(for_any)
         unconstrained.append(without_criterion)
+
+    for kind in ROLES if program.is_complex else ():
+        alike = [term for term in plain if term.moments.stage.mechanism._role is kind]
+        if alike and alike[0].moments.stage.adjustable:
+            results[kind.coefficient], results[f"R2_{kind.adjusted}"], step = rules.joint_optimum(
+                alike, V
+            )
+            steps += [step] * alike[0].moments.stage.is_adjusted
 
     def summed(parts: list[Expr]) -> Expr:
         """A sum over the stages, with the stages' own variances written as V."""
@@ -166,6 +191,10 @@ def _excess(notation: Notation, stages: list[Moments]) -> Expr:
     program, last = notation.program, stages[-1]
     if not program.has_arms:
         return sp.S.Zero
+    if program.is_complex:
+        about = "what the estimate counts of the effects' unexplained variance, beyond its due"
+        is_constant = notation.moment("rho", "rho", None, None) == 0
+        return sp.S.Zero if is_constant else notation.symbol("U", "U", about, "excess")
     if not any(moments.grouping for moments in stages) and last.stage.slopes != "optimal":
         return notation.fraction(None) * notation.moment("rho", "rho", None, None)
     if not any(moments.grouping for moments in stages):
@@ -184,6 +213,10 @@ def _excess(notation: Notation, stages: list[Moments]) -> Expr:
 def _uncredited(terms: list[ErrorTerm]) -> Expr:
     """What balance saves after a shared slope or a regression of clusters, the estimate misses."""
     last, program = terms[-1].moments.stage, terms[-1].moments.notation.program
+    if program.is_complex:
+        stages = [term.moments.stage for term in terms]
+        is_lost = [not program.is_credited(x) if x.split.drops else x.is_adjusted for x in stages]
+        return sp.Add(*(term.saving for term in compress(terms, is_lost)))
     is_shared = last.slopes == "shared" and last.removes_balanced
     if not (is_shared or (program.is_ratio and last.is_adjusted)):
         return sp.S.Zero
@@ -192,7 +225,16 @@ def _uncredited(terms: list[ErrorTerm]) -> Expr:
 
 def _preliminaries(program: Program) -> list[Step]:
     steps = []
-    if program.is_ratio:
+    if program.is_complex:
+        text = (
+            "A weighted mean is a ratio of two weighted totals. To first order, its error is that "
+            "of the weighted total of (outcome - mean), over the population's size. Each stage "
+            "acts on that total, as the later stages give it on average. So each adds a term, with "
+            "variances between its own units. With equal clusters and weights, those are the plain "
+            "variances of the clusters' means, and of the individuals within a cluster."
+        )
+        steps.append(Step("Normalise (weights)", text))
+    elif program.is_ratio:
         text = (
             "A mean over individuals is a ratio of two totals over clusters. To first order, its "
             "error is that of the mean over clusters of (total - mean * size) / (mean size). So "

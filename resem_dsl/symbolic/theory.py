@@ -1,7 +1,7 @@
 """A derivation's formulas, evaluated on a known population."""
 
 import math
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from typing import Any
 
 import attrs
@@ -14,8 +14,9 @@ from resem_dsl.display.result import Result, number
 from resem_dsl.drawing.sampler import Sampler
 from resem_dsl.laws.limit import LimitLaw, law_of
 from resem_dsl.laws.predicted_interval import PredictedInterval, SmallSample
-from resem_dsl.population.outsized import theory_caveats
+from resem_dsl.population.outsized import first_stage_caveats, theory_caveats
 from resem_dsl.population.potential_outcomes import Estimand
+from resem_dsl.symbolic.complex_population import population_of
 from resem_dsl.symbolic.evaluation import Evaluator
 from resem_dsl.symbolic.population import Population
 from resem_dsl.symbolic.solution import Solution, formulas
@@ -33,6 +34,9 @@ class Theory(Result):
     are those of sqrt(n) (estimate - tau) for the design's own estimator, where `n` counts clusters
     in a clustered design. The variance that `analyze` estimates tends to `variance + excess`.
     The greedy design has no `distribution`, and its `variance` is that of complete randomization.
+
+    `by_stage` splits `variance` among the stages. In a complex sample, `beta` and `gamma` are the
+    fixed coefficients that would minimise it.
     """
 
     tau: float
@@ -53,11 +57,12 @@ class Theory(Result):
     gamma_names: tuple[str, ...]
     distribution: LimitLaw | None
     notes: tuple[str, ...] = ()
+    by_stage: Mapping[str, float] = attrs.Factory(dict)
     _small: SmallSample = attrs.Factory(SmallSample)
 
     _KEYS = (
         *("tau", "n", "V", *_SHARES, "variance", "sd", "excess", *_GAINS),
-        *("beta", "beta_names", "gamma", "gamma_names", "notes"),
+        *("beta", "beta_names", "gamma", "gamma_names", "by_stage", "notes"),
     )
 
     @property
@@ -76,7 +81,10 @@ class Theory(Result):
     def _rows(self) -> list[tuple[str, str]]:
         rows = [("tau", number(self.tau, 5)), ("V", number(self.V, 5))]
         rows += [(name, number(getattr(self, name))) for name in _SHARES if getattr(self, name)]
-        rows += [("variance", number(self.variance, 5)), ("reduction", f"{self.reduction:.1%}")]
+        rows.append(("variance", number(self.variance, 5)))
+        for name, part in self.by_stage.items() if len(self.by_stage) > 1 and self.variance else ():
+            rows.append((f"  from {name}", f"{number(part, 5)} ({part / self.variance:.0%})"))
+        rows.append(("reduction", f"{self.reduction:.1%}"))
         return [*rows, ("sd of the estimate", number(self.sd))]
 
 
@@ -94,11 +102,11 @@ class Theories(ByEffect[Theory]):
 
 
 def theory_of(sampler: Sampler, estimand: Estimand) -> Theory:
-    return evaluate(formulas(sampler.program), Population(sampler, estimand))
+    return evaluate(formulas(sampler.program), population_of(sampler, estimand))
 
 
 def theories_of(solution: Solution, sampler: Sampler, estimands: Sequence[Estimand]) -> Theories:
-    theories = tuple(evaluate(solution, Population(sampler, estimand)) for estimand in estimands)
+    theories = tuple(evaluate(solution, population_of(sampler, estimand)) for estimand in estimands)
     return Theories(theories, tuple(estimand.key for estimand in estimands))
 
 
@@ -119,6 +127,11 @@ def evaluate(solution: Solution, population: Population) -> Theory:
 
     n = float(population.size().round(9).item())
     notes = theory_caveats(program, population.units.cluster_sizes, program.smallest_arm(n))
+    if program.is_complex:
+        notes = first_stage_caveats(program, population.units)
+    for term in solution.terms:
+        part = max(0.0, evaluator.number(term.total - term.saving))
+        figures.setdefault("by_stage", {})[term.moments.stage.role.name] = part
     if not program.has_limit_law:
         notes.append(
             "The greedy design has no limit law. The variance shown is that of complete "
@@ -140,6 +153,8 @@ def _coefficients(
     """The optimal ones, or the limit of the stage's own regression."""
     population = evaluator.population
     basis, columns = population.adjustable(stage)
+    if population.program.is_complex:
+        stage = attrs.evolve(stage, slopes="optimal")
     names = stage.coefficient_names(columns)
     if stage.slopes != "optimal":
         slopes = population.regressions(attrs.evolve(stage, coefficients=None))[0][1]

@@ -1,6 +1,6 @@
 """A design in words."""
 
-from resem_dsl.compiler.program import Effect, Program
+from resem_dsl.compiler.program import Effect, Program, Stage
 from resem_dsl.errors import shown
 from resem_dsl.terms.covariates import Covariates, Term, Terms
 from resem_dsl.terms.labels import joined
@@ -9,19 +9,36 @@ from resem_dsl.terms.node import name_text
 
 def in_words(program: Program, effect: Effect | None) -> list[str]:
     """A paragraph for each stage, and one for the estimator of `effect`, or of any."""
-    paragraphs, units = [], program.unit_word
-    if program.clusters is not None:
-        units = f"whole clusters of {name_text(program.clusters)}"
+    paragraphs, earlier = [], None
     for stage in program.stages:
+        units = _units(stage, earlier)
         text = stage.mechanism._in_words(units)
         if stage.balanced:
             covariates = _set(stage.role.balanced, stage.balanced)
-            text += f" {stage.mechanism._balance_in_words(stage.criterion, covariates)}"
+            text += " " + stage.mechanism._balance_in_words(
+                stage.criterion, stage.role.sides, covariates
+            )
         paragraphs.append(text)
-        units = f"sampled {program.unit_word}"
+        earlier = stage
     if program.is_joint:
         paragraphs.append("If either criterion fails, draw both the sample and the arms again.")
     return [*paragraphs, _estimator(program), *_effects(program, effect)]
+
+
+def _units(stage: Stage, earlier: Stage | None) -> str:
+    clusters = stage.mechanism.clusters
+    if earlier is not None and earlier.mechanism.clusters == clusters:
+        return f"{'of the ' * stage.split.drops}sampled {stage.unit_word}"
+    if clusters is not None:
+        whole = f"whole clusters of {name_text(clusters)}"
+        return whole if earlier is None else f"{whole}, among those in the sample,"
+    return (
+        "units"
+        if earlier is None
+        else "of the sampled individuals"
+        if stage.split.drops
+        else "sampled individuals"
+    )
 
 
 def _effects(program: Program, effect: Effect | None) -> list[str]:
@@ -57,11 +74,13 @@ def _estimator(program: Program) -> str:
     if program.has_arms:
         text = "Estimate the average effect by the difference between the arms' means"
         text = "Estimate each effect from the arms' means" if program.is_plural else text
-    if program.is_ratio:
+    if program.is_complex:
+        text += ", with each individual's sampling weight"
+    elif program.is_ratio:
         text += " over individuals"
     elif program.clusters is not None:
         text += " of scaled cluster totals"
-    if program.stages[-1].groups:
+    if program.stages[-1].groups and (program.has_arms or not program.is_complex):
         text += f", weighted over the {program.stages[-1].role.groups}"
     if program.by:
         text += f", in each subgroup of {joined([name_text(term.name) for term in program.by])}"

@@ -21,6 +21,27 @@ class Role:
     sides: str  # What its criterion compares.
     imbalance: str
 
+    @property
+    def subscript(self) -> str:
+        """Its letter, in LaTeX."""
+        return self.letter if len(self.letter) == 1 else f"{{{self.letter}}}"
+
+    def numbered(self, number: int) -> "Role":
+        """For the second stage of this kind, the third, and so on."""
+        if number == 1:
+            return self
+        letters = {x: f"{getattr(self, x)}{number}" for x in ("letter", "balanced", "rank")}
+        indices = f"{self.indices[0]}{number}", f"{self.indices[1]}{number}"
+        sides = "the sample and the units that it is drawn from"
+        return attrs.evolve(
+            self,
+            name=f"{self.name} {number}",
+            verb=f"{self.verb} at stage {number}",
+            sides=sides,
+            indices=indices,
+            **letters,
+        )
+
 
 SAMPLING = Role(
     name="sampling",

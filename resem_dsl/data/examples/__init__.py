@@ -16,6 +16,7 @@ def example_data(name: str) -> "pd.DataFrame":
       of Education, through the R package `survey`). The columns `y0` and `y1` are added here: `y0`
       is the real score in 2000, and `y1` is that score under an invented treatment.
     - "schools_trial": one draw from those schools, with the scores under that invented treatment.
+    - "schools_two_stage": 40 of their 757 districts, and up to five schools of each.
     - "nsw": the National Supported Work experiment (LaLonde 1986; Dehejia and Wahba 1999).
     - "star": the kindergarten pupils of Tennessee's Project STAR, in three kinds of class.
     - "resumes": the job applications of Bertrand and Mullainathan (2004), a 2 by 2 factorial.
@@ -26,7 +27,11 @@ def example_data(name: str) -> "pd.DataFrame":
     """
     import pandas as pd
 
-    arguments.one_of("name", name, ("schools", "schools_trial", "nsw", "star", "resumes", "pupils"))
+    arguments.one_of(
+        "name",
+        name,
+        ("schools", "schools_trial", "schools_two_stage", "nsw", "star", "resumes", "pupils"),
+    )
     as_text = {"school": str} if name.startswith("schools") else None
     frame = pd.read_csv(Path(__file__).with_name(f"{name}.csv"), dtype=as_text)
     if name == "schools":

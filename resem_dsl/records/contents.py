@@ -1,0 +1,64 @@
+"""The parts of a record's content, from a draw's stages and units."""
+
+from collections.abc import Iterable
+from typing import Any
+
+import numpy as np
+
+from resem_dsl.compiler.program import Program
+from resem_dsl.drawing.stage_sampler import Choice
+from resem_dsl.population.frame import Frame
+from resem_dsl.population.units import Units
+from resem_dsl.records import json_format, snapshot
+from resem_dsl.terms.covariates import Named
+
+
+def stage(choice: Choice, seed: int, index: int) -> dict[str, Any]:
+    threshold = json_format.finite_or_none(choice.threshold)
+    figures = {"rank": choice.rank, "distance": choice.distance, "tries": choice.tries}
+    if choice.among is not None and choice.kept is not None:
+        figures |= {"among": len(choice.among), "kept": choice.count}
+    return {"seed": seed, "index": index, "threshold": threshold, **figures}
+
+
+def population(program: Program, units: Units) -> dict[str, Any]:
+    first = program.stages[0]
+    terms = tuple(t for t in first.adjusted if isinstance(t, Named) and t.name in units.table)
+    frame = Frame.of(program, units, () if first.mechanism._is_given else (*first.balanced, *terms))
+    return {
+        "individuals": frame.individuals,
+        "strata": [{"label": label, "size": size} for label, size in frame.strata.items()],
+        "means": frame.means,
+        "cluster_sizes": list(frame.cluster_sizes.items()),
+    }
+
+
+def ids(
+    program: Program, study: Units, sampled: Iterable[str], assignment: Choice | None
+) -> dict[str, Any]:
+    every = np.array(list(sampled), dtype=object)
+    if assignment is None:
+        return {"sampled": every.tolist(), "treated": None, "control": None, "arms": None}
+    arms = study.spread(assignment.by_unit(len(study)))
+    by_arm = {arm: every[arms == at].tolist() for at, arm in enumerate(program.arms)}
+    treated, control = every[arms > 0].tolist(), every[arms == 0].tolist()
+    return {"sampled": every.tolist(), "treated": treated, "control": control, "arms": by_arm}
+
+
+def selections(study: Units) -> list[dict[str, Any]]:
+    return [
+        {
+            "chances": x.chances.tolist(),
+            "weights": x.weights.tolist(),
+            "lots": x.lots.tolist() if x.lots.any() else None,
+            "imbalances": None if x.imbalances is None else x.imbalances.tolist(),
+        }
+        for x in study.selections
+    ]
+
+
+def fingerprint(program: Program, study: Units, own_ids: Iterable[str]) -> dict[str, Any]:
+    """That of data which came after the frame."""
+    names = [name for name in program.columns if name in study.table]
+    digest = snapshot.digest(np.array(list(own_ids), dtype=object))
+    return snapshot.fingerprint(program, study, names) | {"ids": digest}

@@ -1,0 +1,64 @@
+"""Later sampling stages, drawn from a record and perhaps a listing."""
+
+from typing import Any
+
+from resem_dsl import arguments
+from resem_dsl.compiler.program import Program
+from resem_dsl.data.identifiers import id_texts
+from resem_dsl.drawing.balance_table import balance_rows
+from resem_dsl.drawing.complex_sampler import listed_depth, settled, unlisted
+from resem_dsl.drawing.stage_sampler import StageSampler
+from resem_dsl.errors import DataError, RecordError
+from resem_dsl.population.listing import with_listing
+from resem_dsl.records import contents, json_format, snapshot
+from resem_dsl.records.recorded_study import RecordedStudy
+
+
+def subsampled(
+    program: Program,
+    content: dict[str, Any],
+    data: Any,
+    seed: int,
+    id: str | None,
+    count: int | None,
+    max_tries: int | None,
+) -> dict[str, Any]:
+    """`content`, which it changes, with `count` more stages, or with all that are listed."""
+    stages, done = program.samplings, len(json_format.samplings(content))
+    if done == len(stages):
+        raise RecordError(
+            "This record has all its sampling stages already, and drawing again until one pleases "
+            "would void the design. Go on to the next step, or start from the earlier record."
+        )
+    rows, apart = RecordedStudy(program, content).stored, {"id": content["id"], "listing": None}
+    if data is not None:
+        everyone = content["fingerprints"]["population"]["rows"]
+        rows, is_new = with_listing(program, rows, data, id, everyone)
+        own_ids = id_texts(rows.table, rows.id)[rows.rows]
+        apart |= {"listing": contents.fingerprint(program, rows, own_ids), "has_new_rows": is_new}
+        if is_new:  # The frame's means were over other rows than these.
+            content["id"], content["population"]["means"] = rows.id, {}
+    depth = max(listed_depth(program, done, rows), done + 1)
+    if count is not None:
+        depth = done + arguments.whole("stages", count, 1, len(stages) - done)
+    for at in range(done, depth):
+        if reason := unlisted(stages[at - 1], stages[at], rows):
+            raise DataError(
+                f"The {'record' if data is None else 'listing'} cannot serve the stage "
+                f"Survey({stages[at].mechanism}): {reason}. Give a listing, with a row for each "
+                "unit to draw from."
+            )
+        units = rows.in_clusters(stages[at].mechanism.clusters)
+        sampler = StageSampler.on(stages[at], units)
+        choice = settled(sampler, units, sampler.choose(seed, [0], max_tries, must_succeed=True)[0])
+        content["balance"] += balance_rows(sampler, choice, units)
+        content["subsampling"].append(
+            contents.stage(choice, seed, 0) | ({"apart": apart} if at == done else {})
+        )
+        assert choice.kept is not None
+        rows = choice.kept
+    return content | {
+        "ids": contents.ids(program, rows, id_texts(rows.table, rows.id)[rows.rows], None),
+        "columns": snapshot.stored_columns(program, rows),
+        "selections": contents.selections(rows),
+    }

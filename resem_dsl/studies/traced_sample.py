@@ -1,0 +1,59 @@
+"""A complex sample's chances, found by following it through the population that it came from."""
+
+from collections.abc import Sequence
+
+import numpy as np
+
+from resem_dsl.arrays import Flags, Ints
+from resem_dsl.compiler.program import Program
+from resem_dsl.drawing.stage_sampler import StageSampler
+from resem_dsl.errors import DataError
+from resem_dsl.population.units import Units
+from resem_dsl.terms.labels import label_text
+
+
+def traced(
+    program: Program, everyone: Units, marks: Sequence[Flags]
+) -> tuple[Units, dict[int, float], dict[int, int]]:
+    """The sampled rows, and by stage each criterion's distance and rank.
+
+    A stage kept the units that have a row in its entry of `marks`.
+    """
+    rows, distances, ranks = everyone, {}, {}
+    for at, (stage, marked) in enumerate(zip(program.samplings, marks, strict=True)):
+        units = rows.in_clusters(stage.mechanism.clusters)
+        sampler, chosen = StageSampler.on(stage, units), np.arange(len(units))
+        if not stage.mechanism._is_given:
+            chosen = np.flatnonzero(units.totals(marked))
+            _refuse_impossible(sampler, units, chosen, at + 1 < len(marks))
+        if stage.balanced:
+            search, distances[at] = sampler.observed(np.isin(np.arange(len(units)), chosen))
+            ranks[at] = search.rank
+        rows = sampler.kept(units, chosen)
+    return rows, distances, ranks
+
+
+def _refuse_impossible(sampler: StageSampler, units: Units, chosen: Ints, has_later: bool) -> None:
+    stage, groups, chances = sampler.stage, sampler.groups, sampler.chances
+    assert chances is not None
+    due = np.bincount(groups.codes, chances)
+    found = np.bincount(groups.codes[chosen], minlength=len(due))
+    left_out = np.setdiff1d(np.flatnonzero(chances == 1), chosen)
+    if len(wrong := np.flatnonzero(np.abs(found - due) > 1 - 1e-6)) and stage.groups:
+        at = wrong[0]
+        problem = f"takes {due[at]:,.6g} {stage.unit_word} of stratum "
+        problem += f"{label_text(groups.labels[at])}, but the data marks {found[at]:,}"
+    elif round(due.sum()) != len(chosen):
+        problem = (
+            f"takes {round(due.sum()):,} {stage.unit_word}, but the data marks {len(chosen):,}"
+        )
+    elif len(left_out):
+        problem = f"takes {units.name_of(int(left_out[0]))} for certain, but the data does not"
+    else:
+        return
+    raise DataError(
+        f"Survey({stage.mechanism}) {problem}. The data is read as the whole population, in which "
+        "a row counts as sampled if it has a treatment, or failing that an outcome. Where that is "
+        f"not so, mark the sample with sampled={', a column for each stage' * has_later}. If the "
+        "data holds only the sample, give N=, or analyse from the draw's record."
+    )
