@@ -2,6 +2,7 @@
 
 import contextlib
 import functools
+import operator
 import warnings
 
 import attrs
@@ -55,13 +56,17 @@ SOURCES = {
 
 @attrs.frozen(eq=False)
 class Study:
-    """`outcomes` has a row for each arm, and `dropout` is each individual's chance of a gap."""
+    """`outcomes` has a row for each arm, and `dropout` is each individual's chance of a gap.
+
+    With `as_weighted`, that design analyses the sampled rows and their list's weights.
+    """
 
     about: str
     design: rd.Design
     data: pd.DataFrame
     outcomes: np.ndarray
     dropout: float
+    as_weighted: rd.Design | None = None
 
     @property
     def arms(self):
@@ -73,11 +78,11 @@ def population(name):
     return rd.example_data(name).dropna().reset_index(drop=True)
 
 
-def generate(seed, number):
+def generate(seed, number, is_complex=False):
     """A criterion on a few categories may be impossible to meet, and another study is then made."""
     rng = np.random.default_rng([seed, number])
     while True:
-        study = _candidate(rng)
+        study = (_complex_candidate if is_complex else _candidate)(rng)
         with warnings.catch_warnings(action="ignore"), contextlib.suppress(rd.NoAcceptableDraw):
             rd.compile_design(study.design, study.data).draws(200, 0, workers=1, max_tries=5000)
             return study
@@ -132,6 +137,51 @@ def _candidate(rng):
     about = f"{name}, {kind} {outcome}, {n} {'clusters' if clusters else 'units'}"
     about += f", {n_groups} blocks" * bool(blocks) + f", dropout {dropout}" * bool(dropout)
     return Study(about, design, data, outcomes, dropout)
+
+
+def _complex_candidate(rng):
+    """PPS, two stages or unlike units, analysed as drawn or by the weights alone."""
+
+    def one_of(choices, weights=None):
+        return list(choices)[rng.choice(len(choices), p=weights)]
+
+    name = one_of(["schools", "star", "pupils"], [0.4, 0.3, 0.3])
+    source, data, n_arms = SOURCES[name], population(name), one_of([2, 3], [0.7, 0.3])
+    c, kind = source.clusters, one_of(source.outcomes)
+    data = data.assign(size=rng.lognormal(0, one_of([0.3, 0.6, 1]), len(data)))
+    m = round(16 * (min(150, data[c].nunique() / 1.5) / 16) ** rng.random())
+    n, each = round(60 * 15 ** rng.random()), one_of([3, 6, 12])
+    family = one_of(
+        ["PPS, then SRS", "SRS, then SRS", "PPS", "SRS, then clusters"], [0.45, 0.2, 0.25, 0.1]
+    )
+    samplers = {
+        "PPS, then SRS": [rd.PPS(m, clusters=c), rd.SRS(each=each, strata=c)],
+        "SRS, then SRS": [rd.SRS(m, clusters=c), rd.SRS(each=each, strata=c)],
+        "PPS": [rd.PPS(n, size="size")],
+        "SRS, then clusters": [rd.SRS(n)],
+    }[family]
+    how = one_of(["clusters", "blocks", "freely"]) if len(samplers) == 2 else "freely"
+    how = "clusters" if family == "SRS, then clusters" else how
+    options = {"clusters": {"clusters": c}, "blocks": {"blocks": c, "small_blocks": "merge"}}
+    assigner = rd.CRE(arms=list("abc"[:n_arms]), **options.get(how, {}))
+    room = (m if how == "clusters" else min(n, m * each)) // (4 * n_arms)
+    covariates = rng.permutation(source.covariates)[: min(rng.integers(1, 4), room)].tolist()
+    weighted = rd.Survey(rd.Weighted("weight", clusters=samplers[0].clusters))
+    is_weighted = family != "SRS, then clusters" and rng.random() < 0.3
+    if covariates and rng.random() < 0.4:
+        assigner = assigner | rd.mahalanobis(covariates, on="means") <= rd.accept(0.1)
+        if not is_weighted:
+            samplers[0] = samplers[0] | rd.mahalanobis(covariates[:1], on="means") <= rd.accept(0.2)
+    rest = rd.Assign(assigner)
+    if covariates and rng.random() < 0.5:
+        rest >>= rd.Adjust(covariates)
+    design = functools.reduce(operator.rshift, [*map(rd.Survey, samplers), rest])
+    outcome = one_of(source.outcomes[kind])
+    about = f"{name}, {kind} {outcome}, {family}, {m if len(samplers) == 2 else n} first, {how}"
+    dropout = 0.1 * (rng.random() < 0.15)
+    about += ", as weighted" * is_weighted + f", dropout {dropout}" * bool(dropout)
+    outcomes = _outcomes(rng, data, data, kind, outcome, n_arms)
+    return Study(about, design, data, outcomes, dropout, weighted >> rest if is_weighted else None)
 
 
 def _groups(data, column, clusters, least):

@@ -37,6 +37,7 @@ def work(kind, size, times):
     rng, names = np.random.default_rng(0), [f"x{k}" for k in range(10)]
     data = pd.DataFrame(rng.normal(size=(10, size)).T, columns=names, copy=False)
     data["id"], data["y"] = rng.permutation(size), rng.normal(size=size)
+    data["size"] = rng.lognormal(size=size)
     id = "id" if "ids" in kind else None
     covariates = data[names].to_numpy() if kind.endswith("arrays") else names
     treated = np.arange(size) % 2
@@ -46,6 +47,8 @@ def work(kind, size, times):
         design = rd.Assign(rd.CRE(size // 2) | criterion)
         if kind.startswith("sample"):
             design = rd.Survey(rd.SRS(size // 1000) | criterion)
+        if kind.startswith("PPS"):
+            design = rd.Survey(rd.PPS(size // 100, size="size"))
         if kind == "test":
             options = {"draws": times, "seed": 1, "workers": 1}
             return rd.randomization_test(design, data, outcome="y", treatment=treated, **options)
@@ -80,6 +83,7 @@ def main():
         for form in (kind, f"{kind}, ids"):
             cases += [(form, size // 10, 1), (form, size, 1)]
         cases.append((f"{kind}, ids, arrays", size, 1))
+    cases += [(kind, 10**power, 1) for kind in ("PPS", "PPS, ids") for power in (5, 6, 7)]
     for kind in ("test", "simulate"):
         cases += [(kind, 1000, 2000), (kind, 1000, 20_000), (kind, 10_000, 2000)]
     for kind, size, times in cases:
@@ -87,7 +91,7 @@ def main():
         with ProcessPoolExecutor(1, spawn, max_tasks_per_child=1) as fresh:
             runs = [fresh.submit(measure, kind, size, times).result() for _ in range(3)]
         seconds, peak = min(run[0] for run in runs), max(run[1] for run in runs)
-        share = f"{peak / (size * 80 / 2**20):.2f}" if times == 1 else ""
+        share = f"{peak / (size * 80 / 2**20):.2f}" if times == 1 and "PPS" not in kind else ""
         p.print_row(kind, f"{size:,}", f"{times:,}", f"{seconds:.3f}", f"{peak:.0f}", share)
 
     print()

@@ -1,4 +1,6 @@
-"""Are the intervals sound, and do the others warn? python -m benchmarks.soundness [studies] [seed]
+"""Are the intervals sound, and do the others warn?
+
+python -m benchmarks.soundness [complex] [studies] [seed]
 
 A study is sound if each of its 95% intervals covers at least 0.93, at no more than 1.5 times the
 ideal length: that of the shortest fixed interval that covers 95% of its errors. It warns if
@@ -6,6 +8,7 @@ compiling it does, or if the analysis of at least half of its draws does.
 """
 
 import contextlib
+import functools
 import re
 import sys
 import warnings
@@ -59,9 +62,13 @@ def analyses(study, plan, reps, seed):
         is_seen = draw.sampled & (rng.random(len(rows)) >= study.dropout)
         y = np.where(is_seen, study.outcomes[codes, rows], np.nan)
         given = {"outcome": y, "treatment": arms, "sampled": draw.sampled, "missing": "drop"}
+        design, data = study.design, study.data
+        if study.as_weighted:
+            design, data = study.as_weighted, data.assign(weight=draw.weight)[draw.sampled]
+            given = {"outcome": y[draw.sampled], "treatment": arms[draw.sampled], "missing": "drop"}
         with doubts() as found:
             try:
-                results = rd.analyze(study.design, study.data, **given)
+                results = rd.analyze(design, data, **given)
             except rd.DataError:
                 continue
         yield results, found
@@ -70,7 +77,7 @@ def analyses(study, plan, reps, seed):
 def repetitions(study, plan, reps, seed):
     """By effect and repetition: the error, whether the interval covered, and its length."""
     taus = (study.outcomes[1:] - study.outcomes[0]).mean(1)[:, None]
-    if study.dropout:
+    if study.dropout or study.as_weighted:
         found = analyses(study, plan, reps, seed)
         figures = [[(x.estimate, *x.conf_int) for x in results] for results, _ in found]
         estimates, low, high = np.array(figures).T
@@ -103,21 +110,24 @@ def measure(study, plan, most):
         found = np.concatenate([found, repetitions(study, plan, reps, reps)], axis=2)
 
 
-def judge(seed, number, most=16_000):
+def judge(seed, number, most=16_000, is_complex=False):
     """A study that is refused, even in one rare draw, counts as unsound and as warning."""
-    study = generate(seed, number)
+    study = generate(seed, number, is_complex)
     with threadpool_limits(1), contextlib.suppress(rd.ResemError):
         with doubts() as early:
             plan = rd.compile_design(study.design, study.data)
         rate = 1.0 if early else np.mean([bool(x) for _, x in analyses(study, plan, 40, 1)])
-        figures = measure(study, plan, most // 4 if study.dropout else most)
+        figures = measure(study, plan, most // 4 if study.dropout or is_complex else most)
         return Verdict(study.about, *figures, float(rate))
     return Verdict(f"{study.about}, refused", np.nan, np.nan, 0, True, 1.0)
 
 
-def main(count=300, seed=1):
+def main(count=None, seed=1, is_complex=False):
+    count = count or (100 if is_complex else 300)
     with ProcessPoolExecutor() as pool:
-        verdicts = list(pool.map(judge, [seed] * count, range(count)))
+        verdicts = list(
+            pool.map(functools.partial(judge, seed, is_complex=is_complex), range(count))
+        )
     sound = [x for x in verdicts if x.is_sound]
     p.print_header(
         "number", "study", "coverage", "length / ideal", "repetitions", "draws that warn"
@@ -134,4 +144,5 @@ def main(count=300, seed=1):
 
 
 if __name__ == "__main__":
-    main(*map(int, sys.argv[1:]))
+    numbers = [int(word) for word in sys.argv[1:] if word != "complex"]
+    main(*numbers, is_complex="complex" in sys.argv)

@@ -22,7 +22,7 @@ from resem_dsl.drawing.stage_sampler import StageSampler
 from resem_dsl.errors import DataError, DesignError, shown, suggestion, warn
 from resem_dsl.language.design import Design
 from resem_dsl.population.later_covariates import joined
-from resem_dsl.population.outsized import population_doubts, totals_advice
+from resem_dsl.population.outsized import crossing_doubts, population_doubts, totals_advice
 from resem_dsl.population.potential_outcomes import PotentialOutcomes
 from resem_dsl.population.selection import positive_amounts
 from resem_dsl.population.units import Units
@@ -100,7 +100,7 @@ class Plan:
         if stages is not None:
             depth = arguments.whole("stages", stages, 1, len(self._sampler.program.samplings))
         (choices,) = self._sampler.run(seed, [index], limit, must_succeed=True, depth=depth)
-        return Draw(self._sampler, choices, seed, index)
+        return _checked(Draw(self._sampler, choices, seed, index))
 
     def assign(
         self,
@@ -143,6 +143,7 @@ class Plan:
 
         sampler = self._sampler.as_analysed(method)
         program = sampler.program
+        sampler.require_listed()
         estimands = PotentialOutcomes.of(program, sampler.population, y1, y0, y).estimands
         theories = theories_of(formulas(program), sampler, estimands)
         return theories if program.is_plural else theories[0]
@@ -182,11 +183,10 @@ class Plan:
 
 def _checked(draw: Draw) -> Draw:
     program = draw._sampler.program
-    if not program.stages[-1].mechanism._has_set_counts:
+    if draw._is_assigned and not program.stages[-1].mechanism._has_set_counts:
         warn_of_empty_arms(program, draw._study, draw._arms)
-    for stage, choice in draw._stages[1:]:  # Only now are their units' weights known.
-        for advice in totals_advice(stage, choice.among) if choice.among else ():
-            warn(advice)
+    for doubt in crossing_doubts(program, draw._study) if program.is_complex else ():
+        warn(doubt)
     return draw
 
 

@@ -62,12 +62,16 @@ def _named_arms(draw):
 def _stage(draw, stage, mechanism, option):
     groups = draw(st.lists(names, max_size=2, unique=True))
     clusters = draw(st.none() | names.filter(lambda name: name not in groups))
-    size = {"n" if mechanism is rd.SRS else "n1": draw(counts)}
+    size = {"n1" if mechanism is rd.CRE else "n": draw(counts)}
     if groups and draw(st.booleans()):
         labels = st.tuples(*[st.integers(0, 9) | st.sampled_from(["x", 'y"', "é f"])] * len(groups))
         size = dict.fromkeys(size, draw(st.dictionaries(labels, counts, min_size=1, max_size=3)))
     elif mechanism is rd.CRE and draw(st.booleans()):
         size = {"share": draw(st.floats(0, 1, exclude_min=True, exclude_max=True) | symbols)}
+    elif mechanism is not rd.CRE and groups and draw(st.booleans()):
+        size = {"each": draw(counts)}
+    if mechanism is rd.PPS:
+        size["size"] = draw(names | st.none() if clusters else names)
     built = mechanism(**size, **{option: groups}, clusters=clusters)
     if draw(st.booleans()):
         built = built | rd.mahalanobis(draw(sets)) <= draw(thresholds)
@@ -77,12 +81,24 @@ def _stage(draw, stage, mechanism, option):
 @st.composite
 def written_designs(draw):
     """Anything that the language can say, whether or not it has a theory."""
-    survey = draw(_stage(rd.Survey, rd.SRS, "strata"))
+    surveys = _stage(rd.Survey, rd.SRS, "strata") | _stage(rd.Survey, rd.PPS, "strata")
+    weighted = st.builds(rd.Weighted, names, strata=st.none() | names).map(rd.Survey)
+    survey = draw(surveys | weighted)
+    chain = survey >> draw(surveys)
     greedy = st.builds(rd.GreedyPairSwitch, counts, sets).map(rd.Assign)
     coins = st.builds(rd.Bernoulli, st.floats(0.01, 0.99) | symbols).map(rd.Assign)
     assign = draw(_stage(rd.Assign, rd.CRE, "blocks") | greedy | coins | _named_arms())
     design = draw(
-        st.sampled_from([survey, assign, survey >> assign, rd.single_stage(survey >> assign)])
+        st.sampled_from(
+            [
+                survey,
+                assign,
+                survey >> assign,
+                chain,
+                chain >> assign,
+                rd.single_stage(survey >> assign),
+            ]
+        )
     )
     if draw(st.booleans()):
         maybe = st.none() | st.lists(terms, max_size=2)
@@ -263,3 +279,77 @@ def trials(draw):
     n_arms = 4 if mechanism == "factorial" else pick(2, 3, 4)
     effects = pick("pairwise", "means", "default")
     return Trial(base, n_arms, mechanism, effects, draw(st.booleans()), pick(False, False, True))
+
+
+_FIRST_STAGES = [
+    "SRS(30, clusters=village)",
+    "SRS(31, strata=region, clusters=village)",
+    "PPS(30, clusters=village)",
+    "PPS(each=10, size=size, strata=region, clusters=village)",
+    "PPS(500, size=size, strata=region)",
+    "SRS(each=170, strata=region)",
+    "Weighted(size, strata=region, clusters=village)",
+    "Weighted(size)",
+]
+_LATER_STAGES = [
+    "SRS(each=3, strata=village, clusters=home)",
+    "SRS(each=4, strata=village)",
+    "PPS(each=4, size=size, strata=village)",
+    "SRS(each=45, strata=other)",
+    "SRS(24, clusters=village)",
+]
+
+
+@attrs.frozen
+class Chain:
+    """Sampling stages in a row, and perhaps an assignment, on 60 villages of homes."""
+
+    seed: int
+    samplings: tuple[str, ...]
+    assignment: str | None  # The options of CRE.
+    balanced: tuple[bool, ...]
+    is_adjusted: bool
+
+    @property
+    def data(self):
+        rng = np.random.default_rng(self.seed)
+        village = np.repeat(np.arange(60), rng.integers(10, 22, 60))
+        n = len(village)
+        x = rng.normal(size=n) + rng.normal(size=60)[village]
+        y0 = x + rng.normal(size=n) + rng.normal(size=60)[village]
+        columns = {"id": np.arange(n), "village": village, "region": village % 3, "x": x, "y0": y0}
+        columns |= {
+            "home": village * 100 + rng.integers(6, size=n),
+            "other": rng.integers(2, size=n),
+        }
+        return pd.DataFrame(columns | {"size": rng.uniform(1, 3, n), "y1": 2 * y0 + x + 1})
+
+    @property
+    def design(self):
+        stages = [("Survey", x) for x in self.samplings]
+        stages += [("Assign", f"CRE(share=0.5, {self.assignment})")] * (self.assignment is not None)
+        criterion = ' | mahalanobis(x, on="means") <= accept(0.3)'
+        texts = [
+            f"{stage}({text}{criterion * (is_balanced and 'Weighted' not in text)})"
+            for (stage, text), is_balanced in zip(stages, self.balanced, strict=False)
+        ]
+        return rd.parse(" >> ".join(texts + ["Adjust(population=x)"] * self.is_adjusted))
+
+    def observed(self, data, draw):
+        """The sampled rows, with their outcome."""
+        is_treated = draw.treated if self.assignment is not None else True
+        return data.assign(y=np.where(is_treated, data.y1, data.y0))[draw.sampled]
+
+
+@st.composite
+def chains(draw):
+    later = draw(st.lists(st.sampled_from(_LATER_STAGES), max_size=2, unique=True))
+    options = [None, "", "clusters=village", "clusters=home", "blocks=other"]
+    options.append('blocks=village, small_blocks="merge"')
+    return Chain(
+        draw(st.integers(0, 10**6)),
+        (draw(st.sampled_from(_FIRST_STAGES)), *sorted(later, key=_LATER_STAGES.index)),
+        draw(st.sampled_from(options)),
+        draw(st.tuples(*[st.booleans()] * 4)),
+        draw(st.booleans()),
+    )

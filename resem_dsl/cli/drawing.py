@@ -41,6 +41,8 @@ def draw(
     result = rd.compile_design(declared, table, id).draw(seed, max_tries=max_tries)
     columns = {id or ROW: id_texts(table, id), **result._columns(weights or None)}
     columns["sampled"] = result.sampled.astype(int)
+    for name in _grouping(result._sampler.program):
+        columns.setdefault(name, table[name].labels().texts())
     files.write(lambda: rd.record(result), columns)
     named = {"arm": result.arm} if "arm" in columns and id != "arm" else {}
     show(result, as_json, sampled=result.sampled, treated=result.treated, **named)
@@ -52,6 +54,9 @@ def sample(
         Path | None, typer.Argument(help="The frame, or after a record a listing.")
     ] = None,
     *,
+    empty: Annotated[
+        list[str] | None, typer.Option(help="A sampled cluster that had nobody to list.")
+    ] = None,
     stages: Annotated[int | None, typer.Option(help="Draw only this many sampling stages.")] = None,
     id: o.Id = None,
     seed: o.Seed = None,
@@ -72,8 +77,10 @@ def sample(
         result = plan.sample(seed, max_tries=max_tries, stages=stages)
         kept = rd.record(result)
     else:
-        kept = source.sample(data and read(data), seed, id=id, stages=stages, max_tries=max_tries)
-    files.write(lambda: kept, dict(kept.to_frame(weights=weights or None)))
+        kept = source.sample(
+            data and read(data), seed, id=id, stages=stages, empty=empty or (), max_tries=max_tries
+        )
+    files.write(lambda: kept, _list_of(kept, weights))
     content, program = kept.to_dict(), kept._program
     if isinstance(source, rd.Design):
         show(result, as_json, sampled=result.sampled)
@@ -104,9 +111,7 @@ def assign(
     """Assign a recorded sample, with covariates that are joined to it by id."""
     files = _Files(out, record_out, force, [data])
     result = rd.load_record(record).assign(data and read(data), seed, max_tries=max_tries)
-    frame = result.to_frame(weights=weights or None)
-    frame = frame.astype({"treated": int}) if "treated" in frame.columns[1:] else frame
-    files.write(lambda: result, dict(frame))
+    files.write(lambda: result, _list_of(result, weights))
     stage = result.to_dict()["assignment"]
     names = {"seed": "seed", "M_T": "distance", "a_T": "threshold", "K": "rank", "tries_T": "tries"}
     figures = {name: stage[key] for name, key in names.items()}
@@ -131,6 +136,20 @@ def verify(
     show(result, as_json)
     if not result:
         raise typer.Exit(DIFFERS)
+
+
+def _grouping(program: Any) -> list[str]:
+    """The strata, blocks and clusters of a complex sample, which other software needs too."""
+    stages = program.stages * program.is_complex
+    return [name for stage in stages for name in stage.columns if name != stage.mechanism._amount]
+
+
+def _list_of(record: Any, weights: bool) -> dict[str, Any]:
+    frame, stored = record.to_frame(weights=weights or None), record._content["columns"]
+    columns = dict(frame.astype({"treated": int}) if "treated" in frame.columns[1:] else frame)
+    for name in (name for name in _grouping(record._program) if name in stored):
+        columns.setdefault(name, stored[name]["values"])
+    return columns
 
 
 class _Files:

@@ -12,6 +12,7 @@ from resem_dsl.mechanisms.arms import Arms
 from resem_dsl.mechanisms.mechanism import Mechanism
 from resem_dsl.mechanisms.sizes import Split
 from resem_dsl.terms.covariates import Named, Terms, union
+from resem_dsl.terms.labels import Clusters, columns_of
 from resem_dsl.terms.roles import Role
 
 if TYPE_CHECKING:
@@ -58,7 +59,9 @@ class Stage:
     def columns(self) -> tuple[str, ...]:
         """Those that its mechanism reads."""
         mechanism = self.mechanism
-        return tuple(filter(None, (*self.groups, mechanism.clusters, mechanism._amount)))
+        return tuple(
+            filter(None, (*self.groups, *columns_of(mechanism.clusters), mechanism._amount))
+        )
 
     @cached_property
     def split(self) -> Split:
@@ -80,9 +83,11 @@ class Stage:
     @property
     def on_means(self) -> bool:
         """Whether the criterion is on the individuals' means, where those are not the units'."""
-        if self.mechanism.clusters is None and self.mechanism._is_even:
-            return self.is_weighed and bool(self.balanced)
-        return self.criterion._distance.on == "means"
+        # To balance the totals of unequally weighted units can force their means apart.
+        if self.is_weighed and self.mechanism._is_even:
+            return bool(self.balanced)
+        is_plain = self.mechanism.clusters is None and self.mechanism._is_even
+        return self.criterion._distance.on == "means" and not is_plain
 
     @property
     def is_constrained(self) -> bool:
@@ -176,12 +181,12 @@ class Program:
         return self.stages[0].split.drawn if self.samplings and not self.is_complex else None
 
     @property
-    def clusters(self) -> str | None:
+    def clusters(self) -> Clusters:
         """Those that are the study's units. A complex survey's units are its rows."""
         return self.stages[-1].mechanism.clusters if self.has_arms or not self.is_complex else None
 
     @property
-    def frame_clusters(self) -> str | None:
+    def frame_clusters(self) -> Clusters:
         """Those that are the population's units. Each stage of a complex sample has its own."""
         return None if self.is_complex else self.clusters
 

@@ -33,7 +33,8 @@ def identified(table: Table, id: str | None) -> tuple[Table, Ints]:
         raise DataError(
             f"The ids in column {shown(id)} are not unique: {Places(id, values)(first)} is "
             f"repeated, in {table.places(first)} and {table.places(second)} ({len(repeats):,} "
-            f"repeats in all). {_CURE} Remove the duplicates, or name another column."
+            f"repeats in all). {_CURE} Remove any rows that are entered twice. If the ids start "
+            "again in each village or other group, combine the two into one column."
         )
     return attrs.evolve(table, places=Places(id, values)), order
 

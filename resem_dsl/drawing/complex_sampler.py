@@ -2,6 +2,7 @@
 
 from collections.abc import Sequence
 from functools import cached_property
+from itertools import pairwise
 
 import attrs
 import numpy as np
@@ -10,9 +11,11 @@ from resem_dsl.arrays import Array
 from resem_dsl.compiler.program import Program, Stage
 from resem_dsl.drawing.sampler import NO_CHOICE, Choices, Sampler
 from resem_dsl.drawing.stage_sampler import Choice, StageSampler
-from resem_dsl.errors import DataError, DesignError, EmptyArm, listed, shown
+from resem_dsl.errors import DataError, DesignError, EmptyArm, listed
 from resem_dsl.population.units import Units
 from resem_dsl.terms.covariates import Named
+
+_FEW_ROWS = 1.1  # A frame with this many for each cluster is a list of them, with some doubled.
 
 
 def sampler_of(program: Program, units: Units) -> Sampler:
@@ -59,12 +62,12 @@ class ComplexSampler(Sampler):
 
     def require_listed(self, depth: int | None = None) -> None:
         """Refuse a frame that does not list the units of the first `depth` stages."""
-        samplings = self.program.samplings[:depth]
-        if self.listed_depth < len(samplings):
-            earlier, stage = samplings[self.listed_depth - 1 : self.listed_depth + 1]
+        for earlier, stage in pairwise(self.program.samplings[:depth]):
+            if not (reason := unlisted(earlier, stage, self.units)):
+                continue
             raise DataError(
                 f"The data cannot serve the stage Survey({stage.mechanism}): "
-                f"{unlisted(earlier, stage, self.units)}. Give a row for each unit of the last "
+                f"{reason}. Give a row for each unit of the last "
                 "stage. Or draw the stages apart: sample, keep the record, and sample again from "
                 "that and a listing."
             )
@@ -162,16 +165,21 @@ def settled(stage: StageSampler, units: Units, choice: Choice, *, shares: bool =
 def listed_depth(program: Program, start: int, rows: Units) -> int:
     """The place of the first sampling stage from `start` on whose units `rows` do not list."""
     stages = program.samplings
-    lacking = (at for at in range(start, len(stages)) if unlisted(stages[at - 1], stages[at], rows))
+    later = range(start, len(stages))
+    lacking = (at for at in later if unlisted(stages[at - 1], stages[at], rows, _FEW_ROWS))
     return next(lacking, len(stages))
 
 
-def unlisted(earlier: Stage, stage: Stage, rows: Units) -> str:
+def unlisted(earlier: Stage, stage: Stage, rows: Units, few: float = 1) -> str:
     """Why `stage` cannot yet be drawn from `rows`, or nothing if it can."""
     names = (*stage.columns, *(term.name for term in stage.balanced if isinstance(term, Named)))
     if absent := [name for name in dict.fromkeys(names) if name not in rows.table]:
         return f"it has no column {listed(absent)}"
     outer = earlier.mechanism.clusters
-    if outer and not stage.mechanism.clusters and len(rows.in_clusters(outer)) == len(rows.rows):
-        return f"it has only one row for each cluster of {shown(outer)}"
+    if (
+        outer
+        and not stage.mechanism.clusters
+        and few * len(rows.in_clusters(outer)) >= len(rows.rows)
+    ):
+        return f"it has only one row for each cluster of {earlier.mechanism._cluster_text}"
     return ""

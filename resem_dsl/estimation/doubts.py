@@ -14,12 +14,14 @@ from resem_dsl.estimation.complex_fit import ComplexEstimator
 from resem_dsl.estimation.estimator import Fit
 from resem_dsl.estimation.intervals import ErrorLaw
 from resem_dsl.population.outsized import (
+    crossing_doubts,
     how_to_check,
     outsized_share,
     paper_doubts,
     population_doubts,
 )
 from resem_dsl.studies.study import Study
+from resem_dsl.terms.labels import label_text
 
 _FEW_DF = 4
 _FEW_EVENTS = 2
@@ -36,11 +38,12 @@ KINDS = ("Few events", "Outsized outcome", "Few degrees of freedom", "Skew", "Hi
 def design_doubts(study: Study, method: str) -> list[str]:
     """Those that hold for every outcome."""
     program, frame = study.program, study.frame
-    if method == "paper" and frame.is_contradicted:
-        raise DataError(frame.doubts[0])
+    if method == "paper" and frame.paper_fault:
+        raise DataError(frame.paper_fault)
     doubts = list(frame.doubts)
     if not (doubts or program.is_complex):
         doubts = population_doubts(program, study.units, frame.cluster_sizes)
+    doubts += crossing_doubts(program, study.units)
     if method == "paper":
         doubts += paper_doubts(program, study.units)
     if not program.has_limit_law:
@@ -78,6 +81,14 @@ def weight_doubts(weighted: ComplexEstimator) -> list[str]:
         doubts.append(
             f"Calibration makes {(weights < 0).sum():,} weights negative, so the population's "
             "means are far from the sample's. Check means=, or calibrate on fewer columns."
+        )
+    first = weighted.levels[0]
+    strata = first.units.groups(first.stage.groups)
+    seen = np.bincount(strata.codes, first.sums(calibration.shares))
+    if lost := [label_text(label) for label, x in zip(strata.labels, seen, strict=True) if not x]:
+        doubts.append(
+            f"No row of stratum {lost[0]} has the outcome ({len(lost):,} such strata in all), so "
+            "the result is for the others."
         )
     if calibration.unreached:
         doubts.append(

@@ -150,19 +150,19 @@ def _fitted(
         if any(fit.is_saturated[0] or (weighted and fit.is_empty[0]) for fit in fits[-1]):
             cure = "pass conservative=True to leave out the criteria's"
             if weighted:
-                raise _too_thin(study, group)
+                raise _too_thin(study, group, members)
             raise too_few_units(study, model, group, cure)
     return domains, fits
 
 
-def _too_thin(study: Study, group: str | None) -> DataError:
+def _too_thin(study: Study, group: str | None, members: Any) -> DataError:
     first = study.program.stages[0]
-    count = len(study.units.in_clusters(first.mechanism.clusters))
+    count = np.count_nonzero(study.units.in_clusters(first.mechanism.clusters).totals(members))
     arms = ", and each arm more units than covariate columns" * study.program.has_arms
     return DataError(
         f"A variance cannot be estimated{f' in the subgroup {shown(group)}' * bool(group)}, with "
-        f"{count:,} first-stage {first.unit_word} in the sample. A mean needs rows from two or "
-        f"more of them, and more than it is calibrated on{arms}. Merge subgroups, or use fewer "
+        f"rows from {count:,} of the first stage's {first.unit_word}. A mean needs two or more of "
+        f"them, and more than it is calibrated on{arms}. Merge subgroups, or use fewer "
         "covariates."
     )
 

@@ -13,7 +13,7 @@ from resem_dsl.mechanisms.mechanism import cluster_column, columns_text, group_c
 from resem_dsl.mechanisms.quotas import Quotas
 from resem_dsl.mechanisms.sizes import Share, share_of
 from resem_dsl.runtime.streams import Stream
-from resem_dsl.terms.labels import joined, label_text
+from resem_dsl.terms.labels import Clusters, columns_of, joined, label_text
 from resem_dsl.terms.node import call_text, name_text
 
 
@@ -29,7 +29,7 @@ class Bernoulli(Assignment):
 
     share: Share | None
     blocks: tuple[str, ...]
-    clusters: str | None
+    clusters: Clusters
     arms: Arms | None
     _has_set_counts = False
 
@@ -52,7 +52,7 @@ class Bernoulli(Assignment):
         self.__attrs_init__(chance, groups, cluster_column(clusters, groups), named)
 
     def __str__(self) -> str:
-        blocks, clusters = columns_text(*self.blocks), columns_text(self.clusters)
+        blocks, clusters = columns_text(*self.blocks), columns_text(*columns_of(self.clusters))
         return call_text("Bernoulli", self.share, arms=self.arms, blocks=blocks, clusters=clusters)
 
     @property

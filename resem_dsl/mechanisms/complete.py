@@ -11,7 +11,7 @@ from resem_dsl.mechanisms.arms import Arms, arms_of
 from resem_dsl.mechanisms.assignment import Assignment
 from resem_dsl.mechanisms.mechanism import cluster_column, columns_text, group_columns
 from resem_dsl.mechanisms.sizes import Size, share_of, size_of
-from resem_dsl.terms.labels import Label
+from resem_dsl.terms.labels import Clusters, Label, columns_of
 from resem_dsl.terms.node import call_text, quoted
 
 
@@ -34,7 +34,7 @@ class CRE(Assignment):
 
     n1: Size | None
     blocks: tuple[str, ...]
-    clusters: str | None
+    clusters: Clusters
     arms: Arms | None
     small_blocks: str
 
@@ -71,7 +71,7 @@ class CRE(Assignment):
             )
 
     def __str__(self) -> str:
-        blocks, clusters = columns_text(*self.blocks), columns_text(self.clusters)
+        blocks, clusters = columns_text(*self.blocks), columns_text(*columns_of(self.clusters))
         small = quoted(self.small_blocks) if self._merges_groups else None
         return call_text(
             "CRE", self.n1, arms=self.arms, blocks=blocks, clusters=clusters, small_blocks=small

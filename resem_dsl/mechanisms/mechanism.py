@@ -7,13 +7,13 @@ import numpy as np
 from resem_dsl.arrays import Array, Flags, Floats, Ints
 from resem_dsl.criteria.criterion import Balanced, Criterion, Distance, Unbounded
 from resem_dsl.criteria.mahalanobis import NO_CRITERION
-from resem_dsl.errors import DataError, DesignError, shown, warn
+from resem_dsl.errors import DataError, DesignError, listed, shown, warn
 from resem_dsl.mechanisms.arms import Arms
 from resem_dsl.mechanisms.quotas import Quotas
 from resem_dsl.mechanisms.sizes import Allocation, Each, Share, Size, Split
 from resem_dsl.runtime.streams import Stream
 from resem_dsl.terms.covariates import Named, terms_of
-from resem_dsl.terms.labels import Label, joined, label_text
+from resem_dsl.terms.labels import Clusters, Label, columns_of, joined, label_text
 from resem_dsl.terms.node import Node, name_text
 from resem_dsl.terms.roles import Role
 
@@ -31,7 +31,7 @@ class Mechanism(Node):
     _has_set_counts: ClassVar[bool] = True  # To within a lot.
     _is_even: ClassVar[bool] = True  # Whether all the units of a group have the same chance.
     _is_given: ClassVar[bool] = False  # Whether the sample was drawn before the data was made.
-    clusters: str | None
+    clusters: Clusters
 
     def __or__(self, other: object) -> Any:
         if isinstance(other, Criterion):
@@ -51,6 +51,16 @@ class Mechanism(Node):
     def _groups(self) -> tuple[str, ...]:
         """The columns that name its strata or blocks."""
         return ()
+
+    def _is_within(self, earlier: "Mechanism") -> bool:
+        """Whether each of its groups lies in one of the `earlier` one's clusters."""
+        return earlier.clusters is not None and set(columns_of(earlier.clusters)) <= set(
+            self._groups
+        )
+
+    @property
+    def _cluster_text(self) -> str:
+        return columns_text(*columns_of(self.clusters)) or ""
 
     @property
     def _amount(self) -> str | None:
@@ -163,16 +173,14 @@ def group_columns(option: str, value: Any) -> tuple[str, ...]:
     return tuple(dict.fromkeys(term.name for term in terms))
 
 
-def cluster_column(value: Any, groups: tuple[str, ...]) -> str | None:
+def cluster_column(value: Any, groups: tuple[str, ...]) -> Clusters:
     names = group_columns("clusters", value)
-    if len(names) > 1:
-        raise DesignError("clusters= takes one column. Combine the columns into one cluster id.")
-    if names and names[0] in groups:
+    if names and set(names) <= set(groups):
         raise DesignError(
-            f"{shown(names[0])} cannot be both the clusters and their grouping: each group would "
+            f"{listed(names)} cannot be both the clusters and their grouping: each group would "
             "hold one cluster. Group the clusters by a coarser column."
         )
-    return names[0] if names else None
+    return names[0] if len(names) == 1 else names or None
 
 
 def columns_text(*names: str | None) -> str | None:

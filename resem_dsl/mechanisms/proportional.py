@@ -11,6 +11,7 @@ from resem_dsl.mechanisms.quotas import Quotas
 from resem_dsl.mechanisms.sampling import Sampling, amount_column, sample_size_of
 from resem_dsl.mechanisms.sizes import Size
 from resem_dsl.runtime.streams import Stream
+from resem_dsl.terms.labels import Clusters, columns_of
 from resem_dsl.terms.node import call_text, name_text
 
 
@@ -29,7 +30,7 @@ class PPS(Sampling):
     n: Size
     size: str | None
     strata: tuple[str, ...]
-    clusters: str | None
+    clusters: Clusters
     _is_even = False
 
     def __init__(
@@ -52,7 +53,7 @@ class PPS(Sampling):
         self.__attrs_init__(count, amount, groups, column)
 
     def __str__(self) -> str:
-        strata, clusters = columns_text(*self.strata), columns_text(self.clusters)
+        strata, clusters = columns_text(*self.strata), columns_text(*columns_of(self.clusters))
         return call_text(
             "PPS", self.n, size=columns_text(self.size), strata=strata, clusters=clusters
         )

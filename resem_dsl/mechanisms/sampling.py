@@ -30,7 +30,7 @@ class Sampling(Mechanism):
 
     def _refuse_infeasible(self, quotas: Quotas, unit_word: str, is_balanced: bool) -> None:
         asked, present = self._split.drawn or 1, int(quotas.sizes.sum())
-        if asked > present:
+        if asked > present and not self._split.is_by_group:
             raise DesignError(
                 f"The design samples {asked:,} of {present:,} {unit_word}. There are not that "
                 "many: choose a smaller number."

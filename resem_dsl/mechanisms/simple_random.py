@@ -7,6 +7,7 @@ import attrs
 from resem_dsl.mechanisms.mechanism import cluster_column, columns_text, group_columns
 from resem_dsl.mechanisms.sampling import Sampling, sample_size_of
 from resem_dsl.mechanisms.sizes import Size
+from resem_dsl.terms.labels import Clusters, columns_of
 from resem_dsl.terms.node import call_text
 
 
@@ -25,7 +26,7 @@ class SRS(Sampling):
 
     n: Size
     strata: tuple[str, ...]
-    clusters: str | None
+    clusters: Clusters
 
     def __init__(
         self, n: Any = None, *, each: Any = None, strata: Any = None, clusters: Any = None
@@ -36,5 +37,8 @@ class SRS(Sampling):
 
     def __str__(self) -> str:
         return call_text(
-            "SRS", self.n, strata=columns_text(*self.strata), clusters=columns_text(self.clusters)
+            "SRS",
+            self.n,
+            strata=columns_text(*self.strata),
+            clusters=columns_text(*columns_of(self.clusters)),
         )

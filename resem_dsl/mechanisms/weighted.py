@@ -8,7 +8,7 @@ from resem_dsl.errors import DesignError
 from resem_dsl.mechanisms.mechanism import cluster_column, columns_text, group_columns
 from resem_dsl.mechanisms.sampling import Sampling, amount_column
 from resem_dsl.mechanisms.sizes import Share
-from resem_dsl.terms.labels import joined
+from resem_dsl.terms.labels import Clusters, columns_of, joined
 from resem_dsl.terms.node import call_text, name_text
 
 
@@ -24,7 +24,7 @@ class Weighted(Sampling):
 
     weight: str
     strata: tuple[str, ...]
-    clusters: str | None
+    clusters: Clusters
     n = Share(1.0)
     _is_given = True
 
@@ -40,7 +40,7 @@ class Weighted(Sampling):
         )
 
     def __str__(self) -> str:
-        strata, clusters = columns_text(*self.strata), columns_text(self.clusters)
+        strata, clusters = columns_text(*self.strata), columns_text(*columns_of(self.clusters))
         return call_text("Weighted", name_text(self.weight), strata=strata, clusters=clusters)
 
     @property

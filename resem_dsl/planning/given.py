@@ -69,6 +69,7 @@ def _warn_of_unused(program: Program, given: Mapping[str, Any]) -> None:
             (stage and stage.is_constrained),
         )
         adjusted, criterion = f"R2_{role.adjusted}", f"a criterion in {role.node}(...)"
+        criterion += ", at the first stage" * (role.node == "Survey" and len(program.samplings) > 1)
         needs[adjusted] = "" if is_adjusted else f"{role.node}(...), and Adjust({role.option}=...)"
         needs[role.rank] = "" if is_adjusted or is_constrained else f"{criterion}, or Adjust"
         needs[f"R2_{role.letter}"] = needs[role.rank]

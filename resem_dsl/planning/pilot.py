@@ -13,7 +13,7 @@ from resem_dsl.errors import warn
 from resem_dsl.laws.predicted_interval import PredictedInterval
 from resem_dsl.planning.scenario import Scenario
 from resem_dsl.population.frame import as_analysed
-from resem_dsl.population.outsized import first_stage_caveats, is_dominated
+from resem_dsl.population.outsized import is_dominated
 from resem_dsl.population.potential_outcomes import Estimand, PotentialOutcomes
 from resem_dsl.population.units import Units
 
@@ -38,7 +38,9 @@ class Pilot(Scenario):
 
     @cached_property
     def sampler(self) -> Sampler:
-        return sampler_of(self.analysed, self.units)
+        sampler = sampler_of(self.analysed, self.units)
+        sampler.require_listed()
+        return sampler
 
     @property
     def own_size(self) -> int | None:
@@ -48,8 +50,6 @@ class Pilot(Scenario):
 
     @cached_property
     def analysed(self) -> Program:
-        for caveat in first_stage_caveats(self.program, self.units) * self.program.is_complex:
-            warn(caveat)
         if is_dominated(self.units.cluster_sizes):
             warn(
                 "The clusters hold very unequal numbers, and the largest dominates, so this power "
@@ -80,6 +80,11 @@ class Pilot(Scenario):
         shares = () if program.is_complex else self.shares(n)
         sizes = Resizing(n, self.population if program.samplings else n, shares)
         population = population_of(self.sampler, target, sizes)
+        if program.is_complex and population.caveats(n):
+            warn(
+                "One first-stage unit would carry much of the sample's weight if drawn, so this "
+                "power may be far off. Check it with simulate."
+            )
         evaluator, units = Evaluator(solution.notation, population), population.size().item()
         excess = max(0.0, evaluator.number(solution.results["excess"]))
         return PredictedInterval(

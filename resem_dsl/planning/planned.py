@@ -19,6 +19,7 @@ from resem_dsl.mechanisms.arms import arm_index
 from resem_dsl.mechanisms.sizes import Each, Share
 from resem_dsl.planning.scenario import Scenario
 from resem_dsl.terms.covariates import ClusterSize, Covariates, Named
+from resem_dsl.terms.labels import columns_of
 
 
 @attrs.frozen(eq=False)
@@ -77,17 +78,22 @@ class Planned(Scenario):
     @cached_property
     def _clustering(self) -> tuple[float, Floats]:
         """A cluster's sd over an individual's, and the clusters' typical sizes."""
-        icc, sizes = self.given.get("icc"), self._cluster_sizes
-        if icc is None and sizes is None:
-            return 1.0, np.ones(1)
-        if icc is None or sizes is None or self.program.stages[0].mechanism.clusters is None:
-            raise ResemError("icc= and cluster_size= go together, in a design with clusters=.")
-        icc = arguments.finite("icc", icc, 0, 1)
-        sizes = np.array(
-            [arguments.finite("cluster_size", x, 1) for x in np.ravel(sizes).tolist() or [0]]
-        )
+        sizes, icc = self._taken, self.given.get("icc", 1)
         evenness = sizes.mean() ** 2 / (sizes**2).mean()
         return math.sqrt(icc / evenness + (1 - icc) / sizes.mean()), sizes
+
+    @cached_property
+    def _taken(self) -> Floats:
+        """The typical numbers of individuals in the study's clusters."""
+        icc, sizes = self.given.get("icc"), self._cluster_sizes
+        if icc is None and sizes is None:
+            return np.ones(1)
+        if icc is None or sizes is None or self.program.stages[0].mechanism.clusters is None:
+            raise ResemError("icc= and cluster_size= go together, in a design with clusters=.")
+        arguments.finite("icc", icc, 0, 1)
+        return np.array(
+            [arguments.finite("cluster_size", x, 1) for x in np.ravel(sizes).tolist() or [0]]
+        )
 
     @property
     def _cluster_sizes(self) -> Any:
@@ -149,7 +155,7 @@ class Planned(Scenario):
 class PlannedInStages(Planned):
     """A first stage, perhaps the same number of individuals from each cluster, and any arms.
 
-    The sample counts as a small part of its population, and its weights through `design_effect`.
+    `cluster_size` is that in the population, and `N` counts the first stage's units.
     """
 
     def _targets(self) -> ByEffect:
@@ -157,7 +163,7 @@ class PlannedInStages(Planned):
         is_described = len(later) < 2 and self.program.clusters in (None, first.clusters)
         for inner in later:
             is_described &= isinstance(inner._split.sizes[-1], Each) and inner.clusters is None
-            is_described &= inner._groups == (first.clusters,)
+            is_described &= set(inner._groups) == set(columns_of(first.clusters))
         if not is_described:
             raise DesignError(
                 "Planning values can describe a sample of clusters, and then the same number of "
@@ -176,11 +182,38 @@ class PlannedInStages(Planned):
 
     @property
     def _cluster_sizes(self) -> Any:
-        each = [stage.split.sizes[-1].count for stage in self.program.samplings[1:]]  # type: ignore[union-attr]
-        return self.given.get("cluster_size", each[0] if each else None)
+        """The numbers of individuals that clusters give."""
+        given = self.given.get("cluster_size")
+        for stage in self.program.samplings[1:]:
+            each = stage.split.sizes[-1].most  # type: ignore[union-attr]
+            return each if given is None else np.minimum(self._whole_sizes, each)
+        return given
+
+    @cached_property
+    def _whole_sizes(self) -> Floats:
+        sizes = np.ravel(self.given.get("cluster_size", 1e12)).tolist() or [0]
+        return np.array([arguments.finite("cluster_size", size, 1) for size in sizes])
+
+    @cached_property
+    def _parts(self) -> tuple[float, float]:
+        """The variance of a cluster's weighted mean, for a variance of 1 between or within."""
+        whole, taken = self._whole_sizes, self._taken
+        if self.program.stages[0].mechanism.clusters is None:
+            return 1.0, 1.0
+        # With equal chances a cluster weighs by its size. Under PPS it is drawn by its size.
+        weights = whole / whole.mean()
+        weights = weights**2 if self.program.stages[0].mechanism._is_even else weights
+        return float(weights.mean()), float((weights / taken).mean())
+
+    @cached_property
+    def _clustering(self) -> tuple[float, Floats]:
+        sizes, icc = self._taken, self.given.get("icc", 1)
+        is_even = self.program.stages[0].mechanism._is_even
+        weights = self._whole_sizes if is_even and "cluster_size" in self.given else 1 + 0 * sizes
+        return math.sqrt(icc * self._parts[0] + (1 - icc) * self._parts[1]), weights
 
     def _fraction(self, n: int) -> float:
-        return 0.0
+        return 0.0 if self.program.stages[0].mechanism._is_given else n / self.population
 
     def shares(self, n: int) -> list[float]:
         split = self.program.stages[-1].split
@@ -193,13 +226,18 @@ class PlannedInStages(Planned):
 
     def _variance(self, n: int, weights: Floats) -> tuple[float, float]:
         """Where individuals are assigned, `effect_sd` is that of the clusters' average effects."""
-        if self.assigns_its_units or not self.program.has_arms:
+        first, last = self.program.stages[0].mechanism, self.program.stages[-1].mechanism
+        f, icc, (between, within) = self._fraction(n), self.given.get("icc", 1), self._parts
+        if not self.program.has_arms:
+            inner = f * float((self._taken / self._whole_sizes).mean()) if first.clusters else 0
+            V = (1 - f) * icc * between + (1 - inner) * (1 - icc) * within
+            return V * float(self._sds()[0]) ** 2, 0.0
+        if self.assigns_its_units:
             return super()._variance(n, weights)
-        first, last, sizes = self.program.stages[0], self.program.stages[-1], self._clustering[1]
-        within = 1 - self.given["icc"] * (first.mechanism.clusters in last.groups)
         arms = float(((weights * self._sds()) ** 2 / self.shares(n)).sum())
         spread = arguments.finite("effect_sd", self.given.get("effect_sd", 0), 0)
-        return arms * within / sizes.mean() + spread**2 * (sizes**2).mean() / sizes.mean() ** 2, 0.0
+        V = arms * within * (1 - icc * last._is_within(first)) + (1 - f) * spread**2 * between
+        return V, 0.0
 
     def _small_sample(self, n: int, weights: Floats) -> SmallSample:
         if self.assigns_its_units or not self.program.has_arms:

@@ -65,7 +65,7 @@ class Frame:
     rank: int | None = None
     cluster_sizes: Mapping[int, int] = attrs.Factory(dict)
     doubts: tuple[str, ...] = ()  # What the whole population showed, if it was at hand.
-    is_contradicted: bool = False  # Whether the sample's clusters are too small to be these.
+    paper_fault: str = ""  # Why the paper's estimator cannot trust `individuals`.
 
     @classmethod
     def of(cls, program: Program, units: Units, terms: Terms = ()) -> "Frame":

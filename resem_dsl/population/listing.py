@@ -13,33 +13,37 @@ from resem_dsl.data.table import Table
 from resem_dsl.errors import DataError, listed, shown, warn
 from resem_dsl.population.later_covariates import joined, merged
 from resem_dsl.population.units import Units
+from resem_dsl.terms.labels import columns_of
 
 
 def with_listing(
-    program: Program, sample: Units, data: Any, id: str | None, population: int
+    program: Program, sample: Units, data: Any, id: str | None, empty: list[str], population: int
 ) -> tuple[Units, bool]:
     """The rows that the next stage draws from, and whether they are new ones.
 
     New rows take their cluster's chances, and the columns in which all its old rows agreed.
     """
-    listing, clusters = (
-        read_table(data),
-        program.stages[len(sample.selections) - 1].mechanism.clusters,
+    listing = read_table(data)
+    clusters = program.stages[len(sample.selections) - 1].mechanism.clusters
+    old, has_own_ids = (
+        sample.in_clusters(clusters),
+        (sample.id or "") in listing and sample.id != clusters,
     )
-    if id in (None, sample.id) and (clusters is None or _has_same_rows(sample, listing, clusters)):
+    if id in (None, sample.id) and (
+        clusters is None or (has_own_ids and _has_same_rows(old, listing))
+    ):
         _refuse_repeats(program, sample, listing)
         return joined(program, sample, listing, population), False
     if clusters is None:
         raise _not_clusters(program, sample)
-    id = sample.id if id is None and sample.id != clusters and sample.id in listing else id  # type: ignore[operator]
+    id = sample.id if id is None and has_own_ids else id
     if id is None or id == clusters:
         raise DataError(
             "Give id= (--id), the listing's column that tells its rows apart, such as a household "
             "number that no two clusters share."
         )
-    old = sample.in_clusters(clusters)
     listing, order = identified(listing, id)
-    codes = _cluster_of_each(old, listing)
+    codes = _cluster_of_each(old, listing, empty)
     rows = np.flatnonzero(codes >= 0)
     places = old.first_of(np.arange(len(old.rows)))[codes[rows]]
     names = [x for x in program.columns if x in old.table and x != id and _is_shared(old, x)]
@@ -51,16 +55,13 @@ def with_listing(
     return Units(table, id, order, selections=selections), True
 
 
-def _has_same_rows(sample: Units, listing: Table, clusters: str) -> bool:
+def _has_same_rows(old: Units, listing: Table) -> bool:
     """Whether, in the sampled clusters, it has the sample's ids and no others."""
-    if sample.id in (None, clusters) or sample.id not in listing:
-        return False
-    ours, theirs = set(id_texts(sample.table, sample.id)), id_texts(listing, sample.id)
-    if clusters not in listing:
+    if any(name not in listing for name in columns_of(old.clusters)):
         return True
-    labels = {label for (label,) in sample.in_clusters(clusters).membership.labels}
-    inside = zip(theirs, listing[clusters].labels().texts(), strict=True)
-    return ours == {id for id, label in inside if label in labels}
+    groups, sampled = Units.of(listing, None, old.clusters).membership, set(old.membership.labels)
+    is_inside = np.array([label in sampled for label in groups.labels])[groups.codes]
+    return set(id_texts(old.table, old.id)) == set(id_texts(listing, old.id)[is_inside])
 
 
 def _refuse_repeats(program: Program, sample: Units, listing: Table) -> None:
@@ -77,22 +78,34 @@ def _not_clusters(program: Program, sample: Units) -> DataError:
     )
 
 
-def _cluster_of_each(old: Units, listing: Table) -> Ints:
+def _cluster_of_each(old: Units, listing: Table, empty: list[str]) -> Ints:
     """Each listed row's place among the sampled clusters, or -1."""
-    assert old.clusters is not None
-    column = listing[old.clusters]
-    labels = column.labels()
-    column.require_complete(labels.codes < 0, "Every listed row needs its cluster. Fill them.")
-    code_of = {label: code for code, (label,) in enumerate(old.membership.labels)}
-    strangers = [label for label in labels.levels if label not in code_of]
-    if absent := sorted(code_of.keys() - set(labels.levels)):
+    groups = Units.of(listing, None, old.clusters).membership
+    labels = [":".join(label) for label in groups.labels]
+    code_of = {":".join(label): code for code, label in enumerate(old.membership.labels)}
+    strangers, absent = [x for x in labels if x not in code_of], code_of.keys() - set(labels)
+    unpadded = {label.lstrip("0"): label for label in code_of}
+    for label in [label for label in strangers if label.lstrip("0") in unpadded][:1]:
+        raise DataError(
+            f"The listing has the cluster {shown(label)}, and the record "
+            f"{shown(unpadded[label.lstrip('0')])}. They differ only in leading zeros: store that "
+            "column as text."
+        )
+    if wrong := sorted(set(empty) - absent):
+        raise DataError(
+            f"empty= names {listed(wrong)}, which is not a sampled cluster that the listing lacks. "
+            "Take it out."
+        )
+    if lacking := sorted(absent - set(empty)):
         others = f" It has others that were not sampled: {listed(strangers)}." * bool(strangers)
         raise DataError(
-            f"The listing has no row for {len(absent):,} of the {len(code_of):,} sampled clusters "
-            f"of {shown(old.clusters)}: {listed(absent)}.{others} Mend their labels, or list them. "
-            "One that has nobody to list needs a single row, whose outcome then stays empty."
+            f"The listing has no row for {len(lacking):,} of the {len(code_of):,} sampled clusters "
+            f"of {shown(old.clusters)}: {listed(lacking)}.{others} Mend their labels, or list "
+            "them. If one had nobody to list, name it in empty= (--empty)."
         )
-    codes = np.array([code_of.get(label, -1) for label in labels.levels])[labels.codes]
+    codes = np.array([code_of.get(label, -1) for label in labels])[groups.codes]
+    if (codes < 0).all():
+        raise DataError("The listing has no row in any sampled cluster. Check the file.")
     if strangers:
         warn(
             f"{(codes < 0).sum():,} rows of the listing are not used, because their clusters were "

@@ -4,6 +4,7 @@ benchmarks/soundness.py shows where intervals hold and where they fail, and the 
 """
 
 from collections.abc import Iterator, Mapping
+from itertools import pairwise
 
 import numpy as np
 
@@ -12,6 +13,8 @@ from resem_dsl.compiler.program import Program, Stage
 from resem_dsl.errors import DataError, shown
 from resem_dsl.population.units import Units
 from resem_dsl.terms.covariates import ClusterSize, Terms
+from resem_dsl.terms.labels import columns_of
+from resem_dsl.terms.node import name_text
 
 
 def how_to_check(program: Program) -> str:
@@ -85,6 +88,26 @@ def totals_advice(stage: Stage, units: Units) -> list[str]:
     ]
 
 
+def crossing_doubts(program: Program, rows: Units) -> list[str]:
+    """Where a later stage's clusters look like numbers that start again in each earlier one."""
+    known = [stage.mechanism for stage in program.stages if stage.mechanism.clusters]
+    known = [x for x in known if all(name in rows.table for name in columns_of(x.clusters))]
+    for outer, inner in pairwise(known[: len(known) * program.is_complex]):
+        names = tuple(dict.fromkeys([*columns_of(outer.clusters), *columns_of(inner.clusters)]))
+        try:
+            counts = [len(rows.in_clusters(x)) for x in (outer.clusters, inner.clusters, names)]
+        except DataError:  # They are to be listed later.
+            continue
+        if counts[2] > max(1.5 * counts[0], 3 * counts[1]):
+            return [
+                f"A label of {inner._cluster_text} is found in {counts[2] / counts[1]:.0f} "
+                f"clusters of {outer._cluster_text} on average, and all its rows count as one "
+                "cluster. If the labels start again in each, write "
+                f"clusters=[{', '.join(map(name_text, names))}]."
+            ]
+    return []
+
+
 def paper_doubts(program: Program, units: Units) -> list[str]:
     if not units.is_uneven or program.stages[-1].adjusted or program.by:
         return []
@@ -109,18 +132,18 @@ def theory_caveats(
     ]
 
 
-def first_stage_caveats(program: Program, rows: Units) -> list[str]:
-    """A ratio is far from linear where one cluster, if drawn, would be much of the sample."""
-    stage = program.stages[0]
-    if not (stage.mechanism._is_even and stage.mechanism.clusters and stage.split.drawn):
+def first_stage_caveats(sizes: Floats, chances: Floats) -> list[str]:
+    """A ratio is far from linear where one unit, if drawn, would be much of the sample's weight."""
+    weights = (sizes / chances)[chances < 1]
+    if not len(weights) or weights.max() < 3 * sizes.sum() / chances.sum():
         return []
-    sizes = rows.in_clusters(stage.mechanism.clusters).membership.sizes
-    share = sizes.max() / (sizes.max() + (stage.split.drawn - 1) * sizes.mean())
-    if share < 0.15 or sizes.max() < 3 * sizes.mean():
+    share = weights.max() / (weights.max() + sizes.sum() * (1 - 1 / chances.sum()))
+    if share < 0.15:
         return []
     return [
-        f"The largest cluster would carry {share:.0%} of the sample's weight if drawn, so this "
-        "variance may be far off. simulate gives the true one, and PPS(...) a smaller."
+        f"One first-stage unit would carry {share:.0%} of the sample's weight if drawn, so this "
+        "variance may be far off. simulate gives the true one. Chances nearer in proportion to the "
+        "units' numbers of individuals would lower it."
     ]
 
 

@@ -66,6 +66,16 @@ def unit_sizes(units: "Units", name: str | None) -> Floats:
     if units.clusters is None:
         return values
     repeated = units.first_of(values)
-    if np.ptp(values) and (units.spread(repeated) == values).all():
+    codes, is_several = units.membership.codes, units.membership.sizes > 1
+    is_mixed = np.bincount(codes, repeated[codes] != values) > 0
+    alike = repeated[is_several & ~is_mixed] if is_mixed.any() else repeated
+    if is_mixed.sum() <= is_several.sum() / 10 and np.ptp(alike):
+        if is_mixed.any():
+            raise DataError(
+                f"Column {shown(name)} repeats one size on every row of a cluster, but not in "
+                f"{units.name_of(int(is_mixed.argmax()))} ({is_mixed.sum():,} in all). Correct "
+                "those cells. If the rows' sizes are to be summed, put each cluster's sum on "
+                "its rows."
+            )
         return repeated
     return np.bincount(units.membership.codes, values).astype(float)

@@ -16,7 +16,8 @@ from resem_dsl.errors import DataError, DesignError, shown
 from resem_dsl.population.encoding import Encoded, Means, encode
 from resem_dsl.population.selection import Selection
 from resem_dsl.terms.covariates import MAX_COLUMNS, ClusterSize, Covariates, Given, Term, Terms
-from resem_dsl.terms.labels import Label, label_text
+from resem_dsl.terms.labels import Clusters, Label, columns_of, label_text
+from resem_dsl.terms.node import name_text
 
 _GATHERED = 2**16  # Rows at a time, so that the copy in between stays in the cache.
 
@@ -94,7 +95,7 @@ class Units:
     table: Table
     id: str | None
     rows: Ints
-    clusters: str | None = None
+    clusters: Clusters = None
     scale: float | None = None
     means: Means = attrs.Factory(dict)
     selections: tuple[Selection, ...] = ()
@@ -104,7 +105,7 @@ class Units:
     _origin: list[tuple["Units", Ints]] = attrs.field(factory=list, init=False)
 
     @classmethod
-    def of(cls, table: Table, id: str | None, clusters: str | None, terms: Terms = ()) -> "Units":
+    def of(cls, table: Table, id: str | None, clusters: Clusters, terms: Terms = ()) -> "Units":
         """All rows of `table`, which gains a column for each array among `terms`."""
         table, order = identified(table, id)
         arrays = {t.digest: t.column for t in terms if isinstance(t, Given)}
@@ -121,7 +122,7 @@ class Units:
     def membership(self) -> Groups:
         """The cluster of each of `rows`."""
         assert self.clusters is not None
-        return self.row_groups([self.clusters])
+        return self.row_groups(columns_of(self.clusters))
 
     @cached_property
     def weights(self) -> Floats | None:
@@ -201,7 +202,7 @@ class Units:
             kept._origin.append((whole, places if own is None else own[places]))
         return kept
 
-    def in_clusters(self, clusters: str | None) -> "Units":
+    def in_clusters(self, clusters: Clusters) -> "Units":
         """The same rows, as these clusters or as units of their own."""
         if clusters == self.clusters:
             return self
@@ -261,7 +262,11 @@ class Units:
             return Groups(np.broadcast_to(np.int64(0), len(self)), ((),))
         by_row = self.row_groups(columns)
         what = f"values of {', '.join(map(shown, columns))}"
-        cure = "Strata and blocks hold whole clusters, so give each cluster one value."
+        both = ", ".join(map(name_text, dict.fromkeys([*columns, *columns_of(self.clusters)])))
+        cure = (
+            "Strata and blocks hold whole clusters, so give each cluster one value. Or, if the "
+            f"clusters' labels start again in each group, write clusters=[{both}]."
+        )
         return Groups(self.shared(by_row.codes, what, cure), by_row.labels)
 
     def column(self, term: Term) -> Column:

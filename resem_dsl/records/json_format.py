@@ -111,6 +111,7 @@ class _Apart(TypedDict):
     id: _Text | None
     listing: _Fingerprint | None
     has_new_rows: NotRequired[bool]
+    empty: NotRequired[list[str]]
 
 
 class _CountedStage(_Stage):

@@ -27,7 +27,7 @@ from resem_dsl.estimation.analysis import ignored_roles
 from resem_dsl.estimation.family import estimates_of
 from resem_dsl.language.design import Design
 from resem_dsl.language.parser import parse
-from resem_dsl.population.outsized import totals_advice
+from resem_dsl.population.outsized import crossing_doubts
 from resem_dsl.randomization.procedure import redrawable, run_test
 from resem_dsl.records import contents, json_format, snapshot
 from resem_dsl.records.recorded_study import RecordedStudy
@@ -121,14 +121,16 @@ class Record(Result):
         *,
         id: str | None = None,
         stages: int | None = None,
+        empty: Any = (),
         max_tries: int | None = None,
     ) -> "Record":
         """Draw the next sampling `stages`, by default all that are listed, into a fuller record.
 
         `data` lists the units of the sampled clusters: a row for each, with its cluster and an `id`
-        of its own. Or it has more columns for the record's own ids.
+        of its own. Or it has more columns for the record's own ids. `empty` names the sampled
+        clusters that had nobody to list.
         """
-        settings = streams.seed_or_new(seed), id, stages, tries_limit(max_tries)
+        settings = streams.seed_or_new(seed), id, stages, empty, tries_limit(max_tries)
         return _sealed(subsampled(self._program, self.to_dict(), data, *settings))
 
     def assign(
@@ -150,8 +152,8 @@ class Record(Result):
             )
         seed, recorded = streams.seed_or_new(seed), RecordedStudy(program, content)
         study = recorded.study_units(data)
-        for advice in totals_advice(program.stages[-1], study) * program.is_complex:
-            warn(advice)
+        for doubt in crossing_doubts(program, study):
+            warn(doubt)
         last = StageSampler.of_study(recorded.frame, study, is_drawn=False)
         (choice,) = last.choose(seed, [0], tries_limit(max_tries), must_succeed=True)
         content["balance"] += balance_rows(last, choice, None if on_totals else study)

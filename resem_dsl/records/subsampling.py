@@ -2,14 +2,18 @@
 
 from typing import Any
 
+import numpy as np
+
 from resem_dsl import arguments
 from resem_dsl.compiler.program import Program
+from resem_dsl.data.cell_text import label_of
 from resem_dsl.data.identifiers import id_texts
 from resem_dsl.drawing.balance_table import balance_rows
 from resem_dsl.drawing.complex_sampler import listed_depth, settled, unlisted
 from resem_dsl.drawing.stage_sampler import StageSampler
-from resem_dsl.errors import DataError, RecordError
+from resem_dsl.errors import DataError, RecordError, warn
 from resem_dsl.population.listing import with_listing
+from resem_dsl.population.outsized import crossing_doubts
 from resem_dsl.records import contents, json_format, snapshot
 from resem_dsl.records.recorded_study import RecordedStudy
 
@@ -21,6 +25,7 @@ def subsampled(
     seed: int,
     id: str | None,
     count: int | None,
+    empty: Any,
     max_tries: int | None,
 ) -> dict[str, Any]:
     """`content`, which it changes, with `count` more stages, or with all that are listed."""
@@ -33,7 +38,9 @@ def subsampled(
     rows, apart = RecordedStudy(program, content).stored, {"id": content["id"], "listing": None}
     if data is not None:
         everyone = content["fingerprints"]["population"]["rows"]
-        rows, is_new = with_listing(program, rows, data, id, everyone)
+        names = [label_of(x) for x in np.atleast_1d(np.array(empty, dtype=object)).tolist()]
+        rows, is_new = with_listing(program, rows, data, id, names, everyone)
+        apart |= {"empty": names} if names else {}
         own_ids = id_texts(rows.table, rows.id)[rows.rows]
         apart |= {"listing": contents.fingerprint(program, rows, own_ids), "has_new_rows": is_new}
         if is_new:  # The frame's means were over other rows than these.
@@ -41,6 +48,8 @@ def subsampled(
     depth = max(listed_depth(program, done, rows), done + 1)
     if count is not None:
         depth = done + arguments.whole("stages", count, 1, len(stages) - done)
+    for doubt in crossing_doubts(program, rows):
+        warn(doubt)
     for at in range(done, depth):
         if reason := unlisted(stages[at - 1], stages[at], rows):
             raise DataError(

@@ -195,7 +195,12 @@ def _redrawn(
         known = drawn[start]["apart"]["listing"]
         listing = known and _only(next(files), [own_id or snapshot.ROW, *known["columns"]])
         sample = sample.sample(
-            listing, drawn[start]["seed"], id=own_id, stages=stop - start, max_tries=max_tries
+            listing,
+            drawn[start]["seed"],
+            id=own_id,
+            stages=stop - start,
+            empty=drawn[start]["apart"].get("empty", ()),
+            max_tries=max_tries,
         )
     if content["assignment"] is None or sample.sampled != stored.sampled:
         return sample

@@ -26,6 +26,7 @@ from resem_dsl.studies.stated_population import (
     stated_sizes,
     stated_total,
     subsampling_doubt,
+    with_count_columns,
 )
 from resem_dsl.studies.study import Studies, Study
 from resem_dsl.studies.traced_sample import traced
@@ -74,6 +75,7 @@ def enrolled(
     is_conditional: bool,
 ) -> Study:
     """The units of `everyone` that took part, and their arms."""
+    everyone, N, M = with_count_columns(everyone, N, M)
     table = everyone.table
     arm, read = arm_of_each_row(program, table, treatment, treated_label)
     if program.is_complex:
@@ -111,6 +113,8 @@ def _complex(
         _marks(has_outcome, arm) if x is None else indicator(table.column("sampled", x)) == 1
         for x in (sampled if is_by_stage else [sampled] * len(stages))
     ]
+    if sampled is None and not (has_outcome.any() or np.isnan(arm).any()):
+        marks[-1] = everyone.everyone  # Nothing tells the rows apart, so all are in the sample.
     is_given = stages[0].mechanism._is_given
     is_whole = (
         N is None and M is None and not marks[-1].all() and not stages[-1].mechanism._is_given
@@ -185,7 +189,7 @@ def _sample(
         frame = Frame.of(program, everyone, tuple(t for t in terms if key_of(t) not in stated))
         if not is_conditional:
             frame = attrs.evolve(frame, doubts=tuple(population_doubts(program, everyone)))
-        if N is not None and stated_total(N) != frame.individuals:
+        if N is not None and (isinstance(N, str | list) or stated_total(N) != frame.individuals):
             raise DataError(
                 f"The data holds unsampled rows, so it is read as the whole population of "
                 f"{frame.individuals:,}, which N= contradicts. Drop N=, or keep only sampled rows."
@@ -194,14 +198,14 @@ def _sample(
             flags = np.isin(np.arange(len(everyone)), chosen)
             search, distances[0] = Sampler(program, everyone).first.observed(flags)
             frame = attrs.evolve(frame, rank=search.rank)
-    elif N is None and is_conditional and not _needs_weights(program):
+    elif N is None and M is None and is_conditional and not _needs_weights(program):
         strata = sample.groups(stage.groups)
         sizes = dict(zip(strata.labels, (strata.sizes * 1000).tolist(), strict=True))
         frame = Frame(program, len(sample.rows) * 1000, sizes)
     else:
         frame = stated_sizes(program, sample, N, M)
         if doubt := subsampling_doubt(program, frame.sample_of(sample)):
-            frame = attrs.evolve(frame, doubts=(doubt,), is_contradicted=True)
+            frame = attrs.evolve(frame, doubts=(doubt,), paper_fault=doubt)
     if not is_whole:
         stated = stated_means(terms, sample, means, is_required=True)
     frame = attrs.evolve(frame, means={**frame.means, **stated})

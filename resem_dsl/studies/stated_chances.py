@@ -5,7 +5,7 @@ from typing import Any
 import numpy as np
 
 from resem_dsl import arguments
-from resem_dsl.arrays import Floats
+from resem_dsl.arrays import Flags, Floats
 from resem_dsl.compiler.program import Program, Stage
 from resem_dsl.errors import DataError, shown, warn
 from resem_dsl.mechanisms.chances import capped_chances, centred_expansions, due_counts
@@ -15,6 +15,11 @@ from resem_dsl.population.units import Groups, Units
 from resem_dsl.studies.stated_population import by_label, column_by_stratum
 from resem_dsl.terms.labels import label_text
 from resem_dsl.terms.node import name_text
+
+_CURE = (
+    "If the data has rows that were not sampled, mark the sample with sampled=. Otherwise check it "
+    "against the draw, or correct the design."
+)
 
 
 def with_stated_chances(program: Program, sample: Units, N: Any, M: Any) -> Units:
@@ -67,7 +72,7 @@ def _wanted(stage: Stage) -> str:
     if mechanism._amount is not None:
         return f"the total of {name_text(mechanism._amount)}{where}"
     if mechanism._is_even and mechanism.clusters:
-        return f"the number of clusters of {name_text(mechanism.clusters)}{where}"
+        return f"the number of clusters of {mechanism._cluster_text}{where}"
     return f"the number of individuals{where}"
 
 
@@ -76,7 +81,15 @@ def _chances(stages: tuple[Stage, ...], entries: list[Any], units: Units, groups
     stage, entry = stages[0], entries[0]
     if isinstance(entry, str) and (values := positive_amounts(units, entry, "count")).max() <= 1:
         cure = "A cluster has one chance, so give it on each of its rows."
-        return units.shared(values, f"values of {shown(entry)}", cure)
+        chances = units.shared(values, f"values of {shown(entry)}", cure)
+        # A stratum whose units are all certain has no more to give.
+        has_more = np.bincount(groups.codes, chances < 1) > 0
+        if stage.split.is_by_group:
+            _check_strata(
+                stages, groups, _due(stage, groups), has_more, "takes the chances as given"
+            )
+        _check_total(stages, groups)
+        return chances
     totals = _totals(stage, entry, units, groups)
     sizes = np.ones(len(units)) if stage.mechanism._is_even else _sizes(stages, entries, units)
     rest = totals - np.bincount(groups.codes, sizes)
@@ -141,7 +154,7 @@ def _sizes(stages: tuple[Stage, ...], entries: list[Any], units: Units) -> Float
     is_chances = (
         isinstance(entries[1], str) and (positive_amounts(rows, entries[1], "count") < 1).any()
     )
-    if not is_counted or is_chances or mechanism.clusters not in inner.groups:
+    if not is_counted or is_chances or not inner.mechanism._is_within(mechanism):
         raise DataError(cure)
     groups = rows.groups(inner.groups)
     by_row = (_totals(inner, entries[1], rows, groups) / groups.sizes)[groups.codes]
@@ -150,28 +163,48 @@ def _sizes(stages: tuple[Stage, ...], entries: list[Any], units: Units) -> Float
 
 def _taken(stages: tuple[Stage, ...], groups: Groups, totals: Floats) -> Floats:
     """By stratum: the count in the data, or the design's if a later stage may have dropped some."""
-    stage, found = stages[0], groups.sizes
-    split, clusters = stage.split, stage.mechanism.clusters
-    is_seen = all(clusters in later.groups for later in stages[1:2])
-    labels = groups.labels
-    if isinstance(size := split.sizes[-1], Allocation):
-        labels += tuple(label for label, _ in size.counts if label not in labels)
-    due = due_counts(split, labels)[: len(found)]
-    due = due if split.is_by_group else due * totals / totals.sum()
+    stage, due = stages[0], _due(stages[0], groups)
+    due = due if stage.split.is_by_group else due * totals / totals.sum()
     if stage.mechanism._is_even:
         due = np.minimum(due, totals)
-    asked = None if split.is_by_group else split.drawn
-    if asked and (found.sum() > asked or (is_seen and found.sum() < asked)):
+    _check_total(stages, groups)
+    how = "weighs each stratum by its count in the data, as if the rest were missing at random"
+    _check_strata(stages, groups, due, np.full(len(due), stage.mechanism._is_even), how)
+    return 1.0 * groups.sizes if _is_seen(stages) else np.maximum(due, groups.sizes)
+
+
+def _is_seen(stages: tuple[Stage, ...]) -> bool:
+    """Whether every unit that the first of `stages` kept has a row in the sample."""
+    return all(later.mechanism._is_within(stages[0].mechanism) for later in stages[1:2])
+
+
+def _due(stage: Stage, groups: Groups) -> Floats:
+    labels = groups.labels
+    if isinstance(size := stage.split.sizes[-1], Allocation):
+        labels += tuple(label for label, _ in size.counts if label not in labels)
+    return due_counts(stage.split, labels)[: len(groups.labels)]
+
+
+def _check_total(stages: tuple[Stage, ...], groups: Groups) -> None:
+    stage, found = stages[0], int(groups.sizes.sum())
+    asked = None if stage.split.is_by_group else stage.split.drawn
+    if asked and (found > asked or (_is_seen(stages) and found < asked)):
         raise DataError(
-            f"The data has {found.sum():,} sampled {stage.unit_word}, but "
-            f"Survey({stage.mechanism}) takes {asked:,}. Check the data against the draw, or "
-            "correct the design."
+            f"Survey({stage.mechanism}) takes {asked:,} {stage.unit_word}, but the data has "
+            f"{found:,}. {_CURE}"
         )
-    is_short = (found <= due - 1) & is_seen & ((due <= totals) & stage.mechanism._is_even)
-    for at in np.flatnonzero((found >= due + 1) | is_short)[: int(bool(stage.groups))]:
-        warn(
-            f"In stratum {label_text(groups.labels[at])}, the data has {found[at]:,} "
-            f"{stage.unit_word}, but Survey({stage.mechanism}) takes {due[at]:,.6g}. The analysis "
-            "weighs each stratum by the counts in the data, as if the rest were missing at random."
+
+
+def _check_strata(
+    stages: tuple[Stage, ...], groups: Groups, due: Floats, has_more: Flags, how: str
+) -> None:
+    stage, found = stages[0], groups.sizes
+    is_over, is_short = found >= due + 1, (found <= due - 1) & has_more & _is_seen(stages)
+    for at in [*np.flatnonzero(is_over), *np.flatnonzero(is_short)][: int(bool(stage.groups))]:
+        problem = (
+            f"In stratum {label_text(groups.labels[at])}, Survey({stage.mechanism}) takes "
+            f"{due[at]:,.0f} {stage.unit_word}, but the data has {found[at]:,}."
         )
-    return 1.0 * found if is_seen else np.maximum(due, found)
+        if is_over[at] and stage.split.is_by_group:
+            raise DataError(f"{problem} {_CURE}")
+        warn(f"{problem} The analysis {how}.")

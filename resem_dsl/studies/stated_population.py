@@ -3,12 +3,15 @@
 from collections.abc import Mapping
 from typing import Any
 
+import attrs
 import numpy as np
 
 from resem_dsl import arguments
 from resem_dsl.compiler.program import Program
 from resem_dsl.data.cell_text import label_of, label_order
-from resem_dsl.errors import DataError, listed, shown, suggestion
+from resem_dsl.data.column import Column
+from resem_dsl.data.table import Table
+from resem_dsl.errors import DataError, listed, shown, suggestion, warn
 from resem_dsl.mechanisms.simple_random import SRS
 from resem_dsl.population.encoding import GAP, key_of
 from resem_dsl.population.frame import Frame
@@ -17,9 +20,11 @@ from resem_dsl.population.units import Units
 from resem_dsl.terms.covariates import ClusterSize, Term, Terms
 from resem_dsl.terms.labels import Label, label_text
 
+_NEEDS_N = "The paper's estimator needs the population's number of individuals. Give it with N=."
+
 
 def stated_sizes(program: Program, sample: Units, N: Any, M: Any) -> Frame:
-    if N is None:
+    if N is None and (M is None or program.clusters is None):
         raise DataError(
             "The data holds only the sampled units, so give the population's size with N=. "
             "Or pass the whole population, with empty outcomes for the units not sampled."
@@ -29,17 +34,53 @@ def stated_sizes(program: Program, sample: Units, N: Any, M: Any) -> Frame:
             f"N= has {len(N)} entries, but the design has one Survey. For a sample that was drawn "
             "in stages, write a Survey(...) for each."
         )
-    N = N[0] if isinstance(N, list | tuple) else N
-    N, M = (
-        column_by_stratum(name, x, sample, program.strata) if isinstance(x, str) else x
-        for name, x in (("N", N), ("M", M))
-    )
+    if program.clusters is not None and M is None and isinstance(N, list | tuple | str):
+        N, M = None, N  # A stage's entry counts its own units.
+    N, M = (_read(name, x, sample, program.strata) for name, x in (("N", N), ("M", M)))
     if program.clusters is None:
         strata = _by_stratum(program, "N", N)
         return Frame(program, sum(strata.values()), strata)
     if M is None:
-        raise DataError("Give the number of clusters in the population with M=, beside N=.")
-    return Frame(program, stated_total(N), _by_stratum(program, "M", M))
+        raise DataError("Give the number of clusters in the population with M=.")
+    strata = _by_stratum(program, "M", M)
+    if N is None:  # The individuals' mean does not depend on their number.
+        individuals = round(sum(strata.values()) * len(sample.rows) / len(sample))
+        return Frame(program, individuals, strata, paper_fault=_NEEDS_N)
+    return Frame(program, stated_total(N), strata)
+
+
+def _read(option: str, entry: Any, sample: Units, strata: tuple[str, ...]) -> Any:
+    """The counts, if they are in a column, or follow from a column of chances."""
+    entry = entry[0] if isinstance(entry, list | tuple) and len(entry) == 1 else entry
+    if not isinstance(entry, str):
+        return entry
+    counts, groups = column_by_stratum(option, entry, sample, strata), sample.groups(strata)
+    if max(counts.values()) > 1:
+        return counts
+    return {
+        x: round(n / counts[x]) for x, n in zip(groups.labels, groups.sizes.tolist(), strict=True)
+    }
+
+
+def with_count_columns(units: Units, N: Any, M: Any) -> tuple[Units, Any, Any]:
+    """With each entry that has a value for every row made a column, and replaced by its name."""
+    table, columns = units.table, list[Column]()
+
+    def named(entry: Any) -> Any:
+        index = getattr(entry, "index", None) if hasattr(entry, "items") else table.index
+        is_array = hasattr(entry, "__array__") or isinstance(entry, list)
+        if not is_array or np.shape(entry) != (len(table),) or len(table) < 4:
+            return entry
+        if hasattr(entry, "items") and (table.index is None or set(index) != set(table.index)):  # type: ignore[arg-type]
+            return entry
+        columns.append(table.column(f"N[{len(columns)}]", entry))
+        return columns[-1].name
+
+    is_by_stage = isinstance(N, list | tuple) and len(N) != len(table)
+    N, M = list(map(named, N)) if is_by_stage else named(N), named(M)
+    if columns:
+        units = attrs.evolve(units, table=table.beside(Table.of(columns, len(table))))
+    return units, N, M
 
 
 def stated_total(N: Any) -> int:
@@ -127,7 +168,7 @@ def stated_means(terms: Terms, sample: Units, means: Any, *, is_required: bool) 
             example = '{"a": 0.3, "b": 0.7}' if sample.encoded(term).levels else "..."
             raise DataError(
                 f"The adjustment needs the population mean of {shown(name)}. Give it with "
-                f"means={{{shown(name)}: {example}}}, or pass the whole population."
+                f"means={{{shown(name)}: {example}}} (--means), or pass the whole population."
                 + suggestion(name, given).replace("Did you mean", "Is it")
             )
         found |= stated
@@ -155,7 +196,17 @@ def _of_term(term: Term, name: str, sample: Units, given: Mapping[str, Any]) -> 
         return {}
     unstated = [level for level in encoded.levels if level not in shares]
     if len(unstated) == 1:
-        shares[unstated.pop()] = max(0.0, 1 - sum(shares.values()))
+        level, strangers = unstated.pop(), [x for x in shares if x not in encoded.levels]
+        shares[level] = max(0.0, 1 - sum(shares.values()))
+        if shares[level] < 1e-9:
+            problem = (
+                f"means= leaves no share of {shown(name)} for {shown(level)}, which the sample has."
+                f"{f' It names {listed(strangers)}, which the sample lacks.' * bool(strangers)} "
+                "Give each category's share, spelt as in the data."
+            )
+            if sample.selections:
+                raise DataError(problem)
+            warn(problem)
     if unstated or abs(sum(shares.values()) - 1) > 0.011:
         lacks = f" It lacks {listed(unstated)}." if unstated else ""
         raise DataError(f"means= needs shares of {shown(name)} that sum to 1.{lacks}")

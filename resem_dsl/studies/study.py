@@ -71,7 +71,7 @@ class Study:
     @property
     def is_binary(self) -> bool:
         values = self.outcome[self.units.rows]
-        return bool(((values == 0) | (values == 1)).all())
+        return bool(((values == 0) | (values == 1) | np.isnan(values)).all())
 
     @property
     def notes(self) -> tuple[str, ...]:
@@ -80,7 +80,9 @@ class Study:
         counts = joined([f"{count:,} {arm}" for arm, count in self.dropped.items()])
         return (
             f"Complete cases only: {counts} units have no outcome and were left out. The result "
-            "holds only if dropping out is unrelated to the outcome and the arm.",
+            "holds only if dropping out is unrelated to the outcome and the arm."
+            + " The other rows keep their weights, unless Adjust calibrates them."
+            * self.program.is_complex,
             *self.remarks,
         )
 

@@ -14,6 +14,7 @@ from resem_dsl.laws.predicted_interval import SmallSample, evenness_of
 from resem_dsl.linalg.basis import Basis, inverse, inverse_root
 from resem_dsl.mechanisms.quotas import given_counts
 from resem_dsl.mechanisms.sizes import Share
+from resem_dsl.population.outsized import first_stage_caveats
 from resem_dsl.population.potential_outcomes import Estimand
 from resem_dsl.population.units import Units
 from resem_dsl.symbolic.expected_stages import Cells, ExpectedStage, Squares, expected_stages
@@ -68,9 +69,8 @@ class ComplexPopulation(Population):
         assert at is not None
         stage = self.stages[at]
         # A criterion takes the strata's counts as it finds them.
-        sums = stage.variance + stage.lot * (stage.stage.role.balanced not in (left, right))
-        one, other = self._variable(left), self._variable(right)
-        total = sum(each.by_group(one, other, stage.groups) for each in sums)
+        has_lot = stage.stage.role.balanced not in (left, right)
+        total = stage.covariance(self._variable(left), self._variable(right), has_lot)
         usual = self.share(at) ** 2 / self.reached(at) / stage.taken[:, None, None]
         usual = usual * (1 - self.fraction(at) if stage.stage.split.drops else 1)
         scale = np.divide(1, usual, out=np.zeros_like(usual), where=usual > 1e-13 * usual.max())
@@ -79,9 +79,8 @@ class ComplexPopulation(Population):
     def rank(self, at: int) -> int:
         stage, letter = self.stages[at], self.program.stages[at].role.balanced
         values = self._variable(letter)
-        gram = sum(each.by_group(values, values, stage.groups) for each in stage.variance).sum(0)  # type: ignore[union-attr]
-        own = stage.variance[0].by_group(values, values, stage.groups).sum(0)
-        return int(inverse_root(gram, 100 * np.abs(own).max(initial=0)).any(0).sum())
+        gram, own = stage.covariance(values, values, False), stage.squares(values, values)
+        return int(inverse_root(gram.sum(0), 100 * np.abs(own.sum(0)).max(initial=0)).any(0).sum())
 
     def excess(self) -> float:
         """The unexplained effects' variance, as the analysis counts it, less what is due."""
@@ -89,7 +88,7 @@ class ComplexPopulation(Population):
         uncounted, total = np.ones(effects.shape[1]), 0.0
         for stage in self.stages:
             values = effects * np.sqrt(uncounted)
-            own = sum(each.by_group(values, values, stage.groups).sum() for each in stage.variance)
+            own = stage.covariance(values, values, False).sum()
             if stage is last or stage.units & last.units is stage.units:
                 total += own if stage is last else -own
             elif last.units & stage.units is last.units:
@@ -121,6 +120,10 @@ class ComplexPopulation(Population):
         return SmallSample.of(
             counts, evenness, variances, min(groups, counts.min()), slopes, slopes
         )
+
+    def caveats(self, n: float) -> list[str]:
+        first = self.stages[0]
+        return first_stage_caveats(first.units.sums(self._weights), first.chances)
 
     def adjustable(self, stage: Stage) -> tuple[Basis, tuple[str, ...]]:
         if not stage.split.drops:

@@ -119,20 +119,45 @@ class ExpectedStage:
             return 0 * self.counts
         return np.bincount(self.strata, self.copies * self.chances**2) / self.taken
 
-    @cached_property
-    def variance(self) -> list[Squares]:
-        """That of a weighted total. For an assignment, without the factors that its arms give."""
-        return self.averaged(self._own)
+    def covariance(self, left: Floats, right: Floats, has_lot: bool) -> Floats:
+        """By group, that of weighted totals. For an assignment, without the factors of its arms.
+
+        With the lot, a stratum's count may be the floor or the ceiling of its due.
+        """
+        units, factors = self.units.codes, self._own[1].factor[self.groups.first]
+        if has_lot and self.stage.split.drops and not self.stage.split.is_by_group:
+            part = self.taken % 1 * (len(self.groups) > 1)
+            spread = np.maximum(self.taken * (1 - self.fractions), 1e-150)
+            if self.stage.mechanism._is_even:
+                spread = self.taken
+            factors = factors + part * (1 - part) * (part * (1 - part) > 1e-6) / spread**2 * (
+                self.fractions < 1
+            )
+        # A group's total is its count times its mean, and a rest that does not grow with the count.
+        scale = 1.0 if self._own[1].scale is None else self._own[1].scale
+        due = self.presence * (1 if self.stage.mechanism._is_even else self.chances)
+        due = due[units] / np.bincount(units)[units]
+        shares = due / np.maximum(self.groups.sums(due * scale), 1e-300)[self.groups.codes]
+        totals = [self.groups.sums(x * scale) for x in (left, right)]
+        rests = (
+            x - t[:, self.groups.codes] * shares for x, t in zip((left, right), totals, strict=True)
+        )
+        one, other = rests
+        squared = totals[0].T[:, :, None] * totals[1].T[:, None] / self.reached[:, None, None]
+        squared += sum(each.by_group(one, other, self.groups) for each in self._of_groups)
+        return self.squares(left, right) + factors[:, None, None] * squared
+
+    def squares(self, left: Floats, right: Floats) -> Floats:
+        """The part of `covariance` that is a sum over the units."""
+        return np.asarray(sum(each.by_group(left, right, self.groups) for each in self._of_units))
 
     @cached_property
-    def lot(self) -> list[Squares]:
-        """What comes of a stratum's count being the floor or the ceiling of its due."""
-        if not self.stage.split.drops or self.stage.split.is_by_group or len(self.groups) == 1:
-            return []
-        part, d = self.taken % 1, np.maximum(self.taken * (1 - self.fractions), 1e-150)
-        factor = part * (1 - part) * (part * (1 - part) > 1e-6) / d**2
-        unsampled = 1 - self.chances[self.units.codes]
-        return self.averaged([Squares(self.groups, factor[self.groups.codes], unsampled)])
+    def _of_units(self) -> list[Squares]:
+        return self.averaged(self._own[:1])
+
+    @cached_property
+    def _of_groups(self) -> list[Squares]:
+        return self.averaged([attrs.evolve(self._own[1], factor=np.ones(len(self.units.codes)))])
 
     def averaged(self, sums: list[Squares]) -> list[Squares]:
         """Sums over the population whose value is the mean of `sums` over the rows that come."""
@@ -144,8 +169,7 @@ class ExpectedStage:
     def _with_noise(self, squares: Squares) -> list[Squares]:
         if squares.cells & self.units is not squares.cells:
             return [squares, *map(squares.times, self._own)]
-        rise = 1 + sum(x.factor * (1 if x.scale is None else x.scale**2) for x in self._own)
-        return [attrs.evolve(squares, factor=squares.factor * rise)]
+        return [attrs.evolve(squares, factor=squares.factor / self.chances[self.units.codes])]
 
     @cached_property
     def _own(self) -> list[Squares]:

@@ -16,6 +16,7 @@ from resem_dsl.laws.ball import Ball
 from resem_dsl.laws.predicted_interval import SmallSample, evenness_of
 from resem_dsl.linalg.basis import Basis, inverse, inverse_root
 from resem_dsl.mechanisms.quotas import given_counts
+from resem_dsl.population.outsized import theory_caveats
 from resem_dsl.population.potential_outcomes import Estimand
 from resem_dsl.population.units import Units
 from resem_dsl.terms.covariates import Terms
@@ -129,6 +130,9 @@ class Population:
         groups = min(len(self.share(at)), max(1, n // n_arms))
         columns = len(self._variable("F")) // (len(domains) * sharing)
         return SmallSample.of(n * shares, evenness, variances, groups, columns, slopes / sharing)
+
+    def caveats(self, n: float) -> list[str]:
+        return theory_caveats(self.program, self.units.cluster_sizes, self.program.smallest_arm(n))
 
     def coefficients(self, at: int) -> Floats:
         stage = self.program.stages[at]

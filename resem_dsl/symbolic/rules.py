@@ -97,7 +97,7 @@ def _units_in_words(stage: Stage) -> str:
     mechanism = stage.mechanism
     units = "individuals"
     if mechanism.clusters is not None:
-        units = f"the clusters of {name_text(mechanism.clusters)}"
+        units = f"the clusters of {mechanism._cluster_text}"
     text = f"Here that variance is between {units}"
     if stage.groups:
         text += f" within each {stage.role.group} of {joined(list(map(name_text, stage.groups)))}"

@@ -17,6 +17,7 @@ from resem_dsl.symbolic.moments import Moments, added
 from resem_dsl.symbolic.notation import Expr, Notation
 from resem_dsl.symbolic.rules import Equation, ErrorTerm, Step
 from resem_dsl.terms.covariates import Named, union
+from resem_dsl.terms.labels import Clusters
 from resem_dsl.terms.roles import ROLES, Role
 
 
@@ -38,7 +39,7 @@ class _Outline(Mechanism):
     _split: Split
     _groups: tuple[str, ...]
     _has_limit_law: bool  # type: ignore[misc]
-    clusters: str | None
+    clusters: Clusters
     _is_even: bool  # type: ignore[misc]
     _is_given: bool  # type: ignore[misc]
 

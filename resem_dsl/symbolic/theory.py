@@ -14,7 +14,6 @@ from resem_dsl.display.result import Result, number
 from resem_dsl.drawing.sampler import Sampler
 from resem_dsl.laws.limit import LimitLaw, law_of
 from resem_dsl.laws.predicted_interval import PredictedInterval, SmallSample
-from resem_dsl.population.outsized import first_stage_caveats, theory_caveats
 from resem_dsl.population.potential_outcomes import Estimand
 from resem_dsl.symbolic.complex_population import population_of
 from resem_dsl.symbolic.evaluation import Evaluator
@@ -126,9 +125,7 @@ def evaluate(solution: Solution, population: Population) -> Theory:
             figures[name], figures[f"{name}_names"] = _coefficients(stage, results[name], evaluator)
 
     n = float(population.size().round(9).item())
-    notes = theory_caveats(program, population.units.cluster_sizes, program.smallest_arm(n))
-    if program.is_complex:
-        notes = first_stage_caveats(program, population.units)
+    notes = population.caveats(n)
     for term in solution.terms:
         part = max(0.0, evaluator.number(term.total - term.saving))
         figures.setdefault("by_stage", {})[term.moments.stage.role.name] = part

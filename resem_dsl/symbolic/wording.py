@@ -30,7 +30,7 @@ def _units(stage: Stage, earlier: Stage | None) -> str:
     if earlier is not None and earlier.mechanism.clusters == clusters:
         return f"{'of the ' * stage.split.drops}sampled {stage.unit_word}"
     if clusters is not None:
-        whole = f"whole clusters of {name_text(clusters)}"
+        whole = f"whole clusters of {stage.mechanism._cluster_text}"
         return whole if earlier is None else f"{whole}, among those in the sample,"
     return (
         "units"

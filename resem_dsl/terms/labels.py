@@ -5,6 +5,12 @@ from collections.abc import Sequence
 from resem_dsl.errors import shown
 
 Label = tuple[str, ...]  # One label from each grouping column.
+# The column that names the clusters, or several that do so together.
+Clusters = str | tuple[str, ...] | None
+
+
+def columns_of(clusters: Clusters) -> tuple[str, ...]:
+    return (clusters,) if isinstance(clusters, str) else clusters or ()
 
 
 def label_text(label: Label) -> str:
