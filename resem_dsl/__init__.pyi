@@ -55,4 +55,5 @@ from .symbolic.theory import Theory as Theory
 from .terms.covariates import Covariates as Covariates
 from .terms.covariates import categorical as categorical
 from .terms.covariates import filled as filled
+from .terms.covariates import numeric as numeric
 from .version import __version__ as __version__

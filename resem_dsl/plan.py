@@ -1,6 +1,5 @@
 """`compile_design`, and the `Plan` that it returns."""
 
-import re
 from typing import Any
 
 import attrs
@@ -11,7 +10,7 @@ from resem_dsl.arguments import tries_limit
 from resem_dsl.compiler.checks import require_numbers
 from resem_dsl.compiler.lowering import lower
 from resem_dsl.compiler.program import Program
-from resem_dsl.data.reading import read_table
+from resem_dsl.data.reading import table_with
 from resem_dsl.data.table import Table
 from resem_dsl.drawing.arm_list import arm_columns, warn_of_empty_arms
 from resem_dsl.drawing.complex_sampler import sampler_of, settled
@@ -214,7 +213,7 @@ def compile_design(design: Design | str, data: Any = None, id: str | None = None
     sampler.first  # noqa: B018 - Binding it checks its columns and its sizes.
     _check_later_columns(program, sampler.units)
     if program.is_complex:
-        _check_amounts(program, sampler.units, id)
+        _check_amounts(program, sampler.units)
     if program.named_arms and id in arm_columns(program, np.zeros(0, np.int64)):
         raise DesignError(
             f"The draw's list has a column {shown(id)} for the arms, which is also the name of the "
@@ -229,7 +228,7 @@ def compile_design(design: Design | str, data: Any = None, id: str | None = None
 
 
 def units_of(program: Program, data: Any, id: str | None) -> Units:
-    table = _table_of_arrays(program) if data is None else read_table(data)
+    table = _table_of_arrays(program) if data is None else table_with(data, id, program.columns)
     return Units.of(table, id, program.frame_clusters, program.covariates)
 
 
@@ -243,9 +242,7 @@ def _table_of_arrays(program: Program) -> Table:
     return Table.of([], len(arrays[0].column.values))
 
 
-def _check_amounts(program: Program, units: Units, id: str | None) -> None:
-    if id is not None and re.fullmatch(r"weight|chance(_[0-9]+)?", id):
-        raise DesignError(f"The draw's list has a column {shown(id)}. Rename the id column.")
+def _check_amounts(program: Program, units: Units) -> None:
     if (first := program.stages[0].mechanism)._is_given:
         positive_amounts(units, first._amount or "", "weight")
     elif not (first._is_even or first._amount) and len(units.in_clusters(first.clusters)) == len(

@@ -17,6 +17,7 @@ terms = st.one_of(
     names,
     names.map(rd.categorical),
     names.map(rd.filled),
+    names.map(rd.numeric).map(rd.filled),
     names.map(rd.categorical).map(rd.filled),
     names.map(rd.Covariates),
 )

@@ -158,7 +158,7 @@ def edited(column, row, value):
         ),
         (edited("kind", 4, "NA"), "reads 'NA'[\\s\\S]*na_values="),
         (TEXT + "Source: our own survey\n", "line 62 has 1 cells"),
-        (TEXT + "Total,,,5,5,5\n", "looks like a sum"),
+        (TEXT + "Total,,,5,5,5\n", "looks like a summary"),
         (TEXT + TEXT, "repeats the header"),
         (TEXT.replace("Köln", '"Köln', 1), "quotation mark"),
         (TEXT.replace("score,y", "score,score"), "2 columns called 'score'"),
@@ -214,12 +214,12 @@ def test_a_blank_line_in_a_single_column_is_a_unit(tmp_path):
     np.testing.assert_array_equal(rd.read_table(tmp_path / "y.csv")["y"].numbers(), [1, np.nan, 3])
 
 
-def test_a_code_with_a_label_among_amounts_stops_the_analysis(tmp_path):
+def test_a_code_with_a_label_among_amounts_brings_a_warning(tmp_path):
     data = CLEAN.assign(income=CLEAN.income.mask(CLEAN.index == 3, -99))
     pyreadstat.write_sav(
         data, str(tmp_path / "a.sav"), variable_value_labels={"income": {-99: "refused"}}
     )
-    with pytest.raises(rd.DataError, match="reads 'refused'"):
+    with pytest.warns(rd.ResemWarning, match=r"has -99 \('refused'\)"):
         results(tmp_path / "a.sav")
 
 

@@ -1,9 +1,12 @@
 """The command `resem`. Each command imports what it needs when it runs, so that help is quick."""
 
+import sys
+import traceback
+
 import typer
 
 from resem_dsl.cli import analysing, drawing, planning
-from resem_dsl.cli.commands import StrictCommand, as_command
+from resem_dsl.cli.commands import DIFFERS, FAULT, StrictCommand, as_command, output_failed
 from resem_dsl.cli.demo import demo
 from resem_dsl.version import __version__
 
@@ -40,4 +43,18 @@ for _function in (
 
 
 def main() -> None:
-    app(prog_name="resem")
+    """Python and Typer exit with 1 on any failure, and here that code is for a difference alone."""
+    try:
+        app(prog_name="resem")
+    except SystemExit as stop:
+        if stop.code != DIFFERS or isinstance(stop.__context__, typer.Exit):
+            raise
+        if isinstance(stop.__context__, OSError):
+            sys.exit(output_failed(stop.__context__))
+        traceback.print_exception(stop.__context__)
+        sys.exit(FAULT)
+    except OSError as error:
+        sys.exit(output_failed(error))
+    except Exception:
+        traceback.print_exc()
+        sys.exit(FAULT)

@@ -1,8 +1,10 @@
 """What every command does alike: errors without tracebacks, warnings, reading and printing."""
 
+import contextlib
 import functools
 import inspect
 import json
+import os
 import re
 import sys
 import warnings
@@ -16,7 +18,7 @@ from typer.core import TyperCommand
 import resem_dsl as rd
 from resem_dsl.errors import ResemError, ResemWarning, shown
 
-DIFFERS, MISTAKE, INTERRUPTED = 1, 2, 130  # Exit codes.
+DIFFERS, MISTAKE, FAULT, INTERRUPTED = 1, 2, 3, 130  # Exit codes.
 
 Reader = Callable[[Path], Any]
 
@@ -26,7 +28,9 @@ _READING = {
     "decimal": (str, "The decimal mark: '.' or ','."),
     "header_row": (int, "The row that holds the column names, counted from 1."),
     "sheet": (str, "The sheet of a workbook."),
-    "na_values": (list[str], "A spelling of a gap, in place of the usual ones. Can be repeated."),
+    "na_values": (list[str], "A value or label that means a gap. Can be repeated."),
+    "skip_rows": (list[str], "A row to leave out: 2, 2-3, or -1 for the last. Can be repeated."),
+    "all_rows": (bool, "Take every row as a unit, whatever it looks like."),
     "label_case": (str, "For labels that differ only in case or spaces: 'merge' or 'keep'."),
 }
 
@@ -57,7 +61,9 @@ def as_command(function: Callable[..., None]) -> Callable[..., None]:
         return argument.sub(lambda match: f"--{match[1].replace('_', '-')}", message)
 
     for name, (kind, text) in _READING.items() if reads else ():
-        annotation: Any = Annotated[kind | None, typer.Option(help=text)]
+        annotation: Any = Annotated[
+            kind | None, typer.Option(f"--{name.replace('_', '-')}", help=text)
+        ]
         parameters[name] = inspect.Parameter(
             name, inspect.Parameter.KEYWORD_ONLY, default=None, annotation=annotation
         )
@@ -74,10 +80,15 @@ def as_command(function: Callable[..., None]) -> Callable[..., None]:
                 f"Warning: {as_options(str(message))}"
             )
             try:
-                function(**options)
+                try:
+                    function(**options)
+                finally:
+                    sys.stdout.flush()
             except ResemError as error:
                 tell(f"Error: {as_options(str(error))}")
                 raise typer.Exit(MISTAKE) from None
+            except OSError as error:
+                raise typer.Exit(output_failed(error)) from None
             except MemoryError:
                 tell("Error: This needs more memory than the machine has. Ask for less.")
                 raise typer.Exit(MISTAKE) from None
@@ -88,6 +99,17 @@ def as_command(function: Callable[..., None]) -> Callable[..., None]:
     command.__signature__ = inspect.Signature(list(parameters.values()))  # type: ignore[attr-defined]
     command.__annotations__ = {name: parameter.annotation for name, parameter in parameters.items()}
     return command
+
+
+def output_failed(error: OSError) -> int:
+    """Say so, and let what is still to be printed go nowhere, so that Python can exit quietly."""
+    with contextlib.suppress(OSError, ValueError):
+        os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())
+    if not isinstance(error, BrokenPipeError):
+        with contextlib.suppress(OSError):
+            what = "the output" if error.filename is None else shown(error.filename)
+            tell(f"Error: Cannot write {what}: {error.strerror}. Send it elsewhere.")
+    return MISTAKE
 
 
 def tell(message: str) -> None:

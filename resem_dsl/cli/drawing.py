@@ -34,13 +34,16 @@ def draw(
 ) -> None:
     """Draw the sample and the assignment, and write their list and their record."""
     from resem_dsl.data.identifiers import id_texts
+    from resem_dsl.drawing.arm_list import with_ids
     from resem_dsl.records.snapshot import ROW
 
     files = _Files(out, record_out, force, [Path(design), data])
     declared, table = design_of(design), read(data)
     result = rd.compile_design(declared, table, id).draw(seed, max_tries=max_tries)
-    columns = {id or ROW: id_texts(table, id), **result._columns(weights or None)}
-    columns["sampled"] = result.sampled.astype(int)
+    table, own = result._sampler.units.table, result._columns(weights or None)
+    columns = with_ids(
+        id or ROW, id_texts(table, id), own | {"sampled": result.sampled.astype(int)}
+    )
     for name in _grouping(result._sampler.program):
         columns.setdefault(name, table[name].labels().texts())
     files.write(lambda: rd.record(result), columns)
@@ -146,7 +149,7 @@ def _grouping(program: Any) -> list[str]:
 
 def _list_of(record: Any, weights: bool) -> dict[str, Any]:
     frame, stored = record.to_frame(weights=weights or None), record._content["columns"]
-    columns = dict(frame.astype({"treated": int}) if "treated" in frame.columns[1:] else frame)
+    columns = {name: x.astype(int) if x.dtype == bool else x for name, x in frame.items()}
     for name in (name for name in _grouping(record._program) if name in stored):
         columns.setdefault(name, stored[name]["values"])
     return columns
@@ -178,15 +181,17 @@ class _Files:
         self.out, self.record, self.force = out, record, force
 
     def write(self, make_record: Any, columns: dict[str, Any]) -> None:
-        from resem_dsl.data.writing import csv_text, write_text
+        from resem_dsl.data.writing import csv_text, write_texts
+        from resem_dsl.records.json_format import encoded
 
         if self.record is None:
             tell("Nothing was saved. To keep this draw, run again with its --seed and --out.")
             return
-        # The record goes first: a list without its record could not be checked.
-        make_record().save(self.record, force=self.force)
+        texts = {self.record: encoded(make_record()._content)}
         if self.out is not None:
-            rows = zip(*columns.values(), strict=True)
-            text = csv_text(list(columns), ([x if x == x else None for x in row] for row in rows))
-            write_text(self.out, text, self.force)
+            rows = (
+                [x if x == x else None for x in row] for row in zip(*columns.values(), strict=True)
+            )
+            texts[self.out] = csv_text(list(columns), rows)
+        write_texts(texts, self.force)
         tell(f"Wrote {' and '.join(str(path) for path in (self.out, self.record) if path)}.")

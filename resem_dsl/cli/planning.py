@@ -1,6 +1,7 @@
 """The commands explain, simulate and power."""
 
 import json
+import sys
 from pathlib import Path
 from typing import Annotated, Any
 
@@ -44,6 +45,8 @@ def explain(
     derivation = rd.derive(design_of(design), method=method)
     derivation = derivation if of is None else derivation[of]
     derivation = derivation.assume(*assume) if assume else derivation
+    if latex and hasattr(sys.stdout, "reconfigure"):  # LaTeX reads UTF-8, whatever the console.
+        sys.stdout.reconfigure(encoding="utf-8", errors="backslashreplace")
     if not as_json:
         print(derivation.latex() if latex else derivation)
         return

@@ -27,13 +27,29 @@ _NUMBER = {
     )
     for mark, group in ((".", ","), (",", "."))
 }
-_DECORATED = re.compile(r"[-+(<>~$€£¥ ]*[0-9][0-9.,' ]*[%)*$€£¥ ]*")
+_DECORATED = re.compile(r"[-+(<>~$€£¥ ]*[0-9][0-9.,' ]*+[%)*$€£¥ ]*")
+_DOTTED_DATE = re.compile(r"[0-9]{1,4}\.[0-9]{1,2}\.[0-9]{1,4}\b")
+
+
+class Level(str):
+    """A label that also has a `code`, or looks like a mistyped `meant`."""
+
+    code: str | None = None
+    meant: str | None = None
+
+
+def names_of(label: str) -> tuple[str, ...]:
+    """What a design or an option may call it: its text, and then any code."""
+    code = getattr(label, "code", None)
+    return (label,) if code is None else (label, code)
 
 
 def tidy(text: str) -> str:
     """`text` without stray or invisible spaces, and with accents in one Unicode form."""
     if not text.isascii():
-        text = unicodedata.normalize("NFC", text.translate(_INVISIBLE))
+        text = text.translate(_INVISIBLE)
+        # Normalizing takes quadratic time on a long run of accents, and no label is this long.
+        text = unicodedata.normalize("NFC", text) if len(text) <= 2000 else text
     return " ".join(text.split())
 
 
@@ -78,9 +94,9 @@ def number_of(text: str, decimal_mark: str) -> float | None:
 
 def looks_numeric(text: str) -> bool:
     """Whether `text` is a number, perhaps dressed as 14%, $1,200 or <5."""
-    return any(number_of(text, mark) is not None for mark in ".,") or bool(
-        _DECORATED.fullmatch(text)
-    )
+    if any(number_of(text, mark) is not None for mark in ".,"):
+        return True
+    return bool(_DECORATED.fullmatch(text)) and not _DOTTED_DATE.match(text)
 
 
 def decimal_mark_in(texts: Iterable[str]) -> str | None:

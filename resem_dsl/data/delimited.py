@@ -88,7 +88,9 @@ def _guessed_encoding(content: bytes, source: str) -> str:
             )
         encoding = best.encoding
     if b"\0" not in content:
-        words = re.findall(r"\w*[^\x00-\x7f]\w*", content.decode(encoding, "replace"))
+        text = content.decode(encoding, "replace")
+        first = next((at for at, char in enumerate(text) if not char.isascii()), 0)
+        words = re.findall(r"\w*[^\x00-\x7f]\w*", text[max(first - 30, 0) : first + 30]) or [""]
         warn(
             f"{source} is not UTF-8, so it was read as {encoding}, which gives {shown(words[0])}. "
             "If that is misspelt, name the encoding with encoding= (--encoding)."
@@ -98,6 +100,8 @@ def _guessed_encoding(content: bytes, source: str) -> str:
 
 def split(text: str, source: str, delimiter: str | None) -> tuple[list[Row], str]:
     """The rows of `text`, and the delimiter between their cells."""
+    # The module's limit on a cell is below the size of a map's shape, and is never lowered here.
+    csv.field_size_limit(max(csv.field_size_limit(), min(len(text), 2**31 - 1)))
     declared = _DECLARED.match(text)
     if declared:
         text = "\n" + text[declared.end() :]
@@ -111,6 +115,8 @@ def split(text: str, source: str, delimiter: str | None) -> tuple[list[Row], str
     line = 1
     try:
         for cells in reader:
+            if reader.line_num > line:
+                _refuse_swallowed_rows(cells, delimiter, source, line)
             rows.append((line, cells))
             line = reader.line_num + 1
     except csv.Error as error:
@@ -123,17 +129,38 @@ def split(text: str, source: str, delimiter: str | None) -> tuple[list[Row], str
     return rows, delimiter
 
 
+def _refuse_swallowed_rows(cells: list[str], delimiter: str, source: str, line: int) -> None:
+    """A row over several lines is suspect if, without its quotes, each line would be a row."""
+    pieces = [text.split(delimiter) for text in re.split(r"\r\n|\r|\n", delimiter.join(cells))]
+    if len(cells) < 2 or any(len(piece) != len(cells) for piece in pieces):
+        return
+    digits = {tuple(any(map(str.isdigit, piece[at])) for at in (0, -1)) for piece in pieces}
+    if delimiter == "\t" or (len(digits) == 1 and digits != {(False, False)}):
+        raise DataError(
+            f"In {source}, a quotation mark on line {line} is closed only on line "
+            f"{line + len(pieces) - 1}, which makes one row of what look like {len(pieces)}. "
+            "Remove the stray marks, or put their cells in quotes with each inner mark doubled."
+        )
+
+
 def _likeliest_delimiter(text: str) -> str:
-    def agreement(delimiter: str) -> int:
-        """How many of the first rows it cuts into the same number of cells, two or more."""
-        reader = csv.reader(io.StringIO(text[:100_000], newline=""), delimiter=delimiter)
+    head = "".join(itertools.islice(io.StringIO(text, newline=""), 200))
+
+    def fit(delimiter: str) -> tuple[int, int]:
+        """How many of the first rows it cuts into the same number of cells, two or more.
+
+        Then how many of the first such row's cells start with no space, as a sentence's parts do.
+        """
         try:
-            widths = Counter(len(row) for row in itertools.islice(reader, 200) if len(row) > 1)
+            rows = list(csv.reader(io.StringIO(head, newline=""), delimiter=delimiter))
         except csv.Error:
-            return 0
-        return max(widths.values(), default=0)
+            return 0, 0
+        widths = Counter(len(row) for row in rows if len(row) > 1).most_common(1) or [(0, 0)]
+        first = next((row for row in rows if len(row) == widths[0][0]), [])
+        return widths[0][1], sum(not cell.startswith(" ") for cell in first)
 
     # Commas come last because decimal commas can also line up, but they win when nothing does.
-    best = max("\t;|,", key=agreement)
-    lines = sum(bool(line.strip()) for line in text[:100_000].splitlines()[:200])
-    return best if 2 * agreement(best) >= lines and agreement(best) else ","
+    fits = {delimiter: fit(delimiter) for delimiter in "\t;|,"}
+    best = max("\t;|,", key=lambda x: (fits[x][0], x == "\t", fits[x][1]))
+    lines = sum(bool(line.strip()) for line in head.splitlines()[:200])
+    return best if 2 * fits[best][0] >= lines and fits[best][0] else ","

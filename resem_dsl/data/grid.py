@@ -1,22 +1,40 @@
 """From the rows of a text file or a spreadsheet to a table: the header, blank rows, totals."""
 
+from itertools import compress
+
 import attrs
 import numpy as np
 
-from resem_dsl.data import cell_text
+from resem_dsl.data import cell_text, stray_rows
 from resem_dsl.data.column import CellRules, Column, Places
 from resem_dsl.data.delimited import Row
+from resem_dsl.data.stray_rows import SAMPLE, RowRules
 from resem_dsl.data.table import Table
-from resem_dsl.errors import DataError, shown
+from resem_dsl.errors import DataError
 
-_TOTALS = ("total", "totals", "grand total", "sum")
+
+def header_of(rows: list[Row], header_row: int | None) -> Table:
+    """A table with the columns' names and no rows."""
+    filled = [row for row in rows[: 1000 + (header_row or 0)] if any(map(_is_filled, row[1]))]
+    is_there = bool(filled) and header_row in (None, *(line for line, _ in filled))
+    names = filled[_header_position(filled, "", header_row)][1] if is_there else []
+    return Table.of([Column(cell_text.label_of(x), np.zeros(0)) for x in names if _is_filled(x)], 0)
 
 
 def table_from_rows(
-    rows: list[Row], source: str, rules: CellRules, header_row: int | None, word: str
+    rows: list[Row],
+    source: str,
+    rules: CellRules,
+    row_rules: RowRules,
+    header_row: int | None,
+    word: str,
 ) -> Table:
     """`word` is what the source calls its rows: "line" or "row"."""
     filled = [row for row in rows if any(map(_is_filled, row[1]))]
+    if row_rules.skipped:
+        numbers = [line for line, _ in filled]
+        skipped = set(numbers) - set(compress(numbers, row_rules.kept(numbers, source)))
+        rows, filled = ([row for row in own if row[0] not in skipped] for own in (rows, filled))
     if not filled:
         raise DataError(f"{source} is empty. It needs a header and a row for each unit.")
     start = _header_position(filled, source, header_row)
@@ -33,10 +51,14 @@ def table_from_rows(
     ):
         header.pop()
     _check_body(body, header, header_line, f"{source}, {word}")
+    if not row_rules.all_rows:
+        body = _unit_rows(body, header, f"{source}, {word}")
+    if not body:
+        raise DataError(f"{source} has a header but no rows below it.")
 
     grid = np.empty((len(body), len(header)), dtype=object)
     grid[:] = [row[: len(header)] for _, row in body]
-    rules = attrs.evolve(rules, likely_decimal=_decimal_mark(grid) or rules.likely_decimal)
+    rules = attrs.evolve(rules, others_decimal=_decimal_mark(grid))
     columns = [
         Column(cell_text.label_of(name), grid[:, at], rules) for at, name in enumerate(header)
     ]
@@ -71,18 +93,37 @@ def _check_body(body: list[Row], header: list, header_line: int, where: str) -> 
         if len(row) != width and (len(row) < width or any(map(_is_filled, row[width:]))):
             raise DataError(
                 f"{where} {line} has {len(row)} cells, but the header ({header_line}) has {width}. "
-                "Mend or remove that row. If the header is elsewhere or the delimiter is another, "
-                "say so with header_row= or delimiter= (--header-row, --delimiter)."
+                f"Mend that row, or leave it out with skip_rows={line} (--skip-rows). If the "
+                "header is elsewhere or the delimiter is another, say so with header_row= or "
+                "delimiter= (--header-row, --delimiter)."
             )
         if row[:width] == header and width > 1:
             raise DataError(f"{where} {line} repeats the header. Remove that row.")
-    line, last = body[-1]
-    first_cell = cell_text.label_of(next(filter(_is_filled, last)))
-    if first_cell.lower().rstrip(":") in _TOTALS:
-        raise DataError(
-            f"{where} {line} starts with {shown(first_cell)}, so it looks like a sum and not a "
-            "unit. Remove that row, or move it up if it is a unit."
-        )
+
+
+def _unit_rows(body: list[Row], header: list, where: str) -> list[Row]:
+    def texts(rows: list[Row]) -> list[list[str]]:
+        return [stray_rows.texts_of(row[: len(header)]) for _, row in rows]
+
+    body = body[stray_rows.qualtrics_rows(texts(body[:2])) :]
+    if not body:
+        return body
+    tail = body[-SAMPLE:]
+    body = body[: len(body) - stray_rows.footnotes(texts(tail), where, [x for x, _ in tail])]
+    head = texts(body[:SAMPLE])
+    stray_rows.refuse_second_header(stray_rows.texts_of(header), head, where, body[0][0])
+    starts = [next(filter(_is_filled, row), "") for _, row in body]
+    words = {start for start in set(starts) if stray_rows.is_summary_word(start)}
+    named = [at for at, start in enumerate(starts) if start in words]
+    for at in sorted({*named[:20], *range(max(len(body) - 3, 1), len(body))}):
+        is_last, (row,) = at + 1 == len(body), texts(body[at : at + 1])
+        # A last row with no name may sum all the others.
+        start = 0 if is_last and not row[0] else max(at - SAMPLE, 0)
+        others = texts(body[start:at]) if at > 1 else head[at + 1 :] or head[:at]
+        if at in named[:20] and len(named) > max(len(body) / 5, 3) and not is_last:
+            continue  # So many are an answer, such as "Average".
+        stray_rows.refuse_summary(row, others, where, body[at][0], is_last, start == 0 and at > 1)
+    return body
 
 
 def _decimal_mark(grid: np.ndarray) -> str | None:

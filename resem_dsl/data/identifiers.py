@@ -4,7 +4,8 @@ import attrs
 import numpy as np
 
 from resem_dsl.arrays import Array, Ints
-from resem_dsl.data.column import Column, Places
+from resem_dsl.data.cell_text import number_of
+from resem_dsl.data.column import Column, Labels, Places
 from resem_dsl.data.table import Table
 from resem_dsl.errors import DataError, listed, shown
 
@@ -22,8 +23,8 @@ def identified(table: Table, id: str | None) -> tuple[Table, Ints]:
     if values.dtype.kind in "iu" and values.min() >= 0:
         ranks = values  # Counting numbers sort the same as their text, and need no conversion.
     else:
-        _refuse_rounded(column)
-        ranks = column.labels(exact_case=True).codes
+        column.refuse_rounded()
+        ranks = _as_ids(column).codes
         column.require_complete(ranks < 0, _CURE)
     order = _sorting_order(ranks)
     in_order = ranks[order]
@@ -43,7 +44,7 @@ def id_texts(table: Table, id: str | None) -> Array:
     """Each row's id as text. Without an id column, rows are numbered from 1."""
     if id is None:
         return np.arange(1, len(table) + 1).astype(str).astype(object)
-    return table[id].labels(exact_case=True).texts()
+    return _as_ids(table[id]).texts()
 
 
 def rows_of(ids: Array, table: Table, id: str, *, allow_absent: bool = False) -> Ints:
@@ -76,13 +77,9 @@ def _sorting_order(ranks: Array) -> Ints:
     return keys & (1 << bits) - 1
 
 
-def _refuse_rounded(column: Column) -> None:
-    values = column.values
-    if (
-        values.dtype.kind == "f"
-        and (np.abs(values) >= 2 ** (np.finfo(values.dtype).nmant + 1)).any()
-    ):
-        raise DataError(
-            f"The ids in column {shown(column.name)} are stored as floating-point numbers too long "
-            "to be exact. Store them as text."
-        )
+def _as_ids(column: Column) -> Labels:
+    """The unit numbered 99 is no gap, even where 99 stands for no answer."""
+    gaps = frozenset(text for text in column.rules.gaps if number_of(text, ".") is None)
+    if gaps != column.rules.gaps:
+        column = attrs.evolve(column, rules=attrs.evolve(column.rules, gaps=gaps))
+    return column.labels(exact_case=True)

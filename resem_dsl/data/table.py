@@ -1,6 +1,6 @@
 """A table: named columns of one length, converted from their source on first use."""
 
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterable, Sequence
 from typing import Any
 
 import attrs
@@ -34,10 +34,13 @@ class Table:
         return f"<Table of {self.n_rows:,} rows: {listed(self.names, 20)}>"
 
     def __contains__(self, name: str) -> bool:
-        return bool(self._matches(name))
+        return bool(self._matches(name) or self._matches(amounts_of(name) or name))
 
     def __getitem__(self, name: str) -> Column:
+        """The column of that name. "numeric(name)" gives it as plain numbers."""
         matches = self._matches(name)
+        if not matches and (inner := amounts_of(name)):
+            return attrs.evolve(self[inner].amounts(), name=name)
         if not matches:
             raise DataError(
                 f"The data has no column {shown(name)}.{suggestion(name, self.names)} "
@@ -49,8 +52,18 @@ class Table:
             )
         return attrs.evolve(self.load(matches[0]), name=name, places=self.places)
 
+    def having(self, names: Iterable[Any]) -> "Table":
+        """The table with the columns of these `names`, where a file holds several."""
+        return self
+
+    def replacing(self, columns: Sequence[Column]) -> "Table":
+        """With these `columns` in the place of those of their names."""
+        own = Table.of(columns, len(self), self.places)
+        return attrs.evolve(own.beside(self), index=self.index) if columns else self
+
     def column(self, argument: str, value: object) -> Column:
         """The column that an argument gives, by name or as an array with a value for each row."""
+        value = name_of(value)
         if isinstance(value, str):
             return self[value]
         if value is None:
@@ -91,6 +104,16 @@ class Table:
         return exact or [at for at, other in enumerate(self.names) if tidy(other).casefold() == key]
 
 
+def amounts_of(name: str) -> str | None:
+    """The column in "numeric(column)"."""
+    return name[8:-1] if name.startswith("numeric(") and name.endswith(")") else None
+
+
+def name_of(value: Any) -> Any:
+    """`value`, or its name if it is a design's term for a column, as `numeric` gives."""
+    return value.name if hasattr(value, "is_filled") and not hasattr(value, "column") else value
+
+
 @attrs.frozen(eq=False)
 class _Rows:
     load: Callable[[int], Column]
@@ -122,8 +145,10 @@ def column_of(name: object, source: Any) -> Column:
         raise DataError(
             f"{shown(name)} must have one value for each row, as a list, array or series."
         )
-    if values.dtype.kind not in "biuf":
-        values = (values.astype(str) if values.dtype.kind in "Mmc" else values).astype(object)
+    if values.dtype.kind in "Mm":
+        values = np.where(np.isnat(values), np.array(None), values.astype(str).astype(object))
+    elif values.dtype.kind not in "biuf":
+        values = (values.astype(str) if values.dtype.kind == "c" else values).astype(object)
     index = getattr(source, "index", None) if library == "pandas" else None
     return Column(label_of(name), values, is_categorical=is_categorical, index=index)
 
@@ -142,6 +167,8 @@ def _from_sequence(source: Any) -> Array:
 
 
 def _from_pandas(series: Any) -> tuple[Array, bool]:
+    if str(series.dtype).startswith("Sparse"):
+        return _from_sequence(np.asarray(series)), False
     if isinstance(series.dtype, np.dtype) and series.dtype.kind in "biuf":
         return series.to_numpy(), False
     if series.dtype.kind == "f":
@@ -160,7 +187,8 @@ def _from_arrow(source: Any) -> tuple[Array, bool]:
         series = nw.from_native(source, series_only=True)
     except TypeError:
         return np.empty(()), False
-    if series.dtype.is_float() or (series.dtype.is_integer() and not series.null_count()):
+    is_narrow = series.dtype.is_integer() and "128" not in str(series.dtype)
+    if series.dtype.is_float() or (is_narrow and not series.null_count()):
         return series.to_numpy(), False
     values = np.fromiter(series.to_list(), dtype=object, count=len(series))
     return values, series.dtype in (nw.Categorical, nw.Enum)

@@ -1,6 +1,6 @@
 """The columns that say who was sampled, and who is in which arm."""
 
-import contextlib
+import re
 from collections.abc import Sequence
 
 import numpy as np
@@ -17,6 +17,8 @@ _PAIRS = (
     ("treatment", "control"),
     ("treated", "control"),
 )
+# A code of 1 with such a label does not plainly mean treated.
+_REFERENCE = re.compile(r"contr|placebo|compar|usual|^(no|none|not|false|un\w+)\b")
 
 
 def indicator(column: Column, treated_label: object = None) -> Floats:
@@ -32,8 +34,11 @@ def indicator(column: Column, treated_label: object = None) -> Floats:
             f"{len(values)}: {listed(values) or 'it is empty'}. Recode it, and leave it empty for "
             "units that were not sampled."
         )
+    pairs = zip(labels.levels, spelt, strict=True)
+    by_code = {cell_text.names_of(level)[-1]: text for level, text in pairs if text in values}
     if treated_label is not None:
         treated = cell_text.plain_label(cell_text.label_of(treated_label))
+        treated = treated if treated in values else by_code.get(treated, treated)
         if treated not in values:
             raise DataError(
                 f"treated_label is {shown(treated_label)}, but column {shown(column.name)} holds "
@@ -41,6 +46,8 @@ def indicator(column: Column, treated_label: object = None) -> Floats:
             )
     else:
         known = [pair[0] for pair in _PAIRS if set(values) <= set(pair)]
+        if by_code.keys() == {"0", "1"} and not _REFERENCE.search(by_code["1"]):
+            known.append(by_code["1"])
         if not known:
             raise DataError(
                 f"Column {shown(column.name)} holds {listed(values)}, and it is not plain which "
@@ -57,10 +64,10 @@ def arm_indices(column: Column, arms: Sequence[str], what: str = "an arm") -> Fl
     labels = column.labels(exact_case=True)
     spelt = [cell_text.plain_label(level) for level in labels.levels]
     known = place.keys() | cell_text.NUMERIC_GAP_SPELLINGS
+    if not known.issuperset(spelt) or place.keys().isdisjoint(spelt):
+        coded = [cell_text.plain_label(cell_text.names_of(level)[-1]) for level in labels.levels]
+        spelt = coded if known.issuperset(coded) else spelt
     for at in [at for at, text in enumerate(spelt) if text not in known][:1]:
-        if column.codes is not None:
-            with contextlib.suppress(DataError):
-                return arm_indices(Column(column.name, column.codes), arms)
         rows = np.flatnonzero(labels.codes == at)
         raise DataError(
             f"Column {shown(column.name)} holds {shown(labels.levels[at])} in {len(rows):,} rows "

@@ -1,10 +1,12 @@
 """Writing files: whole or not at all, and never over another unless told to."""
 
+import contextlib
 import csv
 import io
 import os
 import secrets
-from collections.abc import Iterable, Sequence
+import shutil
+from collections.abc import Iterable, Mapping, Sequence
 from pathlib import Path
 
 from resem_dsl.data.delimited import guarded
@@ -17,25 +19,64 @@ def require_writable(path: Path, force: bool) -> None:
             raise ResemError(f"Cannot write {shown(str(path))}. Name a file in an existing folder.")
         if not force and os.path.lexists(path):
             raise _exists(path)
+        if path.exists() and not path.is_file():
+            raise ResemError(f"Cannot write {shown(str(path))}, which is not an ordinary file.")
     except OSError as error:
         raise _unwritable(path, error) from None
 
 
 def write_text(path: str | os.PathLike[str], text: str, force: bool) -> None:
-    path = Path(path)
-    require_writable(path, force)
-    draft = path.with_name(f".resem-{secrets.token_hex(8)}.tmp")
+    write_texts({Path(path): text}, force)
+
+
+def write_texts(texts: Mapping[Path, str], force: bool) -> None:
+    """Write all the files, or leave them all as they were. One that is replaced keeps its mode."""
+    for path in texts:
+        require_writable(path, force)
+    drafts, saved = ({path: _beside(path) for path in texts} for _ in range(2))
+    placed: list[Path] = []
     try:
-        with draft.open("xb") as file:
-            file.write(text.encode("utf-8", "backslashreplace"))
-            file.flush()
-            os.fsync(file.fileno())
-        if force or not _linked(draft, path):
-            os.replace(draft, path)
-    except OSError as error:
-        raise _unwritable(path, error) from None
+        for path, text in texts.items():
+            _draft(drafts[path], text, path)
+        for path in texts:
+            if force and os.path.lexists(path) and len(texts) > 1:
+                _keep_copy(path, saved[path])
+            if force or not _linked(drafts[path], path):
+                os.replace(drafts[path], path)
+            placed.append(path)
+    except BaseException as error:
+        for done in placed:
+            with contextlib.suppress(OSError):
+                os.replace(saved[done], done) if os.path.lexists(saved[done]) else done.unlink()
+        if isinstance(error, OSError):
+            raise _unwritable(path, error) from None
+        raise
     finally:
-        draft.unlink(missing_ok=True)
+        for spare in (*drafts.values(), *saved.values()):
+            with contextlib.suppress(OSError):
+                spare.unlink()
+
+
+def _beside(path: Path) -> Path:
+    return path.with_name(f".resem-{secrets.token_hex(8)}.tmp")
+
+
+def _draft(draft: Path, text: str, path: Path) -> None:
+    with draft.open("xb") as file:
+        if path.exists():  # Before anything is in it, since a record holds personal data.
+            with contextlib.suppress(OSError, AttributeError):
+                os.chown(draft, -1, path.stat().st_gid)
+            shutil.copymode(path, draft)
+        file.write(text.encode("utf-8", "backslashreplace"))
+        file.flush()
+        os.fsync(file.fileno())
+
+
+def _keep_copy(path: Path, copy: Path) -> None:
+    try:
+        os.link(path, copy, follow_symlinks=False)
+    except (OSError, NotImplementedError):
+        shutil.copy2(path, copy, follow_symlinks=False)
 
 
 def csv_text(header: Sequence[str], rows: Iterable[Sequence[object]]) -> str:

@@ -22,6 +22,14 @@ def arm_columns(program: Program, arms: Array) -> dict[str, Array]:
     return {name: np.array([*values, None], dtype=object)[arms] for name, values in by_arm.items()}
 
 
+def with_ids(id: str, ids: Any, columns: dict[str, Any]) -> dict[str, Any]:
+    """The ids come first and keep their name. A column called the same becomes drawn_name."""
+    renamed = {
+        f"drawn_{x}" if x.casefold() == id.casefold() else x: own for x, own in columns.items()
+    }
+    return {id: ids, **renamed}
+
+
 def weight_columns(frame: Frame, study: Units) -> dict[str, Floats]:
     """For each of the study's rows: its chance of being sampled, and its weight.
 

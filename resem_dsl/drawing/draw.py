@@ -10,7 +10,7 @@ from resem_dsl.arrays import Array, Flags, Floats, Ints
 from resem_dsl.compiler.program import Stage
 from resem_dsl.data.identifiers import id_texts
 from resem_dsl.display.result import Result, number
-from resem_dsl.drawing.arm_list import arm_columns, weight_columns
+from resem_dsl.drawing.arm_list import arm_columns, weight_columns, with_ids
 from resem_dsl.drawing.balance_table import balance_frame, balance_rows
 from resem_dsl.drawing.named_balance import named_rows, named_terms
 from resem_dsl.drawing.sampler import Choices, Sampler
@@ -115,7 +115,7 @@ class Draw(Result):
         if units.id is not None:
             ids = units.table[units.id].values
             ids = ids if ids.dtype.kind in "iu" else id_texts(units.table, units.id)
-            columns = {units.id: ids, **columns}
+            columns = with_ids(units.id, ids, columns)
         return pd.DataFrame(columns)
 
     def balance(self, columns: Any = None) -> "pd.DataFrame":

@@ -28,8 +28,8 @@ from resem_dsl.mechanisms.mechanism import Mechanism
 from resem_dsl.mechanisms.proportional import PPS
 from resem_dsl.mechanisms.simple_random import SRS
 from resem_dsl.mechanisms.weighted import Weighted
-from resem_dsl.terms.covariates import Covariates, categorical, filled
-from resem_dsl.terms.node import RESERVED, Unknown
+from resem_dsl.terms.covariates import Covariates, categorical, filled, numeric
+from resem_dsl.terms.node import RESERVED, Unknown, quoted
 
 MAX_CHARACTERS = 100_000
 MAX_NESTING = 20
@@ -59,6 +59,7 @@ _FUNCTIONS: dict[str, Callable[..., Any]] = {
     "accept": accept,
     "categorical": categorical,
     "filled": filled,
+    "numeric": numeric,
     "Covariates": Covariates,
     "Symbol": _symbol,
 }
@@ -149,6 +150,7 @@ class _Reader:
             problem = f"Unexpected character {shown(error.char)}."
             problem += " Is a closing quote missing?" if error.char in "\"'" else ""
             problem += " A criterion is written with <=." if error.char in "<>" else ""
+            problem += self._quoting_hint(error.pos_in_stream)
             raise self._error_at(problem, error.line, error.column) from None
         except lark.UnexpectedToken as error:
             accepted = parser.accepts()
@@ -156,9 +158,20 @@ class _Reader:
             wanted += ". A criterion needs a threshold" if wanted == "'<='" else ""
             if error.token.type != "$END":
                 found = shown(error.token.value)
-                raise self._error(f"Found {found}, but expected {wanted}.", error.token) from None
+                hint = self._quoting_hint(error.token.start_pos)
+                raise self._error(
+                    f"Found {found}, but expected {wanted}.{hint}", error.token
+                ) from None
             place = (1, 1) if token is None else (token.end_line or 1, token.end_column or 1)
             raise self._error_at(f"The text ends too soon: expected {wanted}.", *place) from None
+
+    def _quoting_hint(self, at: int | None) -> str:
+        """For an error inside a word such as grp/assets, which survey tools give to columns."""
+        start = max((at or 0) - 100, 0)
+        for word in re.finditer(r"""[^\s,()\[\]{}=<>|"'#]+""", self.text[start : start + 200]):
+            if word.start() < (at or 0) - start < word.end():
+                return f" If {word[0]} is a column, put it in quotes: {quoted(word[0])}."
+        return ""
 
     @staticmethod
     def _token_words(kind: str) -> str:

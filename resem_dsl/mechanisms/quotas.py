@@ -12,7 +12,7 @@ from resem_dsl.arrays import Floats, Ints
 from resem_dsl.errors import DesignError, EmptyArm, suggestion
 from resem_dsl.mechanisms.sizes import Allocation, Each, Share, Size, Split, total
 from resem_dsl.runtime.streams import Stream
-from resem_dsl.terms.labels import Label, label_text
+from resem_dsl.terms.labels import Label, by_own_labels, label_text
 from resem_dsl.terms.roles import ASSIGNMENT, Role
 
 
@@ -100,7 +100,7 @@ def given_counts(sizes: Sequence[Size | None], role: Role, labels: tuple[Label, 
     columns = []
     for size in sizes:
         assert isinstance(size, Allocation)
-        counts = dict(size.counts)
+        counts = by_own_labels(dict(size.counts), labels)
         for label in sorted(counts.keys() - set(labels))[:1]:
             hint = suggestion(", ".join(label), [", ".join(other) for other in labels[:1000]])
             raise (EmptyArm if role is ASSIGNMENT else DesignError)(

@@ -7,9 +7,10 @@ import attrs
 import numpy as np
 
 from resem_dsl.arrays import Array, Floats, Ints
+from resem_dsl.data.amounts import kind_of
 from resem_dsl.data.cell_text import label_order
 from resem_dsl.data.column import Column, Labels
-from resem_dsl.errors import DataError, shown
+from resem_dsl.errors import DataError, shown, warn
 from resem_dsl.terms.covariates import MAX_COLUMNS, Given, Named, Term
 
 GAP = "missing"
@@ -35,7 +36,7 @@ def key_of(term: Term) -> str:
 
 
 def variable(term: Named | Given, column: Column) -> Floats | Labels:
-    return column.labels() if term.is_categorical else column.variable()
+    return column.identities() if term.is_categorical else column.variable()
 
 
 def encode(term: Named | Given, column: Column, rows: Ints, means: Means) -> Encoded:
@@ -55,9 +56,11 @@ def encode(term: Named | Given, column: Column, rows: Ints, means: Means) -> Enc
         )
     if isinstance(values, Labels):
         if not (term.is_categorical or column.is_categorical):
-            _refuse_identifier(term.name, values)
+            _doubt_categories(term.name, column, values)
         return _dummies(term, values, known or {})
     column.require_finite(values)
+    if doubt := column.doubt_of_codes(values):
+        warn(doubt)
     if not (term.is_filled and (gaps.any() or means.get(f"{key_of(term)}[{GAP}]"))):
         return Encoded([term.name], [values])
     fill = np.nanmean(values[rows]) if known is None else known
@@ -79,9 +82,21 @@ def _dummies(term: Named | Given, values: Labels, shares: Mapping[str, float]) -
     return Encoded(names[1:], columns[1:], tuple(levels), columns[0])
 
 
-def _refuse_identifier(name: str, values: Labels) -> None:
+def _doubt_categories(name: str, column: Column, values: Labels) -> None:
+    """For a column that neither the design nor its source marks as categories."""
     levels, filled = len(values.levels), int((values.codes >= 0).sum())
-    if levels > MAX_IMPLIED_LEVELS or (levels > 3 and levels > 0.9 * filled):
+    is_refused = levels > MAX_IMPLIED_LEVELS or (levels > 3 and levels > 0.9 * filled)
+    kind = "a scale with some labels" if column.codes is not None else kind_of(values.levels)
+    if kind and levels > 2:
+        problem = (
+            f"Column {shown(name)} looks like {kind}, such as {shown(values.levels[0])}, and as "
+            f"text it makes {levels - 1:,} dummies. To use it as a number, write "
+            f"numeric({shown(name)}). If these are categories, write categorical({shown(name)})."
+        )
+        if is_refused:
+            raise DataError(problem)
+        warn(problem)
+    if is_refused:
         raise DataError(
             f"Column {shown(name)} has {levels:,} different labels in {filled:,} rows, like an "
             "identifier, and an identifier cannot be a covariate. Take it out, or write "

@@ -11,7 +11,7 @@ from resem_dsl.compiler.program import Program
 from resem_dsl.data.cell_text import label_of
 from resem_dsl.data.column import Column, Labels
 from resem_dsl.data.identifiers import id_texts, rows_of
-from resem_dsl.data.reading import read_table
+from resem_dsl.data.reading import table_with
 from resem_dsl.data.table import Table
 from resem_dsl.errors import DataError, listed, shown, warn
 from resem_dsl.population.units import Units
@@ -27,13 +27,15 @@ def joined(
     rows = np.sort(sample.rows)
     table = sample.table.take(rows)
     if data is not None:
-        later = read_table(data)
+        later = table_with(data, sample.id, program.columns)
+        if sample.id is not None:
+            later = later.replacing([like(later[sample.id], table[sample.id])])
         if sample.id is not None:
             places = rows_of(
                 id_texts(table, sample.id), later, sample.id, allow_absent=allow_absent
             )
             surplus = np.delete(id_texts(later, sample.id), places[places >= 0])
-            if len(surplus) and len(later) != population:
+            if len(surplus) and (len(later) != population or places.min() < 0):
                 warn(
                     f"{len(surplus):,} rows of the data are not used, because their ids were not "
                     f"sampled: {listed(surplus)}."
@@ -56,7 +58,8 @@ def merged(first: Table, later: Table, needed: Sequence[str]) -> Table:
         if name not in later or name == first.places.word:
             columns.append(first[name])
             continue
-        old, new = _values(first[name]), _values(later[name])
+        again = like(later[name], first[name])
+        old, new = _values(first[name]), _values(again)
         differs = _differ(old, new)
         if differs.any():
             row = int(differs.argmax())
@@ -66,9 +69,22 @@ def merged(first: Table, later: Table, needed: Sequence[str]) -> Table:
                 f"{shown(new[row])}). If it was measured again, give the new one another name."
             )
         is_fuller = (new == new).sum() > (old == old).sum()
-        columns.append((later if is_fuller else first)[name])
+        columns.append(again if is_fuller else first[name])
     kept = Table.of(columns, len(first), first.places)
     return kept.beside(later).beside(first)
+
+
+def like(column: Column, earlier: Column) -> Column:
+    """`column` by its labels or by its codes, whichever an `earlier` copy of it went by."""
+    if bool(column.value_labels) == bool(earlier.value_labels):
+        return column
+    labels = column.value_labels or earlier.value_labels
+    plain = set((earlier if column.value_labels else column).labels(exact_case=True).levels)
+    if len(plain - labels.keys()) > len(plain - set(labels.values())):
+        return column
+    if earlier.value_labels:
+        return column.with_labels(labels) if plain & labels.keys() else column
+    return column.without_labels()
 
 
 def _values(column: Column) -> Any:

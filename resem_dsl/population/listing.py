@@ -8,10 +8,10 @@ import numpy as np
 from resem_dsl.arrays import Ints
 from resem_dsl.compiler.program import Program
 from resem_dsl.data.identifiers import id_texts, identified
-from resem_dsl.data.reading import read_table
+from resem_dsl.data.reading import table_with
 from resem_dsl.data.table import Table
 from resem_dsl.errors import DataError, listed, shown, warn
-from resem_dsl.population.later_covariates import joined, merged
+from resem_dsl.population.later_covariates import joined, like, merged
 from resem_dsl.population.units import Units
 from resem_dsl.terms.labels import columns_of
 
@@ -23,7 +23,7 @@ def with_listing(
 
     New rows take their cluster's chances, and the columns in which all its old rows agreed.
     """
-    listing = read_table(data)
+    listing = table_with(data, id, program.stages[len(sample.selections)].columns)
     clusters = program.stages[len(sample.selections) - 1].mechanism.clusters
     old, has_own_ids = (
         sample.in_clusters(clusters),
@@ -80,6 +80,7 @@ def _not_clusters(program: Program, sample: Units) -> DataError:
 
 def _cluster_of_each(old: Units, listing: Table, empty: list[str]) -> Ints:
     """Each listed row's place among the sampled clusters, or -1."""
+    listing = listing.replacing([like(listing[x], old.table[x]) for x in columns_of(old.clusters)])
     groups = Units.of(listing, None, old.clusters).membership
     labels = [":".join(label) for label in groups.labels]
     code_of = {":".join(label): code for code, label in enumerate(old.membership.labels)}

@@ -40,7 +40,7 @@ class Subgroups:
         rows, codes, levels = np.sort(units.rows), [], []
         for term in program.by:
             column = units.table[term.name]
-            labels = _in_numeric_order(column.labels())
+            labels = _in_numeric_order(column.identities())
             is_gap = labels.codes < 0
             if not term.is_filled:
                 column.take(rows).require_complete(

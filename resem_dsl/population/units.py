@@ -12,7 +12,7 @@ from resem_dsl.arrays import Array, Flags, Floats, Ints
 from resem_dsl.data.column import Column, Labels
 from resem_dsl.data.identifiers import identified
 from resem_dsl.data.table import Table
-from resem_dsl.errors import DataError, DesignError, shown
+from resem_dsl.errors import DataError, DesignError, shown, warn
 from resem_dsl.population.encoding import Encoded, Means, encode
 from resem_dsl.population.selection import Selection
 from resem_dsl.terms.covariates import MAX_COLUMNS, ClusterSize, Covariates, Given, Term, Terms
@@ -347,6 +347,8 @@ class Units:
         rows = np.sort(self.rows)
         column.take(rows).require_complete(np.isnan(values[rows]), cure)
         column.take(rows).require_finite(values[rows])
+        if doubt := column.doubt_of_codes(values[rows]):
+            warn(doubt)
         return values
 
     def row_groups(self, columns: Sequence[str]) -> Groups:
@@ -364,7 +366,7 @@ class Units:
         parts: list[Labels] = []
         for name in columns:
             column = self.table[name].take(self.rows)
-            parts.append(column.labels())
+            parts.append(column.identities())
             column.require_complete(parts[-1].codes < 0, "Every unit needs its group. Fill them.")
         codes = parts[0].codes
         for part in parts[1:]:

@@ -9,7 +9,7 @@ from resem_dsl.compiler.program import Program
 from resem_dsl.drawing.stage_sampler import Choice
 from resem_dsl.population.frame import Frame
 from resem_dsl.population.units import Units
-from resem_dsl.records import json_format, snapshot
+from resem_dsl.records import digests, json_format, snapshot
 from resem_dsl.terms.covariates import Named
 
 
@@ -57,8 +57,15 @@ def selections(study: Units) -> list[dict[str, Any]]:
     ]
 
 
-def fingerprint(program: Program, study: Units, own_ids: Iterable[str]) -> dict[str, Any]:
+def fingerprint(
+    program: Program, study: Units, own_ids: Iterable[str], like: dict[str, Any] | None = None
+) -> dict[str, Any]:
     """That of data which came after the frame."""
     names = [name for name in program.columns if name in study.table]
-    digest = snapshot.digest(np.array(list(own_ids), dtype=object))
-    return snapshot.fingerprint(program, study, names) | {"ids": digest}
+    digest = digests.digest(np.array(list(own_ids), dtype=object))
+    return snapshot.fingerprint(program, study, names, like) | {"ids": digest}
+
+
+def add_labels(content: dict[str, Any], program: Program, units: Units) -> None:
+    if labels := snapshot.value_labels(program, units) | content.get("value_labels", {}):
+        content["value_labels"] = labels

@@ -133,6 +133,7 @@ class _Format2(_Common):
     ids: _IdsByArm
     subsampling: NotRequired[list[_CountedStage]]
     selections: NotRequired[list[_Selection]]
+    value_labels: NotRequired[dict[str, dict[str, str]]]
 
 
 def samplings(content: dict[str, Any]) -> list[dict[str, Any]]:

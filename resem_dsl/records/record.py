@@ -17,7 +17,7 @@ from resem_dsl.data.delimited import decode
 from resem_dsl.data.identifiers import id_texts
 from resem_dsl.data.reading import read_bytes
 from resem_dsl.display.result import Result, number
-from resem_dsl.drawing.arm_list import arm_columns, warn_of_empty_arms, weight_columns
+from resem_dsl.drawing.arm_list import arm_columns, warn_of_empty_arms, weight_columns, with_ids
 from resem_dsl.drawing.balance_table import balance_frame, balance_rows
 from resem_dsl.drawing.draw import Draw
 from resem_dsl.drawing.named_balance import named_terms
@@ -91,17 +91,16 @@ class Record(Result):
         """A row for each id in the study, with its arm once it has one, and any `weights`."""
         import pandas as pd
 
-        frame = pd.DataFrame({self._content["id"] or snapshot.ROW: self.sampled})
-        recorded = RecordedStudy(self._program, self._content)
+        recorded, columns = RecordedStudy(self._program, self._content), dict[str, Any]()
         if self._content["assignment"] is not None:
-            frame = frame.assign(**arm_columns(self._program, recorded.arms))
+            columns |= arm_columns(self._program, recorded.arms)
+        if "treated" in columns:
+            columns["treated"] = columns["treated"].astype(bool)
         if self._program.is_complex if weights is None else weights:
-            columns, order = (
-                weight_columns(recorded.frame, recorded.stored),
-                np.argsort(recorded.stored.rows),
-            )
-            frame = frame.assign(**{name: values[order] for name, values in columns.items()})
-        return frame.astype({"treated": bool}) if "treated" in frame.columns[1:] else frame
+            order = np.argsort(recorded.stored.rows)
+            own = weight_columns(recorded.frame, recorded.stored)
+            columns |= {name: values[order] for name, values in own.items()}
+        return pd.DataFrame(with_ids(self._content["id"] or snapshot.ROW, self.sampled, columns))
 
     def balance(self, columns: Any = None, data: Any = None) -> "pd.DataFrame":
         """As `Draw.balance`. Columns that the record lacks come from `data`, joined by id.
@@ -131,7 +130,7 @@ class Record(Result):
         clusters that had nobody to list.
         """
         settings = streams.seed_or_new(seed), id, stages, empty, tries_limit(max_tries)
-        return _sealed(subsampled(self._program, self.to_dict(), data, *settings))
+        return sealed(subsampled(self._program, self.to_dict(), data, *settings))
 
     def assign(
         self, data: Any = None, seed: int | None = None, *, max_tries: int | None = None
@@ -163,7 +162,8 @@ class Record(Result):
         warn_of_empty_arms(program, study, choice.by_unit(len(study)))
         content["columns"] = snapshot.stored_columns(program, study)
         content["fingerprints"]["later"] = contents.fingerprint(program, study, self.sampled)
-        return _sealed(content)
+        contents.add_labels(content, program, study)
+        return sealed(content)
 
     def analyze(
         self,
@@ -285,6 +285,7 @@ def record_of(draw: Draw, on_totals: bool) -> Record:
         "ids": contents.ids(program, study, ids, draw._choices[-1] if draw._is_assigned else None),
         "columns": snapshot.stored_columns(program, study),
     }
+    contents.add_labels(content, program, study)
     if program.is_complex:
         content |= {"subsampling": [], "selections": contents.selections(study)}
     for stage, choice in draw._stages:
@@ -296,7 +297,7 @@ def record_of(draw: Draw, on_totals: bool) -> Record:
             content[stage.role.name] = entry
     if draw._first is not None:
         content["fingerprints"]["later"] = contents.fingerprint(program, study, ids)
-    return _sealed(content)
+    return sealed(content)
 
 
 def load_record(path: str | os.PathLike[str]) -> Record:
@@ -341,6 +342,6 @@ def is_intact(loaded: Record) -> bool:
     return loaded._content["checksum"] == json_format.checksum(loaded._content)
 
 
-def _sealed(content: dict[str, Any]) -> Record:
+def sealed(content: dict[str, Any]) -> Record:
     content["checksum"] = json_format.checksum(content)
     return Record(json_format.decoded(json_format.encoded(content), "The new record"))

@@ -9,7 +9,8 @@ import numpy as np
 from resem_dsl.arrays import Ints
 from resem_dsl.compiler.program import Program
 from resem_dsl.data.identifiers import id_texts, rows_of
-from resem_dsl.data.reading import read_table
+from resem_dsl.data.reading import table_with
+from resem_dsl.data.table import name_of
 from resem_dsl.drawing.balance_table import balance_rows
 from resem_dsl.drawing.named_balance import named_rows
 from resem_dsl.drawing.stage_sampler import Choice, StageSampler
@@ -39,13 +40,18 @@ class RecordedStudy:
         if known is None:
             return Frame.of(self.program, self.stored)
         strata = {tuple(stratum["label"]): stratum["size"] for stratum in known["strata"]}
+        if self.content.get("value_labels"):  # So that the design may name them by their codes.
+            own = {label: label for label in self.stored.groups(self.program.strata).labels}
+            strata = {own.get(label, label): size for label, size in strata.items()}
         rank, sizes = self.content["sampling"]["rank"], dict(known["cluster_sizes"])
         return Frame(self.program, known["individuals"], strata, known["means"], rank, sizes)
 
     @cached_property
     def stored(self) -> Units:
         content, id = self.content, self.content["id"] or snapshot.ROW
-        table = snapshot.restored_table(id, content["ids"]["sampled"], content["columns"])
+        table = snapshot.restored_table(
+            id, content["ids"]["sampled"], content["columns"], content.get("value_labels", {})
+        )
         units = Units.of(table, id, self.program.frame_clusters)
         selections = (_selection(own).take(units.rows) for own in content.get("selections", ()))
         return attrs.evolve(units, selections=tuple(selections))
@@ -61,7 +67,7 @@ class RecordedStudy:
         """The recorded units, with the columns of `data`."""
         content, id = self.content, self.content["id"] or snapshot.ROW
         everyone = content["fingerprints"]["population"]["rows"]
-        data = None if data is None else read_table(data)
+        data = None if data is None else table_with(data, id, self.program.columns)
         if content["id"] is None and data is not None and id not in data:
             raise DataError(
                 f"This draw was made with no id, so its units are known only by their row numbers. "
@@ -105,7 +111,7 @@ class RecordedStudy:
 
     def balance_rows(self, terms: list[Named], data: Any) -> list[dict[str, Any]]:
         content, population = self.content, None
-        data = None if data is None else read_table(data)
+        data = None if data is None else table_with(data, content["id"], terms)
         units, id = self.units(data), content["id"] or snapshot.ROW
         is_frame = data is not None and len(data) == self.frame.individuals > len(units.rows)
         if is_frame and not json_format.has_new_rows(content):
@@ -133,9 +139,9 @@ class RecordedStudy:
     ) -> Studies:
         names = [outcome, *([] if treatment is None else [treatment])]
         names = [x for name in names for x in (name if isinstance(name, list | tuple) else [name])]
-        if not all(isinstance(name, str) for name in names):
+        if not all(isinstance(name_of(name), str) for name in names):
             raise DataError("Give outcome=. With a record, it and any treatment= name columns.")
-        data = read_table(data)
+        data = table_with(data, self.content["id"], names)
         for column in outcome_columns(data, outcome)[0].values():
             column.numbers()  # So that a bad cell is named by its place in the user's own file.
         study = self.whole(data, allow_absent=missing == "drop")

@@ -27,8 +27,12 @@ def subsampled(
     count: int | None,
     empty: Any,
     max_tries: int | None,
+    like: dict[str, Any] | None = None,
 ) -> dict[str, Any]:
-    """`content`, which it changes, with `count` more stages, or with all that are listed."""
+    """`content`, which it changes, with `count` more stages, or with all that are listed.
+
+    The listing's fingerprint is made `like` an earlier one, if it is to be compared with that.
+    """
     stages, done = program.samplings, len(json_format.samplings(content))
     if done == len(stages):
         raise RecordError(
@@ -42,7 +46,11 @@ def subsampled(
         rows, is_new = with_listing(program, rows, data, id, names, everyone)
         apart |= {"empty": names} if names else {}
         own_ids = id_texts(rows.table, rows.id)[rows.rows]
-        apart |= {"listing": contents.fingerprint(program, rows, own_ids), "has_new_rows": is_new}
+        apart |= {
+            "listing": contents.fingerprint(program, rows, own_ids, like),
+            "has_new_rows": is_new,
+        }
+        contents.add_labels(content, program, rows)
         if is_new:  # The frame's means were over other rows than these.
             content["id"], content["population"]["means"] = rows.id, {}
     depth = max(listed_depth(program, done, rows), done + 1)

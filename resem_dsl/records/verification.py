@@ -11,17 +11,22 @@ import attrs
 import numpy as np
 
 from resem_dsl.compiler.lowering import lower
+from resem_dsl.data.column import Column
 from resem_dsl.data.identifiers import id_texts
-from resem_dsl.data.reading import read_table
+from resem_dsl.data.reading import table_with
 from resem_dsl.data.table import Table
 from resem_dsl.display.result import Result
 from resem_dsl.errors import RecordError, ResemError, ResemWarning, listed, shown
 from resem_dsl.plan import compile_design
+from resem_dsl.population.later_covariates import like
 from resem_dsl.population.units import Units
 from resem_dsl.records import json_format, snapshot
-from resem_dsl.records.record import Record, is_intact, read_unchecked, record_of
+from resem_dsl.records.record import Record, is_intact, read_unchecked, record_of, sealed
+from resem_dsl.records.subsampling import subsampled
 from resem_dsl.runtime.streams import SAMPLER_VERSION
 from resem_dsl.terms.roles import SAMPLING
+
+_DIGEST_DIFFERS = "differs from the one that the record was drawn from."
 
 
 @attrs.frozen(repr=False)
@@ -62,7 +67,9 @@ def verify(
     in their order, and then perhaps that data.
     """
     stored = record if isinstance(record, Record) else read_unchecked(record)
-    content, table = stored.to_dict(), read_table(data)
+    content = stored.to_dict()
+    frame_columns = list(content["fingerprints"]["population"]["columns"])
+    table = table_with(data, _frame_id(content), frame_columns)
     if content["sampler_version"] > SAMPLER_VERSION:
         raise RecordError("This record was drawn by a newer sampler. Upgrade resem_dsl.")
     listings, later = _later_tables(content, later)
@@ -85,6 +92,8 @@ def verify(
             )
     try:
         with warnings.catch_warnings(action="ignore", category=ResemWarning):
+            table, *listings = (_as_recorded(content, own) for own in (table, *listings))
+            later = None if later is None else _as_recorded(content, later)
             differences += _data_differences(stored, table)
             again = _redrawn(stored, table, listings, later, max_tries, False).to_dict()
             if stored._program.frame_clusters and not _agree(
@@ -97,7 +106,10 @@ def verify(
                 rows = zip(content["balance"], totals, again["balance"], strict=False)
                 mixed = [old if _agree(own, old, 1e-9) else new for own, old, new in rows]
                 again["balance"][: len(mixed)] = mixed
-        differences += _draw_differences(content, again)
+        in_draw = list(_draw_differences(content, again))
+        if differences and not in_draw and all(_DIGEST_DIFFERS in text for text in differences):
+            notes.append(_reproduced(content))
+        differences += in_draw
     except ResemError as error:
         differences.append(
             f"The draw cannot be repeated on this data. {' '.join(str(error).split())}"
@@ -122,12 +134,50 @@ def _later_tables(content: dict[str, Any], later: Any) -> tuple[list[Table], Tab
             f"{len(sources)} later file{'s are' if len(sources) != 1 else ' is'} given. After the "
             "frame, give each listing in its order, and then any data that the assignment used."
         )
-    tables = list(map(read_table, sources))
+    names = [
+        *([*own["columns"]] for own in _listings(content)),
+        [content["id"], *content["columns"]],
+    ]
+    tables = [table_with(source, own) for source, own in zip(sources, names, strict=False)]
     return tables[:count], next(iter(tables[count:]), None)
 
 
 def _frame_id(content: dict[str, Any]) -> str | None:
     return next(iter(json_format.steps(content)), content)["id"]
+
+
+def _as_recorded(content: dict[str, Any], table: Table) -> Table:
+    """With each labelled column read by its labels or its codes, as it was for the draw."""
+    labels, id = content.get("value_labels", {}), content["id"] or snapshot.ROW
+    known = snapshot.restored_table(id, content["ids"]["sampled"], content["columns"], labels)
+    columns = []
+    for name in (name for name in dict.fromkeys([*known.names, *labels]) if name in table):
+        own = table[name]
+        earlier = known[name] if name in known else Column(name, np.zeros(0))
+        again = like(own, attrs.evolve(earlier, value_labels=labels.get(name, {})))
+        if content["format_version"] == 1 and own.codes is not None:
+            again = (
+                _as_in_release_1(own) if again is own or earlier.values.dtype != object else again
+            )
+        columns.append(again)
+    return table.replacing(columns)
+
+
+def _as_in_release_1(column: Column) -> Column:
+    """It went by labels alone, and so merged the codes that shared one."""
+    labels = {code: text.removesuffix(f" ({code})") for code, text in column.value_labels.items()}
+    merged = column.without_labels().with_labels(labels, are_distinct=False)
+    return attrs.evolve(merged, codes=None, value_labels={})
+
+
+def _reproduced(content: dict[str, Any]) -> str:
+    text = "The draw itself was reproduced: the seeds give the recorded units, arms and figures."
+    if content["format_version"] > 1:
+        return text
+    return (
+        f"{text} In a record of format 1, saving numbers with 15 digits, as R and Excel do, can be "
+        "enough to change a column's digest."
+    )
 
 
 def _only(table: Table, names: Iterable[str | None]) -> Table:
@@ -140,7 +190,7 @@ def _data_differences(stored: Record, table: Table) -> list[str]:
     content, program = stored._content, lower(stored.design)
     old, units = content["fingerprints"]["population"], Units.of(table, _frame_id(content), None)
     absent = [name for name in old["columns"] if name not in table]
-    new = snapshot.fingerprint(program, units, [x for x in old["columns"] if x not in absent])
+    new = snapshot.fingerprint(program, units, [x for x in old["columns"] if x not in absent], old)
     found = [f"The data lacks the column {shown(name)}." for name in absent]
     if old["rows"] != new["rows"]:
         found.append(f"The data has {new['rows']:,} rows, but the record's had {old['rows']:,}.")
@@ -150,7 +200,7 @@ def _data_differences(stored: Record, table: Table) -> list[str]:
         detail = f" It lacks the sampled ids {listed(lost)}." if lost else ""
         return [*found, f"The data's ids differ from the record's.{detail}"]
     for name in (name for name in new["columns"] if old["columns"][name] != new["columns"][name]):
-        found.append(f"Column {shown(name)} differs from the one that the record was drawn from.")
+        found.append(f"Column {shown(name)} {_DIGEST_DIFFERS}")
         if name in content["columns"] and content["fingerprints"]["later"] is None and is_own:
             values = snapshot.values_of(program, units, name).tolist()
             now = dict(zip(id_texts(table, content["id"])[units.rows], values, strict=True))
@@ -194,19 +244,18 @@ def _redrawn(
     for (start, stop), own_id in zip(pairwise(stops), ids, strict=True):
         known = drawn[start]["apart"]["listing"]
         listing = known and _only(next(files), [own_id or snapshot.ROW, *known["columns"]])
-        sample = sample.sample(
-            listing,
-            drawn[start]["seed"],
-            id=own_id,
-            stages=stop - start,
-            empty=drawn[start]["apart"].get("empty", ()),
-            max_tries=max_tries,
+        settings = own_id, stop - start, drawn[start]["apart"].get("empty", ()), max_tries, known
+        sample = sealed(
+            subsampled(stored._program, sample.to_dict(), listing, drawn[start]["seed"], *settings)
         )
     if content["assignment"] is None or sample.sampled != stored.sampled:
         return sample
     if later is None:
         later = snapshot.restored_table(
-            content["id"] or snapshot.ROW, stored.sampled, content["columns"]
+            content["id"] or snapshot.ROW,
+            stored.sampled,
+            content["columns"],
+            content.get("value_labels", {}),
         )
     return sample._assigned(later, content["assignment"]["seed"], max_tries, on_totals)
 

@@ -107,6 +107,9 @@ def _with_credit(study: Study, drawn: Study) -> Study:
 def _marked(study: Study, column: Column, missing: str) -> Study:
     outcome, rows = column.numbers(), np.sort(study.units.rows)
     column.take(rows).require_finite(outcome[rows])
+    if doubt := column.doubt_of_codes(outcome[rows]):
+        warn(doubt)
+        study = attrs.evolve(study, remarks=(*study.remarks, doubt))
     is_lost = np.isnan(outcome)
     if missing == "error" or is_lost[rows].all():
         column.take(rows).require_complete(is_lost[rows], ATTRITION)

@@ -7,7 +7,7 @@ import numpy as np
 from resem_dsl import arguments
 from resem_dsl.compiler.checks import require_numbers
 from resem_dsl.compiler.lowering import lower
-from resem_dsl.data.reading import read_table
+from resem_dsl.data.reading import table_with
 from resem_dsl.drawing.balance_table import balance_frame
 from resem_dsl.drawing.named_balance import named_rows, named_terms
 from resem_dsl.errors import DataError
@@ -47,7 +47,9 @@ def balance(
     program = lower(design)
     require_numbers(program)
     terms = named_terms(program.named_covariates if columns is None else columns)
-    everyone = Units.of(read_table(data), id, program.frame_clusters)
+    everyone = Units.of(
+        table_with(data, id, program.columns, terms, treatment), id, program.frame_clusters
+    )
     if not program.has_arms and sampled is None:
         raise DataError(
             "For a survey's balance, give the population, and mark the sample with sampled=."

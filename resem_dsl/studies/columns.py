@@ -7,10 +7,11 @@ import attrs
 import numpy as np
 
 from resem_dsl.arrays import Floats
+from resem_dsl.compiler.contrasts import MAX_ESTIMATES
 from resem_dsl.compiler.program import Program
 from resem_dsl.data.cell_text import NUMERIC_GAP_SPELLINGS, plain_label
 from resem_dsl.data.column import Column
-from resem_dsl.data.table import Table
+from resem_dsl.data.table import Table, name_of
 from resem_dsl.data.treatment import arm_indices, indicator
 from resem_dsl.errors import DataError, listed, shown
 from resem_dsl.mechanisms.arms import MAX_ARMS, Arms
@@ -20,6 +21,8 @@ _REFERENCES = ("control", "0", "placebo", "none", "regular", "baseline", "false"
 
 def outcome_columns(table: Table, outcome: Any) -> tuple[dict[str, Column], bool]:
     """Each outcome by its name, and whether they were given as a list or a mapping."""
+    is_short = isinstance(outcome, list | tuple) and len(outcome) <= MAX_ESTIMATES
+    outcome = list(map(name_of, outcome)) if is_short else outcome
     if isinstance(outcome, Mapping):
         given = {str(name): value for name, value in outcome.items()}
     elif _is_list_of_names(table, outcome):

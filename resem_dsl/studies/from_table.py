@@ -8,7 +8,7 @@ import numpy as np
 from resem_dsl.arrays import Flags, Floats, Ints
 from resem_dsl.compiler.checks import require_numbers
 from resem_dsl.compiler.program import Program
-from resem_dsl.data.reading import read_table
+from resem_dsl.data.reading import table_with
 from resem_dsl.data.table import Table
 from resem_dsl.data.treatment import indicator
 from resem_dsl.drawing.sampler import Sampler
@@ -52,7 +52,12 @@ def find_studies(
     require_numbers(program)
     if data is None and np.ndim(outcome) == 1:  # Everything is given as arrays.
         data = Table.of([], len(outcome))
-    everyone = Units.of(read_table(data), id, program.frame_clusters, program.covariates)
+    everyone = Units.of(
+        table_with(data, id, program.columns, outcome, treatment),
+        id,
+        program.frame_clusters,
+        program.covariates,
+    )
     outcomes, is_list = outcome_columns(everyone.table, outcome)
     has_outcome = np.any([~np.isnan(column.numbers()) for column in outcomes.values()], axis=0)
     options = sampled, treated_label, N, M, means, is_conditional

@@ -13,7 +13,7 @@ from resem_dsl.mechanisms.sizes import Allocation
 from resem_dsl.population.selection import Selection, positive_amounts, unit_sizes
 from resem_dsl.population.units import Groups, Units
 from resem_dsl.studies.stated_population import by_label, column_by_stratum
-from resem_dsl.terms.labels import label_text
+from resem_dsl.terms.labels import by_own_labels, label_text
 from resem_dsl.terms.node import name_text
 
 _CURE = (
@@ -114,7 +114,7 @@ def _totals(stage: Stage, entry: Any, units: Units, groups: Groups) -> Floats:
     if isinstance(entry, str):
         given = column_by_stratum("N", entry, units, stage.groups)
     elif hasattr(entry, "items"):
-        given = by_label(entry)
+        given = by_own_labels(by_label(entry), groups.labels)
     elif stage.groups and stage.number == 1:
         raise DataError(
             f"Survey({stage.mechanism}) has strata, so N= must give {_wanted(stage)}: as a column, "
@@ -181,7 +181,7 @@ def _is_seen(stages: tuple[Stage, ...]) -> bool:
 def _due(stage: Stage, groups: Groups) -> Floats:
     labels = groups.labels
     if isinstance(size := stage.split.sizes[-1], Allocation):
-        labels += tuple(label for label, _ in size.counts if label not in labels)
+        labels += tuple(x for x in by_own_labels(dict(size.counts), labels) if x not in labels)
     return due_counts(stage.split, labels)[: len(groups.labels)]
 
 

@@ -18,7 +18,7 @@ from resem_dsl.population.frame import Frame
 from resem_dsl.population.selection import positive_amounts
 from resem_dsl.population.units import Units
 from resem_dsl.terms.covariates import ClusterSize, Term, Terms
-from resem_dsl.terms.labels import Label, label_text
+from resem_dsl.terms.labels import Label, by_own_labels, label_text
 
 _NEEDS_N = "The paper's estimator needs the population's number of individuals. Give it with N=."
 
@@ -38,11 +38,11 @@ def stated_sizes(program: Program, sample: Units, N: Any, M: Any) -> Frame:
         N, M = None, N  # A stage's entry counts its own units.
     N, M = (_read(name, x, sample, program.strata) for name, x in (("N", N), ("M", M)))
     if program.clusters is None:
-        strata = _by_stratum(program, "N", N)
+        strata = _by_stratum(program, sample, "N", N)
         return Frame(program, sum(strata.values()), strata)
     if M is None:
         raise DataError("Give the number of clusters in the population with M=.")
-    strata = _by_stratum(program, "M", M)
+    strata = _by_stratum(program, sample, "M", M)
     if N is None:  # The individuals' mean does not depend on their number.
         individuals = round(sum(strata.values()) * len(sample.rows) / len(sample))
         return Frame(program, individuals, strata, paper_fault=_NEEDS_N)
@@ -116,7 +116,7 @@ def column_by_stratum(
     return dict(zip(groups.labels, counts, strict=True))
 
 
-def _by_stratum(program: Program, name: str, sizes: Any) -> dict[Label, int]:
+def _by_stratum(program: Program, sample: Units, name: str, sizes: Any) -> dict[Label, int]:
     columns = program.strata
     if not columns:
         is_read = isinstance(sizes, dict) and () in sizes
@@ -126,7 +126,8 @@ def _by_stratum(program: Program, name: str, sizes: Any) -> dict[Label, int]:
             f"The sample is stratified by {listed(columns)}, so {name}= must give each stratum's "
             f'size, as in {name}={{"north": 5200, "south": 3100}}, or name a column of them.'
         )
-    strata = {label: arguments.whole(name, size) for label, size in by_label(sizes).items()}
+    sizes = by_own_labels(by_label(sizes), sample.groups(columns).labels)
+    strata = {label: arguments.whole(name, size) for label, size in sizes.items()}
     return dict(sorted(strata.items(), key=lambda item: [*map(label_order, item[0])]))
 
 
@@ -157,6 +158,7 @@ def stated_means(terms: Terms, sample: Units, means: Any, *, is_required: bool) 
             )
         means = dict(zip(names, values, strict=True))
     given = {str(name): value for name, value in (means if means is not None else {}).items()}
+    given = {f"numeric({name})": value for name, value in given.items()} | given
     found: dict[str, Any] = {}
     remaining = iter(names)
     for term in terms:
@@ -192,6 +194,10 @@ def _of_term(term: Term, name: str, sample: Units, given: Mapping[str, Any]) -> 
         label_of(level): arguments.finite(f"The share of {shown(level)}", share, 0, 1)
         for level, share in given.get(name, inner).items()
     }
+    coded = by_own_labels(
+        {(x,): share for x, share in shares.items()}, [(x,) for x in encoded.levels]
+    )
+    shares = {level: share for (level,), share in coded.items()}
     if not shares:
         return {}
     unstated = [level for level in encoded.levels if level not in shares]

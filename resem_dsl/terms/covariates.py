@@ -10,7 +10,7 @@ import numpy as np
 
 from resem_dsl.data.column import Column
 from resem_dsl.data.reading import read_table
-from resem_dsl.data.table import column_of
+from resem_dsl.data.table import amounts_of, column_of
 from resem_dsl.errors import DesignError, shown
 from resem_dsl.terms.node import Node, call_text, is_symbol, name_text, quoted
 
@@ -26,7 +26,8 @@ class Named(Node):
     is_filled: bool = False
 
     def __str__(self) -> str:
-        text = name_text(self.name)
+        inner = amounts_of(self.name)
+        text = call_text("numeric", name_text(inner)) if inner else name_text(self.name)
         text = call_text("categorical", text) if self.is_categorical else text
         return call_text("filled", text) if self.is_filled else text
 
@@ -101,6 +102,21 @@ def filled(column: Any) -> Term:
     return attrs.evolve(_one_column("filled", column), is_filled=True)
 
 
+def numeric(column: Any) -> Term:
+    """Read a column as plain numbers: labels as their codes, money or measures, and dates as days.
+
+    It also serves as an outcome, and the text "numeric(visit)" wherever a column is named.
+
+    >>> numeric("visit")
+    numeric(visit)
+    """
+    term = _one_column("numeric", column)
+    if isinstance(term, Given):
+        return attrs.evolve(_given(term.column.amounts()), is_filled=term.is_filled)
+    name = term.name if amounts_of(term.name) else f"numeric({term.name})"
+    return attrs.evolve(term, name=name)
+
+
 def _one_column(function: str, column: Any) -> Named | Given:
     terms = terms_of(column)
     if len(terms) != 1 or not isinstance(terms[0], Named | Given):
@@ -139,7 +155,7 @@ def _flatten(source: Any, depth: int) -> list[Term]:
     if "pandas" in sys.modules and isinstance(source, sys.modules["pandas"].Index):
         return _flatten(source.tolist(), depth + 1)
     if isinstance(source, Mapping) or hasattr(source, "columns"):
-        table = read_table(source)
+        table = read_table(source, all_rows=True)
         width = len(source) if isinstance(source, Mapping) else len(source.columns)
         return [_given(table.load(at)) for at in range(width)]
     if hasattr(source, "__array__") and not np.isscalar(source):

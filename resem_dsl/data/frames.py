@@ -1,0 +1,134 @@
+"""Data frames and mappings of columns, as tables."""
+
+import json
+from collections.abc import Mapping
+from typing import Any
+
+import attrs
+import numpy as np
+
+from resem_dsl.data import stray_rows
+from resem_dsl.data.column import CellRules, Column
+from resem_dsl.data.stray_rows import SAMPLE, RowRules
+from resem_dsl.data.table import Table, column_of
+from resem_dsl.errors import DataError, shown, warn
+
+
+@attrs.frozen(eq=False)
+class _Series:
+    """Converts a column only when it is used, so that a wide frame costs nothing."""
+
+    sources: tuple[tuple[str, Any], ...]
+    rules: CellRules
+
+    def __call__(self, at: int) -> Column:
+        return attrs.evolve(column_of(*self.sources[at]), rules=self.rules)
+
+
+def from_frame(data: Any, rules: CellRules) -> Table:
+    sources = _sources(data)
+    lengths = {}
+    for name, values in sources:
+        if isinstance(values, str) or not hasattr(values, "__len__"):
+            raise DataError(f"Column {shown(name)} must be a list or an array, with a value a row.")
+        lengths[len(values)] = name
+    if len(lengths) > 1:
+        found = ", ".join(f"{shown(name)} has {length:,}" for length, name in lengths.items())
+        raise DataError(f"The columns differ in length: {found}. Give each a value for every row.")
+    n_rows = next(iter(lengths), 0) if isinstance(data, Mapping) else len(data)
+    if not n_rows:
+        raise DataError("The data has no rows. It needs one for each unit.")
+    named = tuple((str(name), values) for name, values in sources)
+    index = data.index if hasattr(data, "iloc") else None
+    return Table(tuple(name for name, _ in named), n_rows, _Series(named, rules), index=index)
+
+
+def _sources(data: Any) -> list[tuple[Any, Any]]:
+    if isinstance(data, Mapping):
+        return list(data.items())
+    if isinstance(data, np.ndarray) and data.dtype.names:
+        return [(name, data[name]) for name in data.dtype.names]
+    if type(data).__module__.startswith(("pandas", "geopandas")) and hasattr(data, "columns"):
+        levels = [name for name in data.index.names if name is not None and name not in data]
+        return [*data.items(), *((name, data.index.get_level_values(name)) for name in levels)]
+    import narwhals as nw
+
+    try:
+        frame = nw.from_native(data, eager_only=True)
+    except (TypeError, nw.exceptions.NarwhalsError):
+        raise DataError(
+            "data must be a pandas or Polars frame, an Arrow table, a mapping of columns, or "
+            f"a path, not {type(data).__name__}. Collect a lazy frame first."
+        ) from None
+    sources = [(name, frame.get_column(name).to_native()) for name in frame.columns]
+    return sources + [(name, x) for name, x in _range_indices(data) if name not in frame.columns]
+
+
+def _range_indices(data: Any) -> list[tuple[str, Any]]:
+    """Arrow and Parquet keep an evenly spaced pandas index as a note, and not as a column."""
+    notes = getattr(getattr(data, "schema", None), "metadata", None) or {}
+    try:
+        indices = json.loads(notes.get(b"pandas", "{}")).get("index_columns", [])
+        spans = {
+            x["name"]: range(x["start"], x["stop"], x["step"]) for x in indices if "start" in x
+        }
+    except (ValueError, TypeError, KeyError, AttributeError):
+        return []
+    return [
+        (name, np.array(span)) for name, span in spans.items() if name and len(span) == len(data)
+    ]
+
+
+def unit_rows(table: Table, rules: RowRules, source: str) -> Table:
+    """A frame's `table`, less the rows that are to be skipped or are not units."""
+    if not rules.skipped and (rules.all_rows or not _has_suspect_ends(table)):
+        return table
+    rows = np.flatnonzero(rules.kept(range(1, len(table) + 1), source))
+    if not rules.all_rows and len(rows):
+        where, head = f"{source}, row", _texts(table, rows[:SAMPLE])
+        if count := stray_rows.qualtrics_rows(head):
+            warn(f"{source} starts with {count} of Qualtrics' header rows, which are left out.")
+            rows, head = rows[count:], head[count:]
+        if head:
+            stray_rows.refuse_second_header(table.names, head, where, int(rows[0]) + 1)
+            tail, numbers = _texts(table, rows[-SAMPLE:]), (rows[-SAMPLE:] + 1).tolist()
+            count = len(tail) - stray_rows.footnotes(tail, where, numbers)
+            for at in range(max(count - 3, 1), count):
+                ends = at + 1 == count, len(rows) <= SAMPLE
+                stray_rows.refuse_summary(tail[at], tail[:at], where, numbers[at], *ends)
+            rows = rows[: len(rows) - len(tail) + count]
+    if not len(rows):
+        raise DataError(f"{source} has no rows left. It needs one for each unit.")
+    return table if len(rows) == len(table) else table.take(rows)
+
+
+def _has_suspect_ends(table: Table) -> bool:
+    """A quick look at the columns of text, which most frames pass."""
+    for name, values in table.load.sources:  # type: ignore[attr-defined]
+        if getattr(getattr(values, "dtype", None), "kind", "O") in "biufMm":
+            continue
+        cells = getattr(values, "iloc", values)
+        try:
+            ends = [
+                getattr(x, "as_py", lambda x=x: x)()
+                for x in (cells[at % len(table)] for at in (0, 1, 2, -1))
+            ]
+        except (TypeError, KeyError):
+            continue
+        first, second, third, last = (x if isinstance(x, str) else "0" for x in ends)
+        is_heading = not first[:1].isdigit() and third[:1].isdigit()
+        is_note = len(last.split()) > len(third.split()) + 1 or stray_rows.is_summary_word(last)
+        if is_heading or is_note or second.startswith("{") or first.replace(" ", "") == name:
+            return True
+    return False
+
+
+def _texts(table: Table, rows: Any) -> list[list[str]]:
+    start, columns = int(rows[0]), []
+    for name, values in table.load.sources:  # type: ignore[attr-defined]
+        try:
+            part = getattr(values, "iloc", values)[start : int(rows[-1]) + 1]
+            columns.append(stray_rows.texts_of(column_of(name, part).cells()[rows - start]))
+        except (DataError, TypeError, ValueError):  # A column of lists says nothing of its rows.
+            columns.append(["?"] * len(rows))
+    return [list(row) for row in zip(*columns, strict=True)]

@@ -1,0 +1,131 @@
+"""From a column of text to numbers: its decimal mark, its unit, or its order of day and month."""
+
+import decimal
+from numbers import Real
+from typing import TYPE_CHECKING
+
+import attrs
+import numpy as np
+
+from resem_dsl.arrays import Floats
+from resem_dsl.data import amounts, cell_text, suspect_values
+from resem_dsl.errors import DataError, listed, shown, warn
+
+if TYPE_CHECKING:
+    from resem_dsl.data.column import Column
+
+
+def parsed(column: "Column", other_cure: str) -> Floats:
+    gaps = {"", *cell_text.NUMERIC_GAP_SPELLINGS, *column.rules.gaps}
+    index, distinct = column.distinct
+    written = {
+        at: cell_text.tidy(cell) if isinstance(cell, str) else column.texts[at]
+        for at, cell in enumerate(distinct)
+        if not isinstance(cell, Real | decimal.Decimal) or column.texts[at] in gaps
+    }
+    _refuse_choices(column, written, other_cure)
+    mark = _decimal_mark(column, written)
+    values = np.full(len(distinct) + 1, np.nan)
+    for at, cell in enumerate(distinct):
+        if at not in written:
+            values[at] = cell
+        elif written[at].lower() not in gaps:
+            number = cell_text.number_of(written[at], mark)
+            if number is None:
+                if amounts.kind_of([written[at]]):
+                    other_cure = f", or to take it as it is write numeric({shown(column.name)})"
+                raise DataError(
+                    f"Column {shown(column.name)} should hold numbers, but "
+                    f"{column.cell_in_words(at)}. Put a plain number there, or leave the cell "
+                    f"empty{other_cure}."
+                )
+            values[at] = number
+    return column.with_gaps(values[index])
+
+
+def days_in(column: "Column", filled: list[str]) -> Floats:
+    readings = [
+        {x: amounts.days_of(x, is_day_first) for x in filled} for is_day_first in (True, False)
+    ]
+    readings.sort(key=lambda days: sum(day is None for day in days.values()))
+    for text in [text for text, day in readings[0].items() if day is None][:1]:
+        raise DataError(
+            f"Column {shown(column.name)} should hold dates, but "
+            f"{column.cell_in_words(column.texts.index(text))}. Write it as the others are."
+        )
+    if None not in readings[1].values() and readings[0] != readings[1]:
+        text = next(text for text in filled if readings[0][text] != readings[1][text])
+        raise DataError(
+            f"In column {shown(column.name)}, {column.cell_in_words(column.texts.index(text))}, "
+            "and nothing shows whether the day or the month is first. Write the dates as "
+            "2024-03-04."
+        )
+    days = [readings[0].get(text, np.nan) for text in column.texts]
+    return np.array([*days, np.nan], dtype=float)[column.distinct[0]]
+
+
+def without_unit(column: "Column", filled: list[str]) -> "Column":
+    parts = {text: own for text in filled if (own := amounts.amount_parts(text))}
+    units = {unit: text for text, (number, unit) in parts.items() if unit or number != "0"}
+    if not any(char.isalpha() for unit in units for char in unit):
+        units.pop("", None)  # A sign such as $ may be left off, but 5k is not on 300's scale.
+    if len(units) > 1 or any(char in "<>~≤≥" for unit in units for char in unit):
+        raise DataError(
+            f"Column {shown(column.name)} must have exact amounts in one unit, but it has "
+            f"{listed(units.values(), 3)}. Convert them to one."
+        )
+    cells = [
+        parts[text][0] if isinstance(cell, str) and text in parts else cell
+        for cell, text in zip(column.distinct[1], column.texts, strict=True)
+    ]
+    return attrs.evolve(column, values=np.array([*cells, None], dtype=object)[column.distinct[0]])
+
+
+def _refuse_choices(column: "Column", written: dict[int, str], other_cure: str) -> None:
+    """Thousands are set off by thin spaces, or by plain ones among other large numbers."""
+    spaced = [
+        at for at, text in written.items() if " " in text and text in str(column.distinct[1][at])
+    ]
+    texts = [text for text in column.texts if column.is_number_or_word(text)] if spaced else []
+    if column.rules.decimal is None and suspect_values.are_choices(texts):
+        raise DataError(
+            f"In column {shown(column.name)}, {column.cell_in_words(spaced[0])}, which looks like "
+            "several ticked answers. If it is one number, say so with decimal='.' or decimal=',' "
+            f"in read_table (--decimal){other_cure}."
+        )
+
+
+def _decimal_mark(column: "Column", written: dict[int, str]) -> str:
+    rules, own = column.rules, cell_text.decimal_mark_in(written.values())
+    cure = "decimal='.' or decimal=',' in read_table (--decimal on the command line)"
+    if rules.decimal is None and own == "," and rules.likely_decimal == ".":
+        at = next(
+            at
+            for at, text in written.items()
+            if cell_text.number_of(text, ".") is None and ("," in text or "." in text)
+        )
+        warn(
+            f"In column {shown(column.name)}, {column.cell_in_words(at)}, which is read with a "
+            f"decimal comma, though commas separate the cells. To confirm that, pass {cure}. If "
+            f"these are ticked answers, write categorical({shown(column.name)})."
+        )
+    if mark := rules.decimal or own:
+        return mark
+    if rules.likely_decimal and rules.others_decimal in (None, rules.likely_decimal):
+        return rules.likely_decimal
+    for at, text in written.items():
+        point, comma = cell_text.number_of(text, "."), cell_text.number_of(text, ",")
+        if point is None or comma is None or point == comma:
+            continue
+        problem = (
+            f"In column {shown(column.name)}, {column.cell_in_words(at)}, which could be "
+            f"{point:g} or {comma:g}."
+        )
+        if rules.likely_decimal or not rules.others_decimal:
+            raise DataError(f"{problem} Name the decimal mark with {cure}.")
+        warn(
+            f"{problem} It is read as {point if rules.others_decimal == '.' else comma:g}, on "
+            f"the word of other columns. Name the decimal mark with {cure}."
+        )
+        break
+    return rules.others_decimal or "."

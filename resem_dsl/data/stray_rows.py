@@ -1,0 +1,205 @@
+"""Rows that are not units: more headers under the first, and summaries and notes at the foot."""
+
+import re
+from collections import Counter
+from collections.abc import Sequence
+from typing import Any
+
+import attrs
+import numpy as np
+
+from resem_dsl.data import cell_text
+from resem_dsl.data.amounts import is_date
+from resem_dsl.errors import DataError, ResemError, shown, warn
+
+Cells = Sequence[str]  # A row's texts, with "" for a gap.
+SAMPLE = 60  # The rows at each end that show what a unit's row looks like.
+
+_TOTALS = re.compile(r"(grand )?totals?|sum")
+_SUMMARY = re.compile(
+    r"(sub-? ?|grand |overall )?(totals?|sum|average|avg|mean|median)( .{0,40})?|.{0,40} total"
+    r"|gesamt|summe|mittelwert|moyenne|somme|promedio|suma|media|totale|合計|总计"
+)
+_STATISTIC = re.compile(r"min(imum)?|max(imum)?|count|n|sd|st(d|andard)\.? ?dev(iation)?\.?")
+_NOTE = re.compile(r"(sources?|notes?|n\.?b\.?|footnote|legend)\b.{0,3}[:.]|[*†‡]|\(?[0-9a-z]\) ")
+_UNIT = re.compile(r"[(\[].{1,20}[)\]]|%|[$€£]|k?g|[kcm]?m|years?|yrs?|months?|days?|usd|eur")
+
+
+@attrs.frozen
+class RowRules:
+    """The rows that the user leaves out, and whether `all_rows` that remain are units."""
+
+    skipped: tuple[range, ...] = ()
+    all_rows: bool = False
+
+    @classmethod
+    def of(cls, skip_rows: Any, all_rows: bool) -> "RowRules":
+        items = skip_rows if isinstance(skip_rows, list | tuple | set | np.ndarray) else [skip_rows]
+        return cls(tuple(_range(item) for item in items if item is not None), bool(all_rows))
+
+    def kept(self, numbers: Sequence[int], source: str) -> list[bool]:
+        """For rows with these `numbers`. A negative one counts from the last."""
+        last = numbers[-1] if len(numbers) else 0
+        spans = [
+            range(last + x.start + 1, last + x.stop + 1) if x.start < 0 else x for x in self.skipped
+        ]
+        for span in [span for span in spans if not 0 < span.start <= last][:1]:
+            raise DataError(f"{source} has no row {span.start}. Check skip_rows=.")
+        return [not any(number in span for span in spans) for number in numbers]
+
+
+def _range(item: Any) -> range:
+    if isinstance(item, range) and item.step == 1 and item and (item.start > 0 or item.stop <= 0):
+        return item
+    match = re.fullmatch(r"(-?[1-9][0-9]{0,11})(?:-([1-9][0-9]{0,11}))?", str(item))
+    if not match or (match[2] and not 0 < int(match[1]) <= int(match[2])):
+        raise ResemError(
+            f"skip_rows= takes row numbers from 1, a span such as '2-3', or -1 for the last row, "
+            f"not {shown(item)}."
+        )
+    return range(int(match[1]), int(match[2] or match[1]) + 1)
+
+
+def texts_of(cells: Sequence[Any]) -> list[str]:
+    texts = ("" if cell is None or cell != cell else cell_text.label_of(cell) for cell in cells)
+    return ["" if text.lower() in cell_text.GAP_SPELLINGS else text[:300] for text in texts]
+
+
+def qualtrics_rows(head: Sequence[Cells]) -> int:
+    """How many of the first rows are Qualtrics' questions and import ids."""
+    for count, row in enumerate(head[:2], 1):
+        if 2 * sum(text.startswith('{"ImportId"') for text in row) > sum(map(bool, row)):
+            return count
+    return 0
+
+
+def refuse_second_header(header: Cells, head: Sequence[Cells], where: str, number: int) -> None:
+    """`head` are the first rows under the `header`, and the first has that `number`."""
+    first, *others = head
+    if len(others) < 2:
+        return
+    worded = [at for at, text in enumerate(first) if text and not _is_figure(text)]
+    columns = list(zip(*others, strict=True))
+    odd = [at for at in worded if _are_figures(columns[at]) and not _is_no_answer(first[at])]
+    echoes = [at for at in worded if _folded(first[at]) == _folded(header[at])]
+    is_echo = (
+        len(echoes) > 1
+        and 2 * len(echoes) >= len(worded)
+        and not any(first[x] in columns[x] for x in echoes)
+    )
+    if not (odd or is_echo) or any(
+        _is_like(text, column) for text, column in zip(first, columns, strict=True)
+    ):
+        return
+    is_units = any(_UNIT.fullmatch(first[at].lower()) for at in odd)
+    is_bare = any(not text and all(column) for text, column in zip(first, columns, strict=True))
+    # Under a header, a word stands where ids or figures do in more than one column.
+    words = [at for at in worded if at in odd or all(re.search("[0-9]", x) for x in columns[at])]
+    if is_echo or is_units or is_bare or len(words) > 1 or odd[0] == 0 or odd[0] in echoes:
+        at = (odd or echoes)[0]
+        kind = "a row of units of measure" if is_units else "a second header"
+        raise DataError(
+            f"{where} {number} looks like {kind}: it has {shown(first[at])} under "
+            f"{shown(header[at])}. {_cure(number)}"
+        )
+
+
+def footnotes(tail: Sequence[Cells], where: str, numbers: Sequence[int]) -> int:
+    """How many of the last rows are notes. They bring a warning."""
+    count = len(tail)
+    while count > 2 and sum(map(bool, tail[count - 1])) == 1 and len(tail[0]) > 1:
+        count -= 1
+    for start in range(count, len(tail)):
+        at, text = next((at, text) for at, text in enumerate(tail[start]) if text)
+        longest = max(len(row[at].split()) for row in tail[:start])
+        is_apart = numbers[start] > numbers[start - 1] + 1
+        if _is_like(text, [row[at] for row in tail[:start]]):
+            continue
+        if _NOTE.match(text.lower()) or len(text.split()) > longest + (0 if is_apart else 2):
+            more = f", and the {len(tail) - start - 1} after it," * (start + 1 < len(tail))
+            warn(
+                f"{where} {numbers[start]}{more} is left out, because it looks like a note: "
+                f"{shown(text)}. If it is a unit, pass all_rows=True (--all-rows)."
+            )
+            return len(tail) - start
+    return 0
+
+
+def is_summary_word(cell: object) -> bool:
+    return isinstance(cell, str) and len(cell) < 60 and bool(_SUMMARY.fullmatch(_word(cell)))
+
+
+def refuse_summary(
+    row: Cells, others: Sequence[Cells], where: str, number: int, is_last: bool, is_whole: bool
+) -> None:
+    """`others` are rows above it, and `is_whole` if they are all of those."""
+    at, text = next(((at, text) for at, text in enumerate(row) if text), (0, ""))
+    is_named = is_summary_word(text) or bool(_STATISTIC.fullmatch(_word(text)))
+    others = [other for other in others if not is_summary_word(other[at])]
+    if not (is_named or (is_last and not row[0])) or not others:
+        return
+    columns = list(zip(*others, strict=True))
+    is_odd = is_named and _are_figures(columns[at])
+    is_bare = any(not cell and all(column) for cell, column in zip(row, columns, strict=True))
+    has_figure = any(map(_is_figure, row))
+    adds_up = is_whole and len(others) > 3 and any(map(_summarises, row, columns))
+    is_summary = (
+        (is_odd or is_bare or adds_up) and has_figure
+        if is_summary_word(text)
+        else (is_odd or (is_bare and adds_up))
+    )
+    is_unlike_ids = is_summary_word(text) and all(re.search("[0-9]", cell) for cell in columns[at])
+    if is_summary or is_unlike_ids or (is_last and _TOTALS.fullmatch(_word(text))):
+        raise DataError(
+            f"{where} {number} starts with {shown(text)}, so it looks like a summary and not a "
+            f"unit. {_cure(number)}"
+        )
+
+
+def _cure(number: int) -> str:
+    return (
+        f"Leave it out with skip_rows={number} in read_table (--skip-rows {number}). If it is a "
+        "unit, pass all_rows=True (--all-rows)."
+    )
+
+
+def _word(text: str) -> str:
+    return text.strip().lower().rstrip(":")
+
+
+def _folded(text: str) -> str:
+    return "".join(filter(str.isalnum, text.casefold()))
+
+
+def _is_figure(text: str) -> bool:
+    return cell_text.looks_numeric(text) or is_date(text)
+
+
+def _is_no_answer(text: str) -> bool:
+    return text.lower() in cell_text.NUMERIC_GAP_SPELLINGS or text.startswith("#")
+
+
+def _are_figures(column: Cells) -> bool:
+    filled = [text for text in column if text]
+    figures = sum(map(_is_figure, filled)) if any(map(_is_figure, filled[:4])) else 0
+    return figures > 1 and figures >= 0.9 * len(filled) - (len(filled) > 3)
+
+
+def _is_like(text: str, column: Cells) -> bool:
+    """Whether it has digits where the column's cells have, as an id or a number does."""
+
+    def shape(cell: str) -> str:
+        return re.sub("[0-9]+", "9", re.sub(r"[^\W0-9]+", "a", cell))
+
+    if not re.search("[0-9]", text):
+        return False
+    is_number = _is_figure(text) and _are_figures(column)
+    return is_number or 2 * Counter(map(shape, column))[shape(text)] > len(column)
+
+
+def _summarises(text: str, column: Cells) -> bool:
+    value = cell_text.number_of(text, ".")
+    numbers = [x for cell in column if (x := cell_text.number_of(cell, ".")) is not None]
+    if value is None or len(set(numbers)) < 3 or value in numbers:
+        return False
+    return any(abs(value - x) <= 1e-4 * abs(x) for x in (sum(numbers), sum(numbers) / len(numbers)))
