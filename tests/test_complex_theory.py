@@ -8,6 +8,7 @@ import pytest
 from scipy import stats
 
 import resem_dsl as rd
+from resem_dsl.laws.ball import Ball
 from tests.designs import DOUBTED
 
 STAGES = "Survey(SRS({}, clusters=c)) >> Survey(SRS(each={}, strata=c))"
@@ -140,7 +141,7 @@ def test_the_derivation_has_a_term_and_a_criterion_for_each_stage():
 
 
 def test_a_law_with_three_criteria_has_the_quantile_of_its_draws():
-    law = rd.LimitLaw(0.3, 0.3, 1, 2, 0.5, 1.0, 1.0, ((0.35, 3, 1.5),))
+    law = rd.LimitLaw(0.3, 0.3, 1, 2, 0.5, 1.0, 1.0, ((0.35, Ball(3, 1.5)),))
     rng = np.random.default_rng(1)
 
     def L(k, a):

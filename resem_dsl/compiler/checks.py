@@ -14,6 +14,8 @@ def check_stages(stages: Sequence[Stage]) -> None:
         raise DesignError(
             "Effects or Adjust cannot stand alone. Put Survey(...) or Assign(...) before it."
         )
+    for stage in stages:
+        _check_tiers(stage)
     for earlier, later in pairwise(stages):
         _check_order(later)
         _check_sizes(earlier, later)
@@ -22,12 +24,32 @@ def check_stages(stages: Sequence[Stage]) -> None:
 def require_numbers(program: Program, *, sizes: bool = True) -> None:
     """Refuse symbols, for work that needs the thresholds, and perhaps the `sizes`, as numbers."""
     for stage in program.stages:
-        values = [stage.criterion.threshold, *(stage.split.symbols if sizes else ())]
+        values = [
+            *(tier.threshold for tier in stage.criterion._tiers),
+            *(stage.split.symbols if sizes else ()),
+        ]
         for value in [value for value in values if isinstance(value, Unknown)][:1]:
             raise DesignError(
                 f"The {stage.role.name} stage has the symbol {value}, which only derive can work "
                 "with. Put a number in its place."
             )
+
+
+def _check_tiers(stage: Stage) -> None:
+    arms, measured = stage.mechanism._arms, set[tuple[object, str]]()
+    for tier in stage.criterion._tiers if stage.balanced else ():
+        effects = tier._distance.effects
+        if effects == "main" and not (arms and arms.factors):
+            raise DesignError(
+                'effects="main" is for a factorial, as in CRE(arms=factorial(...)), and '
+                f"{stage.mechanism} is none. Leave it out."
+            )
+        if all({(x, "all"), (x, effects)} & measured for x in tier.covariates):
+            raise DesignError(
+                f"The tier {tier} has nothing left to measure, because the earlier tiers explain "
+                "all its covariates. Give each tier covariates of its own."
+            )
+        measured |= {(term, effects) for term in tier.covariates}
 
 
 def _check_order(later: Stage) -> None:

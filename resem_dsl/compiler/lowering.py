@@ -53,7 +53,7 @@ def _stages(nodes: list[Splitting]) -> list[Stage]:
     for node in nodes:
         criterion = node.mechanism._own_criterion if node.criterion is None else node.criterion
         number = 1 + sum(stage.mechanism._role is node.mechanism._role for stage in stages)
-        stages.append(Stage(node.mechanism, criterion, number=number))
+        stages.append(Stage(node.mechanism, criterion, number=number, search=node.search))
     return stages
 
 

@@ -1,5 +1,6 @@
 """The lowered form: what every design becomes, and all that the back ends know of it."""
 
+from collections.abc import Sequence
 from functools import cached_property
 from typing import TYPE_CHECKING, Literal
 
@@ -17,7 +18,8 @@ from resem_dsl.terms.roles import Role
 
 if TYPE_CHECKING:
     from resem_dsl.arrays import Floats
-    from resem_dsl.laws.ball import Ball
+    from resem_dsl.criteria.shape import Shape
+    from resem_dsl.laws.region import Region
 
 METHODS = ("corrected", "paper")
 PAPER_LACKS_IT = (
@@ -46,6 +48,7 @@ class Stage:
     slopes: Literal["optimal", "separate", "shared"] = "optimal"
     number: int = 1
     is_weighed: bool = False
+    search: str = "rejection"
 
     @cached_property
     def role(self) -> Role:
@@ -93,9 +96,32 @@ class Stage:
     def is_constrained(self) -> bool:
         return self.criterion._is_binding
 
-    def region(self, rank: int) -> "Ball":
-        """Where the criterion keeps the imbalance: `rank` coordinates for each part but one."""
-        return self.criterion._region(rank * (len(self.split.parts) - 1))
+    @property
+    def is_round(self) -> bool:
+        """Whether its criterion does the same to every direction, so that its rank says all."""
+        return self.criterion._is_round
+
+    @property
+    def is_plain(self) -> bool:
+        """Whether its criterion is the paper's: a ball."""
+        return self.is_round and not self.criterion._is_ranked
+
+    @property
+    def walks(self) -> bool:
+        return self.search == "walk" and self.is_constrained
+
+    def region(self, rank: int) -> "Region":
+        """Where a round criterion keeps the imbalance: `rank` coordinates for each part but one.
+
+        Any other has a `shape`, by which the estimator narrows the variance itself.
+        """
+        criterion = self.criterion if self.is_round else NO_CRITERION
+        return criterion._region(rank * (len(self.split.parts) - 1))
+
+    def shape(self, differences: "Floats", owners: Sequence[int]) -> "Shape":
+        from resem_dsl.criteria.shape import Shape
+
+        return Shape.of(self.criterion, differences, owners, self.mechanism._arms)
 
     @property
     def adjusted(self) -> Terms:

@@ -3,25 +3,29 @@
 A new kind of distance is a subclass of `Distance` in a file of its own.
 """
 
+import itertools
 import math
-from typing import TYPE_CHECKING, Any, NoReturn, TypeAlias
+from collections.abc import Callable, Sequence
+from typing import TYPE_CHECKING, Any, ClassVar, NoReturn, TypeAlias
 
 import attrs
+import numpy as np
 
 from resem_dsl.arguments import is_number
+from resem_dsl.arrays import Floats
 from resem_dsl.errors import DesignError, shown
-from resem_dsl.terms.covariates import Terms
-from resem_dsl.terms.node import Node, Unknown, call_text, scalar_of
+from resem_dsl.terms.covariates import Term, Terms, terms_of
+from resem_dsl.terms.node import Node, Unknown, call_text, quoted, scalar_of
 
 if TYPE_CHECKING:
-    from resem_dsl.arrays import Floats
-    from resem_dsl.kernels.metric import Layout, Metric
-    from resem_dsl.laws.ball import Ball
+    from resem_dsl.laws.region import Numerical, Region
+    from resem_dsl.mechanisms.arms import Arms
     from resem_dsl.mechanisms.mechanism import Mechanism
 
 ONE_CRITERION = (
     "A stage takes one criterion. Python reads `m | c1 <= a | c2 <= b` as a chained comparison, "
-    "which could drop one silently. Put all the covariates into one mahalanobis(...)."
+    "which could drop one silently. Put them in tiers(...), or all the covariates into one "
+    "mahalanobis(...)."
 )
 
 
@@ -33,7 +37,15 @@ class Accept(Node):
         return call_text("accept", self.probability)
 
 
-Threshold: TypeAlias = float | Accept | Unknown
+@attrs.frozen(repr=False)
+class BestOf(Node):
+    draws: int
+
+    def __str__(self) -> str:
+        return call_text("best_of", self.draws)
+
+
+Threshold: TypeAlias = float | Accept | BestOf | Unknown
 
 
 def accept(p: float) -> Accept:
@@ -50,10 +62,29 @@ def accept(p: float) -> Accept:
     return Accept(float(p))
 
 
+def best_of(m: int) -> BestOf:
+    """In place of a threshold: make `m` independent draws, and keep the one of least distance.
+
+    >>> best_of(1000)
+    best_of(1000)
+    """
+    if not is_number(m) or not 1 <= m <= 10**12 or m != int(m):
+        raise DesignError(
+            f"best_of takes a whole number of draws, from 1 to 10**12, not {shown(m)}. Try 1000."
+        )
+    return BestOf(int(m))
+
+
+def covariates_for(distance: str, covariates: Any) -> Terms:
+    if not (terms := terms_of(covariates)):
+        raise DesignError(f"{distance} needs at least one covariate. Name one, or leave it out.")
+    return terms
+
+
 def _threshold(value: Any) -> Threshold:
-    if isinstance(value, Accept):
+    if isinstance(value, Accept | BestOf):
         return value
-    threshold = scalar_of(value, "A threshold, unless it is accept(p),")
+    threshold = scalar_of(value, "A threshold, unless it is accept(p) or best_of(m),")
     if not isinstance(threshold, Unknown) and threshold <= 0:
         raise DesignError(
             f"A threshold must be above 0, not {shown(value)}. Try accept(0.01), or use strata= "
@@ -86,33 +117,77 @@ class _Comparison(Node):
 
 @attrs.frozen(repr=False, order=False)
 class Distance(_Comparison):
-    """How far a draw is from balance on `covariates`. Clusters count `on` "totals" or "means"."""
+    """How far a draw is from balance on `covariates`. Clusters count `on` "totals" or "means".
+
+    It measures some coordinates of the imbalance. It is the sum of their squares, unless it
+    `_is_largest`. If it `_is_round`, they are independent with variance 1.
+    """
 
     covariates: Terms
     on: str = attrs.field(default="totals")
+    effects: str = attrs.field(default="all")
+    _name: ClassVar[str]
+    _set: ClassVar[str]  # The shape of the draws that pass.
+    _is_largest: ClassVar[bool] = False
+    _is_round: ClassVar[bool] = False
 
     @on.validator
     def _is_known(self, _: object, on: object) -> None:
         if not isinstance(on, str) or on not in ("totals", "means"):
             raise DesignError(f'on= is "totals" or "means", not {shown(on)}.')
 
+    @effects.validator
+    def _are_known(self, _: object, effects: object) -> None:
+        if not isinstance(effects, str) or effects not in ("all", "main"):
+            raise DesignError(f'effects= is "all" or "main", not {shown(effects)}.')
+
     def __le__(self, threshold: object) -> Any:
         return Criterion(self, _threshold(threshold))
 
-    def _metric(self, layout: "Layout", values: "Floats") -> "Metric":
-        """How the kernels measure a draw. It may overwrite `values`, the encoded covariates."""
-        raise NotImplementedError
+    def _contrasts(self, parts: int, arms: "Arms | None") -> Floats:
+        """The differences that it measures in each covariate, as weights on the parts."""
+        if self.effects == "main" and arms is not None:
+            levels = np.array(arms.levels)
+            return np.vstack(
+                [
+                    _pairs(1.0 * (x == np.array(y.levels)[:, None]))
+                    for x, y in zip(levels.T, arms.factors, strict=True)
+                ]
+            )
+        return np.eye(parts)[1:] - np.eye(parts)[0] if self._is_round else _pairs(np.eye(parts))
 
-    def _region(self, threshold: Threshold, dimension: int) -> "Ball":
-        """Where the threshold keeps a standardized imbalance, and so what it does to the law."""
+    def _measured(self, rows: Floats, basis: Floats, terms: Sequence[Term], parts: int) -> Floats:
+        """From those differences in `terms`, and a `basis` of them. By default, t statistics."""
+        from resem_dsl.linalg.fixed_order import squared_lengths
+
+        return rows / np.sqrt(np.maximum(squared_lengths(rows), 1e-300))[:, None]
+
+    @property
+    def _numerical(self) -> type["Numerical"]:
+        """Its kind of region, unless it is round."""
         raise NotImplementedError
 
     def _in_words(self, sides: str, covariates: str) -> str:
         raise NotImplementedError
 
+    @property
+    def _options(self) -> dict[str, Any]:
+        defaults = {"on": "totals", "effects": "all"}
+        return {
+            x: quoted(own) for x, usual in defaults.items() if (own := getattr(self, x)) != usual
+        }
+
+    def __str__(self) -> str:
+        return call_text(self._name, *self.covariates, **self._options)
+
+
+def _pairs(rows: Floats) -> Floats:
+    return np.array([second - first for first, second in itertools.combinations(rows, 2)])
+
 
 @attrs.frozen(repr=False, order=False)
 class Criterion(_Comparison):
+    # Writing a design loads neither Numba nor SciPy, so the imports wait until they are needed.
     _distance: Distance
     threshold: Threshold
 
@@ -121,18 +196,55 @@ class Criterion(_Comparison):
         return self._distance.covariates
 
     @property
-    def _is_binding(self) -> bool:
-        return self.threshold not in (math.inf, Accept(1.0))
+    def _tiers(self) -> tuple["Criterion", ...]:
+        return (self,)
 
-    def _region(self, dimension: int) -> "Ball":
-        return self._distance._region(self.threshold, dimension)
+    def _with_tiers(self, tiers: tuple["Criterion", ...]) -> "Criterion":
+        return tiers[0]
+
+    @property
+    def _is_binding(self) -> bool:
+        return any(x.threshold not in (math.inf, Accept(1.0), BestOf(1)) for x in self._tiers)
+
+    @property
+    def _is_round(self) -> bool:
+        """Whether it does the same to every direction of the imbalance."""
+        return self._distance._is_round and self._distance.effects == "all"
+
+    @property
+    def _is_ranked(self) -> bool:
+        return any(isinstance(tier.threshold, BestOf) for tier in self._tiers)
+
+    def _region(self, dimension: int) -> "Region":
+        """Where it keeps an imbalance of that `dimension`, if its distance is round."""
+        from resem_dsl.laws.ball import Ball
+
+        return self._bounded(lambda threshold: Ball.of(threshold, dimension))
+
+    def _region_of(self, rows: Floats) -> "Region":
+        """Where it keeps an imbalance of which it measures these `rows`."""
+        if self._distance._is_round:
+            return self._region(rows.shape[1])
+        return self._bounded(lambda threshold: self._distance._numerical.of(rows, threshold))
+
+    def _bounded(self, region: Callable[[Any], "Region"]) -> "Region":
+        from resem_dsl.laws.best_of import Best
+
+        if not isinstance(self.threshold, BestOf):
+            return region(self.threshold)
+        whole = region(math.inf)
+        return Best(whole, self.threshold.draws) if self._is_binding and whole.dimension else whole
 
     def _in_words(self, sides: str, covariates: str) -> str:
         if self._distance.on == "means":
             covariates = f"the individuals' means of {covariates}"
+        if self._distance.effects == "main":
+            sides = "the levels of each factor"
         distance = self._distance._in_words(sides, covariates)
         if not self._is_binding:
-            return f"Accept the draw whatever {distance}."
+            return f"Accept the draw whatever {distance.rstrip(',')}."
+        if isinstance(self.threshold, BestOf):
+            return f"Of {self.threshold.draws:,} draws, keep the one in which {distance} is least."
         bound = f"at most {self.threshold}"
         if isinstance(self.threshold, Accept):
             bound = f"as small as in the best {100 * self.threshold.probability:.6g}% of draws"

@@ -1,5 +1,6 @@
 """A draw: who was sampled, and who is in which arm."""
 
+from collections.abc import Iterator
 from functools import cached_property
 from typing import TYPE_CHECKING, Any
 
@@ -42,13 +43,27 @@ class Draw(Result):
     _first: "Draw | None" = None
     _later: Units | None = None
 
-    _KEYS = ("seed", "index", "n", "n1", "M_S", "a_S", "J", "M_T", "a_T", "K", "tries_S", "tries_T")
+    _KEYS = (
+        "seed",
+        "index",
+        "n",
+        "n1",
+        "M_S",
+        "a_S",
+        "J",
+        "M_T",
+        "a_T",
+        "K",
+        "tries_S",
+        "tries_T",
+        "search",
+    )
 
-    M_S = _figure("S", "distance", "The sample's Mahalanobis distance.")
+    M_S = _figure("S", "distance", "The sample's distance.")
     a_S = _figure("S", "threshold", "The sampling threshold, as a number.")
     J = _figure("S", "rank", "The rank of the sampling covariates.")
     tries_S = _figure("S", "tries", "How many samples were tried.")
-    M_T = _figure("T", "distance", "The assignment's Mahalanobis distance.")
+    M_T = _figure("T", "distance", "The assignment's distance.")
     a_T = _figure("T", "threshold", "The assignment threshold, as a number.")
     K = _figure("T", "rank", "The rank of the assignment covariates in the sample.")
     tries_T = _figure("T", "tries", "How many assignments were tried.")
@@ -56,6 +71,22 @@ class Draw(Result):
     @property
     def design(self) -> Design:
         return self._sampler.program.design
+
+    @property
+    def search(self) -> dict[str, str]:
+        """By stage, what made it: "rejection" or "walk"."""
+        return {stage.role.name: stage.search for stage, _ in self._stages}
+
+    @property
+    def tiers(self) -> dict[str, list[tuple[float, float]]]:
+        """For each stage that has a criterion, each tier's distance and the most that it may be."""
+        found = {}
+        for sampler, choice, _ in self._bound_stages():
+            if sampler.stage.balanced:
+                parts = choice.by_unit(len(sampler.groups.codes))
+                by_tier = sampler.observed(parts)[0].by_tier(sampler.positions(parts))
+                found[sampler.stage.role.name] = [(float(x[0]), limit) for x, limit in by_tier]
+        return found
 
     @property
     def n(self) -> int:
@@ -155,16 +186,22 @@ class Draw(Result):
         return columns
 
     def _balance_rows(self, on_totals: bool = False) -> list[dict[str, Any]]:
-        sampler, rows = self._sampler, []
-        for depth, (own, choice) in enumerate(self._stages):
+        return [
+            row
+            for stage, choice, units in self._bound_stages()
+            for row in balance_rows(stage, choice, None if on_totals else units)
+        ]
+
+    def _bound_stages(self) -> Iterator[tuple[StageSampler, Choice, Units]]:
+        """Each stage that has been drawn, on the units that it split."""
+        sampler = self._sampler
+        for depth, (stage, choice) in enumerate(self._stages):
             if choice.among is not None:
-                stage, units = StageSampler.on(own, choice.among), choice.among
+                yield StageSampler.on(stage, choice.among), choice, choice.among
             elif depth:
-                stage, units = StageSampler.of_study(sampler.frame, self._study), self._study
+                yield StageSampler.of_study(sampler.frame, self._study), choice, self._study
             else:
-                stage, units = sampler.first, sampler.units
-            rows += balance_rows(stage, choice, None if on_totals else units)
-        return rows
+                yield sampler.first, choice, sampler.units
 
     def __eq__(self, other: object) -> bool:
         """Draws are equal when they sample the same rows and give them the same arms."""
@@ -245,8 +282,10 @@ class Draw(Result):
                 people = f" ({people:,} individuals)" if is_grouped else ""
                 rows.append((name, f"{count:,} of {among:,} {stage.unit_word}{people}"))
             if stage.balanced:
-                test = f" <= {number(choice.threshold)}, at try {choice.tries:,}"
+                how = "after a walk of {:,} steps" if stage.walks else "at try {:,}"
+                test = f" <= {number(choice.threshold)}, {how.format(choice.tries)}"
                 test = test if np.isfinite(choice.threshold) else ""
+                test = f", the best of {choice.tries:,}" if stage.criterion._is_ranked else test
                 rows.append((f"M_{stage.role.letter}", number(choice.distance) + test))
             among = self.n
         return rows

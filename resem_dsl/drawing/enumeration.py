@@ -15,7 +15,8 @@ def is_enumerable(search: Search, draws: int) -> bool:
     """Whether listing the candidates is no more work than searching for `draws` of them."""
     most = max(draws, min(draws / max(search.chance, 1e-12), _MOST_CANDIDATES))
     cells = search.log_candidates + math.log(search.layout.drawn)
-    return search.log_candidates <= math.log(most + 0.5) and cells <= math.log(5e7)
+    is_small = search.log_candidates <= math.log(most + 0.5) and cells <= math.log(5e7)
+    return is_small and search.is_uniform
 
 
 def acceptable(search: Search) -> Array:
@@ -42,7 +43,7 @@ def acceptable(search: Search) -> Array:
         places = np.unravel_index(np.arange(start, min(start + step, total)), shape)
         chosen = np.hstack([splits[at] for splits, at in zip(by_group, places, strict=True)])
         chosen = chosen[:, by_part]
-        kept.append(chosen[search.metric.distance(chosen) <= search.region.cutoff])
+        kept.append(chosen[search.accepts(chosen)])
     chosen = np.vstack(kept)
     # Each start is equally likely, and fixes where a mechanism's last step ends.
     search.stage.mechanism._improved(search.metric.values, chosen, np.zeros(len(chosen)))

@@ -10,11 +10,11 @@ from collections.abc import Sequence
 import numpy as np
 
 from resem_dsl.arrays import Array, Floats, Ints, Words
-from resem_dsl.criteria.mahalanobis import Mahalanobis
 from resem_dsl.drawing.stage_sampler import Choice, StageSampler
 from resem_dsl.kernels import rejection
 from resem_dsl.kernels.metric import Layout, scalings, starting_odds
 from resem_dsl.kernels.screen import build_screen
+from resem_dsl.laws.ball import cutoff_of
 from resem_dsl.linalg.whitening import orthonormalize
 from resem_dsl.runtime import streams
 from resem_dsl.runtime.jit import kernel
@@ -28,11 +28,7 @@ def choose_each(
     """A draw from each of `samples`, which share a stage, a matrix and a size. None if unsolved."""
     stage, matrix, size = samples[0].stage, samples[0].matrix, len(samples[0].groups.codes)
     is_plain = stage.mechanism._has_limit_law and len(stage.split.parts) == 2
-    is_plain &= (
-        type(stage.criterion._distance) is Mahalanobis
-        and not matrix.families
-        and matrix.sizes is None
-    )
+    is_plain &= stage.is_plain and not stage.walks and not matrix.families and matrix.sizes is None
     if len(samples) == 1 or not is_plain:
         return [None] * len(samples)
     width, purpose = len(matrix.names), stage.role.name
@@ -55,7 +51,7 @@ def choose_each(
     distances = np.full(len(samples), np.inf)
     tries, ranks = np.zeros((2, len(samples)), np.int64)
     odds = np.array([starting_odds(size, total) for total in totals])
-    cutoffs = np.array([region.cutoff for region in regions])
+    cutoffs = np.array([cutoff_of(region.threshold) for region in regions])
     _search_each(
         np.ascontiguousarray(raw.reshape(width, len(samples), size).swapaxes(0, 1)),
         *(groups, *scalings(layout), starts, odds, cutoffs, chance < 0.05, limit),
@@ -93,11 +89,16 @@ def _search_each(
     for p in range(len(raw)):
         own, one = slice(starts[p], starts[p + 1]), slice(p, p + 1)
         ranks[p] = orthonormalize(
-            raw[p], groups[own, rejection.SIZE].astype(np.int64), before[own], after[own]
+            raw[p],
+            groups[own, rejection.SIZE].astype(np.int64),
+            before[own],
+            after[own],
+            np.zeros((len(raw[p]), len(raw[p]))),
         )
         values, count = raw[p][: ranks[p]], np.int64(groups[own, rejection.COUNT].sum())
         planes, scales = build_screen(values, count, is_screened and odds[p] > 0)
         rejection.search(
-            groups[own], odds[p], values, planes, scales, cutoffs[ranks[p]], limit, False,
+            groups[own], odds[p], values, np.zeros(len(values), np.int64), planes, scales,
+            cutoffs[ranks[p]], limit, False,
             states[one], tries[one], distances[one], chosen[one], 0, limit,
         )  # fmt: skip

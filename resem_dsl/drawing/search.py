@@ -11,12 +11,12 @@ from resem_dsl.arrays import Array, Floats, Ints, Words
 from resem_dsl.compiler.program import Stage
 from resem_dsl.errors import NoAcceptableDraw
 from resem_dsl.kernels.metric import Layout, Metric
-from resem_dsl.laws.ball import Ball
+from resem_dsl.laws.ball import Ball, cutoff_of
 from resem_dsl.runtime.chunks import check_stop
 
 # Work is counted in units touched, of which a core does roughly 1e10 in a second.
 _WORK_PER_CALL = 3e8
-_HOPELESS_WORK = 3e11
+HOPELESS_WORK = 3e11
 _PATIENT_WORK = 2e9
 _FEW_CANDIDATES = 1e6
 
@@ -33,21 +33,10 @@ class Found:
 
 @attrs.frozen(eq=False)
 class Search:
+    """By rejection, for a ball. `metric` gives the whitened imbalance."""
+
     stage: Stage
     metric: Metric
-
-    @classmethod
-    def of(
-        cls,
-        stage: Stage,
-        counts: Ints,
-        shares: Floats,
-        values: Floats,
-        chances: Floats | None = None,
-    ) -> "Search":
-        """It overwrites `values`, the encoded covariates of units that are sorted by group."""
-        layout = Layout(counts, shares, stage.split.drops, chances=chances)
-        return cls(stage, stage.criterion._distance._metric(layout, values))
 
     @property
     def layout(self) -> Layout:
@@ -58,15 +47,39 @@ class Search:
         return len(self.metric.values)
 
     @cached_property
-    def region(self) -> Ball:
-        return self.stage.region(self.rank)
+    def threshold(self) -> float:
+        return self.stage.region(self.rank).threshold
+
+    @property
+    def limit(self) -> float:
+        """The most that the distance of one of its draws can be, or is at all likely to be."""
+        return self.threshold
+
+    @property
+    def is_uniform(self) -> bool:
+        """Whether its draws are exactly uniform over those that it `accepts`."""
+        return True
+
+    @property
+    def nominal(self) -> float:
+        """The share of tries that should succeed, or 1 if its tries are not for that."""
+        return self.stage.region(self.rank).chance
+
+    def distance(self, chosen: Array) -> Floats:
+        return self.metric.distance(chosen)
+
+    def by_tier(self, chosen: Array) -> list[tuple[Floats, float]]:
+        return [(self.distance(chosen), self.threshold)]
+
+    def accepts(self, chosen: Array) -> Array:
+        return self.distance(chosen) <= cutoff_of(self.threshold)
 
     @cached_property
     def chance(self) -> float:
         """The share of candidates that large-sample theory expects to be accepted."""
-        chance = self.region.chance
+        chance = self.stage.region(self.rank).chance
         if self.layout.pair is not None:  # The parts that are held use up some of the threshold.
-            room = max(self.region.threshold - self.metric.held_distance, 0)  # type: ignore[attr-defined]
+            room = max(self.threshold - self.metric.held_distance, 0)  # type: ignore[attr-defined]
             chance = max(Ball(self.rank, room).chance, chance / 100)
         return chance
 
@@ -83,16 +96,16 @@ class Search:
             return self.chance
         shape, share = (
             (fewer * more / 2, fewer * (free - more) / 2),
-            self.region.threshold / (fewer * free),
+            self.threshold / (fewer * free),
         )
         return min(self.chance, float(special.betainc(*shape, min(share, 1))))
 
-    def holding(self, parts: Array, pair: tuple[int, int]) -> "Search":
+    def holding(self, parts: Array, pair: tuple[int, int], seed: int) -> "Search":
         """The search that keeps `parts` as they are, but for the units of `pair`."""
         if self.layout.counts.shape[1] == 2:
             return self
         layout = attrs.evolve(self.layout, held=parts, pair=pair)
-        return Search(self.stage, attrs.evolve(self.metric, layout=layout))  # type: ignore[misc]
+        return attrs.evolve(self, metric=attrs.evolve(self.metric, layout=layout))
 
     @cached_property
     def log_candidates(self) -> float:
@@ -114,43 +127,51 @@ class Search:
         `times` is how many such searches one draw needs.
         """
         work = self.metric.work
-        if self.expected_tries * times * work > _HOPELESS_WORK:
+        if self.expected_tries * times * work > HOPELESS_WORK:
             raise NoAcceptableDraw(
                 f"The {self.stage.role.name} threshold is hopeless: about "
                 f"{self.chance / times:.2g} of candidates meet it with {self.rank} covariates, so "
-                f"the search was not started. {self._advice()} To search all the same, pass "
-                "max_tries=."
+                f"the search was not started. {self._advice()}{self._walk_advice()} To search all "
+                "the same, pass max_tries=."
             )
         # Small samples can accept far fewer than the nominal share, so cheap searches go on longer.
         patient = min(2e5, _PATIENT_WORK / work, 30 * math.exp(min(self.log_candidates, 20)))
         likely = self.expected_tries
         if self.log_candidates >= math.log(_FEW_CANDIDATES):
-            likely = min(1 / max(self.likely_chance, 1e-300), _HOPELESS_WORK / work / 10)
+            likely = min(1 / max(self.likely_chance, 1e-300), HOPELESS_WORK / work / 10)
         return math.ceil(max(30 * self.expected_tries, 30 * likely, patient))
 
-    def run(
+    def run(self, states: Words, max_tries: int, **options: bool) -> Found:
+        """One search for each row of `states`. The options are those of `_rejected`."""
+        cutoff = cutoff_of(self.threshold)
+        return self._rejected(self.metric, states.copy(), cutoff, max_tries, **options)
+
+    def _rejected(
         self,
+        metric: Metric,
         states: Words,
+        cutoff: float,
         max_tries: int,
         *,
         find_best: bool = False,
         stop_at_failure: bool = False,
     ) -> Found:
-        """One search for each row of `states`."""
-        size, states, cutoff = len(states), states.copy(), self.region.cutoff
+        """It moves `states` on."""
+        size = len(states)
         chosen = np.zeros((size, self.layout.drawn), np.uint32)
         distances, tries = np.full(size, np.inf), np.zeros(size, np.int64)
         is_screened = size * min(self.expected_tries, max_tries) > 20 and self.chance < 0.5
-        budget, draw = max(1, int(_WORK_PER_CALL / self.metric.work)), 0
+        is_screened |= cutoff < 0 and size * max_tries > 20
+        budget, draw = max(1, int(_WORK_PER_CALL / metric.work)), 0
         while draw < size:
             check_stop()
-            draw = self.metric.search(
+            draw = metric.search(
                 *(is_screened, cutoff, max_tries, find_best),
                 *(states, tries, distances, chosen, draw, budget),
             )
             if stop_at_failure and (distances[:draw] > cutoff).any():
                 break
-        distances = self.stage.mechanism._improved(self.metric.values, chosen, distances)
+        distances = self.stage.mechanism._improved(metric.values, chosen, distances)
         return Found(chosen, distances, tries, distances <= cutoff)
 
     def find(self, states: Words, max_tries: int) -> Found:
@@ -170,12 +191,20 @@ class Search:
                 f"{self.likely_chance:.2g} of draws meet it."
             )
         return NoAcceptableDraw(
-            f"No acceptable {self.stage.role.draw} in {tries:,} tries. The best distance was "
-            f"{best:.4g}, and the threshold is {self.region.threshold:.4g}.{crowded} A category "
-            "with an odd count, or one outsized unit, can make close balance impossible. "
-            f"{self._advice()} Or raise max_tries=.",
+            f"No acceptable {self.stage.role.draw} in {tries:,} tries. The "
+            f"{'last' if self.stage.walks else 'best'} distance was {best:.4g}, and the threshold "
+            f"is {self.threshold:.4g}.{crowded} A category with an odd count, or one outsized "
+            f"unit, can make close balance impossible. {self._advice()} Or take the best of some "
+            "draws, with <= best_of(1000), which always gives one. Or raise max_tries=.",
             tries,
             best,
+        )
+
+    def _walk_advice(self) -> str:
+        can_walk = self.stage.mechanism._is_even and not self.stage.criterion._is_ranked
+        return (
+            f' Or write {self.stage.role.node}(..., search="walk"), which reaches far tighter ones.'
+            * can_walk
         )
 
     def _advice(self) -> str:

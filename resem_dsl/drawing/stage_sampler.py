@@ -10,6 +10,7 @@ import numpy as np
 from resem_dsl.arrays import Array, Floats, Ints
 from resem_dsl.compiler.program import Stage
 from resem_dsl.drawing.search import Search
+from resem_dsl.drawing.shaped_search import search_of
 from resem_dsl.mechanisms.chances import (
     capped_chances,
     centred_expansions,
@@ -36,6 +37,7 @@ class Choice:
     # In a complex sample: the units that the stage split, and the rows that it kept.
     among: Units | None = None
     kept: Units | None = None
+    nominal: float | None = None  # The share of tries that should succeed, if not its region's.
 
     @property
     def count(self) -> int:
@@ -133,7 +135,7 @@ class StageSampler:
                 self._imbalances[:, self.sorted_units],
                 self.chances[self.sorted_units],
             )
-        search = Search.of(self.stage, counts, self.shares, values, chances)
+        search = search_of(self.stage, counts, self.shares, values, self.matrix.owners, chances)
         self._latest[:] = [search]
         return search
 
@@ -146,7 +148,11 @@ class StageSampler:
         own = places if units.clusters is None else units.membership.codes[places]
         chances, lots = self.chances[own], self._lots[self.groups.codes[own]]
         imbalances = self._imbalances[:, own] if self.stage.balanced else None
-        return units.kept(places, Selection(chances, 1 / chances, lots, imbalances), shares=shares)
+        return units.kept(
+            places,
+            Selection(chances, 1 / chances, lots, imbalances, self.matrix.owners),
+            shares=shares,
+        )
 
     @cached_property
     def _lots(self) -> Floats:
@@ -170,10 +176,13 @@ class StageSampler:
     def observed(self, parts: Array) -> tuple[Search, float]:
         """The search with the counts that a split really has, and the split's distance."""
         search = self.search(self.groups.counts(parts, len(self.stage.split.parts)))
+        return search, float(search.distance(self.positions(parts))[0])
+
+    def positions(self, parts: Array) -> Array:
+        """A split as the kernels list it, in a batch of one."""
         parts = parts if self.order is None else parts[self.order]
         chosen = np.flatnonzero(parts)
-        chosen = chosen[np.argsort(parts[chosen], kind="stable")]
-        return search, float(search.metric.distance(chosen))
+        return chosen[np.argsort(parts[chosen], kind="stable")][None]
 
     def units_at(self, positions: Array) -> Array:
         return positions if self.order is None else self.order[positions]
@@ -203,10 +212,16 @@ class StageSampler:
             units = self.units_at(found.chosen)
             if self.stage.split.drops:  # The next stage takes the units in their own order.
                 units.sort()
-            parts, threshold, rank = search.layout.parts, search.region.threshold, search.rank
+            parts, threshold, rank = search.layout.parts, search.threshold, search.rank
             results = (found.accepted, units, found.distances.tolist(), found.tries.tolist())
             for index, ok, chosen, distance, tries in zip(batch, *results, strict=True):
                 choices[index] = Choice(
-                    chosen if ok else None, parts, distance, threshold, rank, tries
+                    chosen if ok else None,
+                    parts,
+                    distance,
+                    threshold,
+                    rank,
+                    tries,
+                    nominal=search.nominal,
                 )
         return [choices[index] for index in indices]

@@ -21,6 +21,7 @@ from resem_dsl.estimation.freedom import effective, satterthwaite
 from resem_dsl.estimation.proportions import Proportions
 from resem_dsl.estimation.roots import Roots, Source
 from resem_dsl.estimation.sampling_variance import Level, SamplingVariance, Term
+from resem_dsl.laws.predicted_interval import SIZE_POWER
 from resem_dsl.studies.study import Study
 
 _UNIT, _POOL = Source("unit", 0), Source("pool", 0)
@@ -142,12 +143,24 @@ class ComplexEstimator:
             for source, block in fit.roots.blocks.items()
         }
         freedom = {x.kind: fit.roots.freedom[x.kind] * (scales[x] != 0) for x in scales}
+        freedom["unit"] = np.minimum(freedom["unit"], self._freedom(fit, weights, scales[_UNIT]))
         proportions = fit.proportions
         if proportions is not None:
             evenness = 1 / max((weights**2).sum() * np.count_nonzero(weights), 1)
             proportions = attrs.evolve(proportions, n=proportions.n * evenness)
         fit = attrs.evolve(fit, roots=Roots(own, freedom, fit.roots.cells), proportions=proportions)
         return self._sampled(fit, last.spread(fit.effects[0]), g * noise, weights)  # type: ignore[index]
+
+    def _freedom(self, fit: Fit, weights: Floats, scale: Any) -> Floats:
+        """That of the assigned units, of which the sampling may leave only a few uncounted."""
+        assert fit.leverage is not None
+        assert fit.roots is not None
+        squares, freedom = (x[:, : len(scale)] for x in fit.leverage)
+        sizes = self.levels[-1].sums(weights)
+        freedom = freedom * (scale * sizes > 0)
+        return effective(
+            freedom, squares * freedom * scale**2 * sizes**SIZE_POWER, fit.roots.cells, True
+        )
 
     def _terms(self, x: Floats, noise: Floats, weights: Floats) -> list[Term]:
         """From the last sampling stage to the first."""
@@ -204,5 +217,6 @@ class ComplexEstimator:
             is_saturated=fit.is_saturated | terms[-1].is_saturated,
             is_empty=fit.is_empty,
             roots=roots,
+            removed=(*(term.removed for term in terms[::-1]), *fit.removed),
             proportions=fit.proportions,
         )

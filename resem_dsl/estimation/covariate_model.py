@@ -20,6 +20,7 @@ class Span:
     axes: Floats
     basis: Basis
     names: tuple[str, ...]
+    owners: tuple[int, ...] = ()  # As in `Matrix`.
 
 
 @attrs.frozen(eq=False)
@@ -80,7 +81,8 @@ class Model:
             axes[not is_own] = blocks[not is_own] @ basis.rows.T / len(units)
             # Only the maps are kept, since the model may travel to many workers.
             basis = attrs.evolve(basis, rows=basis.rows[:, :0], centre=means)
-            return Span(np.vstack(axes), basis, units.matrix(terms).names)
+            matrix = units.matrix(terms)
+            return Span(np.vstack(axes), basis, matrix.names, matrix.owners)
 
         stages = []
         for stage in program.stages:

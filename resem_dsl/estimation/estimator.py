@@ -42,6 +42,7 @@ class Fit:
     proportions: Proportions | None = None  # For a 0/1 outcome.
     # With `roots`, by row: its share of the squared coefficients, and its residual's freedom.
     leverage: tuple[Floats, Floats] | None = None
+    removed: tuple[Floats | float, ...] = ()  # By stage, as in `StageTerm`.
     effects: Floats | None = None  # In a complex sample, each unit's part in the fitted effect.
 
     def variance(self, v: Sequence[float]) -> Floats:
@@ -107,6 +108,7 @@ class Estimator:
             cells.is_empty,
             self._roots(linear, weights, freedom, terms) if with_roots else None,
             leverage=(linear[main] ** 2, main.freedom) if with_roots else None,
+            removed=tuple(term.removed for term in terms),
             effects=self._effects(main, contrast) if with_roots and self._is_weighed else None,
         )
 

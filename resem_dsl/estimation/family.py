@@ -171,7 +171,9 @@ def _figures(
     study: Study, domains: Sequence[Flags | None], fit: Fit, law: ErrorLaw, level: float
 ) -> dict[str, Any]:
     value, (low, high) = float(fit.estimate[0, 0]), law.limits(fit.estimate[:, 0], level)
-    variance, arms = float((law.gaussian + sum(law.balanced))[0]), study.arms
+    removed = [float(np.ravel(part)[0]) for part in fit.removed] or [0.0] * len(law.balanced)
+    explained = [float(part[0]) + more for part, more in zip(law.balanced, removed, strict=True)]
+    variance, arms = float(law.gaussian[0]) + sum(explained), study.arms
     if domains[0] is not None:
         arms = arms[study.units.totals(np.any(domains, axis=0)) > 0]  # type: ignore[arg-type]
     figures: dict[str, Any] = {
@@ -190,7 +192,7 @@ def _figures(
         figures |= {role.coefficient: np.zeros(0), f"{role.coefficient}_names": ()}
     for at, stage in enumerate(study.program.stages):
         role, coefficients = stage.mechanism._role, fit.coefficients[at]
-        figures[f"R2_{role.letter}"] += float(law.balanced[at][0]) / variance if variance else 0.0
+        figures[f"R2_{role.letter}"] += explained[at] / variance if variance else 0.0
         if stage.number == 1:
             figures[f"M_{role.letter}"] = study.distances.get(at)
         if coefficients is not None:

@@ -14,13 +14,13 @@ from resem_dsl.estimation.estimator import Estimator, Fit
 from resem_dsl.estimation.normalising import normalised
 from resem_dsl.estimation.paper_variance import is_in_the_paper, literal_variance
 from resem_dsl.estimation.proportions import Proportions
-from resem_dsl.laws.ball import Ball
+from resem_dsl.laws.region import Region
 
 
 def fits_of(
     model: Model,
     batch: Batch,
-    regions: Sequence[Ball],
+    regions: Sequence[Region],
     method: str,
     *,
     with_roots: bool = False,
@@ -54,7 +54,7 @@ def fits_of(
     return fits
 
 
-def with_differences(by_subgroup: Sequence[list[Fit]], regions: Sequence[Ball]) -> list[Fit]:
+def with_differences(by_subgroup: Sequence[list[Fit]], regions: Sequence[Region]) -> list[Fit]:
     """The fits of each subgroup, and then each one's differences from the first's."""
     first, *others = by_subgroup
     pairs = [pair for other in others for pair in zip(other, first, strict=True)]
@@ -86,6 +86,7 @@ def _capped(estimator: Estimator, contrast: Floats, fit: Fit) -> Fit:
         fit,
         gaussian=chosen(plain.gaussian, fit.gaussian),
         balanced=tuple(map(chosen, plain.balanced, fit.balanced)),
+        removed=tuple(part * ~is_shorter[:, None, None] for part in fit.removed),
         df=np.where(is_shorter, plain.df, fit.df),
         is_saturated=np.where(is_shorter, plain.is_saturated, fit.is_saturated),
         roots=fit.roots and plain.roots and plain.roots.or_else(is_shorter, fit.roots),
@@ -95,7 +96,7 @@ def _capped(estimator: Estimator, contrast: Floats, fit: Fit) -> Fit:
     )
 
 
-def _less(one: Fit, other: Fit, regions: Sequence[Ball]) -> Fit:
+def _less(one: Fit, other: Fit, regions: Sequence[Region]) -> Fit:
     assert one.roots is not None
     assert other.roots is not None
     roots = one.roots - other.roots
@@ -109,6 +110,7 @@ def _less(one: Fit, other: Fit, regions: Sequence[Ball]) -> Fit:
         is_saturated=one.is_saturated | other.is_saturated,
         is_empty=one.is_empty | other.is_empty,
         roots=roots,
+        removed=tuple(map(np.add, one.removed, other.removed)),
         proportions=one.proportions and other.proportions and one.proportions - other.proportions,
     )
     df = one.roots.df_of_difference(other.roots, fit.variance([ball.v for ball in regions]))

@@ -9,8 +9,8 @@ from scipy import special
 from resem_dsl.arrays import Floats
 from resem_dsl.estimation.estimator import Fit
 from resem_dsl.estimation.proportions import ProportionLaw
-from resem_dsl.laws.ball import Ball
 from resem_dsl.laws.convolution import Convolution
+from resem_dsl.laws.region import Region
 
 
 @attrs.frozen(eq=False)
@@ -22,12 +22,12 @@ class ErrorLaw:
 
     gaussian: Floats
     balanced: Sequence[Floats]
-    regions: Sequence[Ball]
+    regions: Sequence[Region]
     df: Floats
     proportions: ProportionLaw | None = None
 
     @classmethod
-    def of(cls, fit: Fit, regions: Sequence[Ball]) -> "ErrorLaw":
+    def of(cls, fit: Fit, regions: Sequence[Region]) -> "ErrorLaw":
         gaussian, *balanced = (np.maximum(x[:, 0, 0], 0) for x in (fit.gaussian, *fit.balanced))
         variance = fit.variance([ball.v for ball in regions])
         rare = None if fit.proportions is None else fit.proportions.law(variance, fit.df)
@@ -42,15 +42,14 @@ class ErrorLaw:
 
     @property
     def convolution(self) -> Convolution:
-        terms = [(part, ball.dimension, ball.threshold) for part, ball in self._terms]
-        return Convolution.of(self.gaussian, terms)
+        return Convolution.of(self.gaussian, self._terms)
 
     @property
     def std_error(self) -> Floats:
         return np.sqrt(self.gaussian + sum(part * ball.v for part, ball in self._terms))
 
     @property
-    def _terms(self) -> list[tuple[Floats, Ball]]:
+    def _terms(self) -> list[tuple[Floats, Region]]:
         return list(zip(self.balanced, self.regions, strict=True))
 
     def half_width(self, level: Floats | float) -> Floats:

@@ -69,6 +69,7 @@ class Term:
     freedom: Floats
     expected: Floats  # What each unit would add if all individuals varied alike.
     is_saturated: bool
+    removed: float  # As in `StageTerm`.
 
 
 @attrs.frozen(eq=False)
@@ -115,12 +116,12 @@ class SamplingVariance:
         gaps = values - means[self.strata]
         leverage = leverage + self.centring + sizes - self._stratum_means(sizes)
         is_random = (self.d > 0) & (sizes > 0)
-        fitted, balanced = 0 * gaps, 0 * gaps
+        fitted, balanced, left = 0 * gaps, 0 * gaps, 0 * gaps
         if is_credited and self._imbalances is not None:
-            z, basis = self._imbalances
+            z, basis, narrowing = self._imbalances
             if 2 * len(basis) + 2 <= (is_random * (1 - leverage)).sum():
                 slopes = basis @ (spread * gaps)
-                fitted, balanced = slopes @ z, slopes @ basis
+                fitted, balanced, left = slopes @ z, slopes @ basis, slopes @ narrowing @ basis
                 leverage = leverage + (basis**2).sum(0)
         is_free = leverage < _FULL_LEVERAGE
         scale = np.sqrt(self.uncounted / np.where(is_free, 1 - leverage, np.inf))
@@ -130,7 +131,7 @@ class SamplingVariance:
         return Term(
             roots=(spread * gaps - balanced) * scale,
             lot=np.sqrt(np.bincount(self.strata, lots)) * means,
-            balanced=balanced,
+            balanced=left,
             imbalance=level.spread(fitted / self.reach),
             freedom=is_random * is_free * (self.uncounted > 0) * np.minimum(1 - leverage, 1),
             expected=self.d
@@ -138,6 +139,7 @@ class SamplingVariance:
             * self.reach**2
             * squares
             * members ** (SIZE_POWER - 1),
+            removed=float(balanced @ balanced - left @ left),
             is_saturated=bool(is_random.any() and not (is_random & is_free).any()),
         )
 
@@ -156,8 +158,8 @@ class SamplingVariance:
         return np.bincount(self.strata, self.centring * values).astype(float)[self.strata]
 
     @cached_property
-    def _imbalances(self) -> tuple[Floats, Floats] | None:
-        """The units' parts in the imbalance, and an orthonormal basis of them in this metric."""
+    def _imbalances(self) -> tuple[Floats, Floats, Floats] | None:
+        """The units' parts in the imbalance, a basis of them in this metric, and its narrowing."""
         if self.selection.imbalances is None:
             return None
         z = self.level.units.first_of(self.selection.imbalances)
@@ -166,4 +168,9 @@ class SamplingVariance:
         gaps *= np.sqrt(self.d)
         root = inverse_root(gaps @ gaps.T, self.d.mean())
         root = root[:, root.any(0)]
-        return root.T @ z, root.T @ gaps
+        stage, basis = self.level.stage, root.T @ gaps
+        narrowing: Floats = np.eye(len(basis))
+        if not stage.is_round and len(basis):
+            loadings = gaps @ basis.T * (np.abs(gaps).max(1, keepdims=True) > 1e-9)
+            narrowing = stage.shape(loadings[:, None], self.selection.owners).narrowing()
+        return root.T @ z, basis, narrowing

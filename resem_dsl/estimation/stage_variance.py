@@ -14,7 +14,7 @@ from resem_dsl.estimation.arm_cells import Cells
 from resem_dsl.estimation.covariate_model import Span, StageModel
 from resem_dsl.estimation.regression import Regression
 from resem_dsl.linalg import group_sums
-from resem_dsl.linalg.basis import inverse
+from resem_dsl.linalg.basis import inverse, inverse_root
 
 
 @attrs.frozen(eq=False)
@@ -27,6 +27,7 @@ class StageTerm:
     balanced: Floats
     # For estimated coefficients: their regression, and each row's influence on the correction.
     influence: tuple[Regression, Floats] | None
+    removed: Floats  # What a criterion that is not round has taken out of `balanced` already.
     noise: Floats  # By row: how much of its variance `gaussian` counts already.
     # What is left of phi outside and inside the criterion's reach, and the rest by unit.
     _free: Floats
@@ -126,11 +127,7 @@ class StageVariance:
 
     def projector(self, span: Span, gram: Floats) -> Floats:
         """The inverse of `gram` on the differences between the parts' means of a covariate set."""
-        n_parts = len(self.part_shares)
-        differences = np.ones((1, 1))
-        if n_parts > 1:
-            differences = np.vstack([-np.ones(n_parts - 1), np.eye(n_parts - 1)])
-        axes = np.kron(differences, span.axes)
+        axes = np.kron(self._differences, span.axes)
         return axes @ self._inverse(axes.T @ gram @ axes) @ axes.T
 
     @cached_property
@@ -138,11 +135,42 @@ class StageVariance:
         """Takes phi to the part of it that the criterion constrains."""
         return self.projector(self.model.balanced, self.G) @ self.G
 
+    @cached_property
+    def N(self) -> Floats | None:
+        """For a criterion that is not round, takes the constrained part of phi to what is left."""
+        stage, span = self.model.stage, self.model.balanced
+        if stage.is_round or not stage.is_constrained or not span.axes.size:
+            return None
+        columns = np.kron(self._differences, span.axes @ span.basis.loadings).T
+        whiten, others = inverse_root(self.G, self._scale), self._differences.shape[1]
+        roots, narrowings = self.G @ whiten, []
+        for root in roots:
+            differences = (columns @ root).reshape(others, len(span.owners), -1).swapaxes(0, 1)
+            # A column that does not vary within these groups has only rounding error.
+            is_real = (differences**2).sum((1, 2)) > 1e-14 * (root**2).sum() * (
+                span.basis.loadings**2
+            ).sum(0)
+            narrowings.append(
+                stage.shape(differences * is_real[:, None, None], span.owners).narrowing()
+            )
+        return whiten @ np.array(narrowings) @ roots.mT
+
+    @property
+    def _differences(self) -> Floats:
+        """Each kept part's weight in each difference from the first part."""
+        n_parts = len(self.part_shares)
+        if n_parts == 1:
+            return np.ones((1, 1))
+        return np.vstack([-np.ones(n_parts - 1), np.eye(n_parts - 1)])
+
     def A(self, v: float | None) -> Floats:
         """Takes phi to the adjustment that minimises the variance, given the criterion's v."""
         gram = self.G
         if v is not None and not self.model.stage.is_contained:
             gram = gram - (1 - v) * (gram @ self.P)
+            if self.N is not None:
+                left = self.N @ self.P
+                gram = gram - self.G @ self.P + left.mT @ self.G @ left
         return self.projector(self.model.adjusted, gram) @ gram
 
     def term(self, full: Regression, contrast: Floats, v: float, is_corrected: bool) -> StageTerm:
@@ -177,6 +205,10 @@ class StageVariance:
         constrained = np.zeros_like(phi) if model.stage.removes_balanced else self.P @ phi
         free, noise = phi - (1 - self.freed**0.5) * constrained, np.zeros(1)
         constrained = (1 - self.freed) ** 0.5 * constrained
+        removed = np.zeros((1, 1, 1))
+        if not model.stage.removes_balanced and self.N is not None:
+            whole, constrained = constrained, self.N @ constrained
+            removed = whole.mT @ self.G @ whole - constrained.mT @ self.G @ constrained
         if is_corrected and self._drops:
             inflation, noise = self._small_sample(full, contrast)  # type: ignore[assignment]
             widening = np.sqrt(inflation)[:, None, None]
@@ -184,7 +216,7 @@ class StageVariance:
         gaussian, balanced = (x.mT @ self.G @ x for x in (free, constrained))
         if rest is not None:
             gaussian = gaussian + self._gram(1 - self.kept, rest, rest)
-        parts = gaussian, balanced, influence, noise, free, constrained, rest
+        parts = gaussian, balanced, influence, removed, noise, free, constrained, rest
         return StageTerm(correction, coefficients, *parts)
 
     def roots(self, term: StageTerm) -> tuple[Floats, Floats]:

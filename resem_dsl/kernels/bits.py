@@ -78,3 +78,49 @@ def sliced_sum(_typing: Any, members: Any, planes: Any) -> Any:
         return call("vector.reduce.add", word, builder.load(total))
 
     return types.int64(members, planes), emit
+
+
+@intrinsic
+def leading_zeros(_typing: Any, word: Any) -> Any:
+    def emit(_context: Any, builder: Any, _signature: Any, args: Any) -> Any:
+        return builder.ctlz(args[0], ir.IntType(1)(0))
+
+    return types.int64(types.uint64), emit
+
+
+@intrinsic
+def moved_squares(_typing: Any, now: Any, table: Any, rows: Any, start: Any, stop: Any) -> Any:
+    """With a, b, c, d = table[rows], the sum of ((now + a - b) + (c - d))[start:stop] ** 2.
+
+    The length is a multiple of LANES. Each lane has its own sum, and those are added by halves, so
+    the result is the same whatever the machine's own vectors are.
+    """
+
+    def emit(context: Any, builder: Any, signature: Any, args: Any) -> Any:
+        now, table = (
+            context.make_array(kind)(context, builder, value)
+            for kind, value in zip(signature.args[:2], args, strict=False)
+        )
+        word, vector = ir.IntType(64), ir.VectorType(ir.DoubleType(), LANES)
+        width = cgutils.unpack_tuple(builder, table.shape)[1]
+        offsets = [builder.mul(row, width) for row in cgutils.unpack_tuple(builder, args[2], 4)]
+
+        def load(array: Any, index: Any) -> Any:
+            pointer = builder.bitcast(builder.gep(array.data, [index]), vector.as_pointer())
+            return builder.load(pointer, align=8, typ=vector)
+
+        total = cgutils.alloca_once(builder, vector)
+        builder.store(vector(None), total)
+        with cgutils.for_range_slice(builder, args[3], args[4], word(LANES)) as (at, _):
+            a, b, c, d = (load(table, builder.add(offset, at)) for offset in offsets)
+            moved = builder.fadd(
+                builder.fsub(builder.fadd(load(now, at), a), b), builder.fsub(c, d)
+            )
+            builder.store(builder.fadd(builder.load(total), builder.fmul(moved, moved)), total)
+        sums = [builder.extract_element(builder.load(total), word(lane)) for lane in range(LANES)]
+        while (half := len(sums) // 2) > 0:
+            sums = [builder.fadd(x, y) for x, y in zip(sums[:half], sums[half:], strict=True)]
+        return sums[0]
+
+    indices = types.UniTuple(types.int64, 4)
+    return types.float64(now, table, indices, types.int64, types.int64), emit

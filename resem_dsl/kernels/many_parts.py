@@ -2,8 +2,9 @@
 
 A candidate has a bit set for each part. Parts are drawn in turn, each from the units that are still
 free, by the steps of `rejection`, whose kernel is this one's short cut for two parts. The imbalance
-lists, for each covariate, each part's mean less the first part's. `mixing`, which is lower
-triangular, whitens it, so a candidate can be ruled out on its first few covariates.
+lists, for each covariate, each part's mean less the first part's. Each row of `mixing` gives a
+measured coordinate from the entries up to its `ends`, which rise, so
+ a candidate can be ruled out on its first few covariates.
 """
 
 import numpy as np
@@ -27,8 +28,8 @@ from resem_dsl.runtime.jit import kernel, step
 
 
 @kernel
-def whitening(values: Floats, counts: Ints, shares: Floats) -> Floats:
-    """The inverse Cholesky factor of the imbalance's covariance, for `values` centred in groups."""
+def whitening(values: Floats, counts: Ints, shares: Floats) -> tuple[Floats, Floats]:
+    """The Cholesky factor of the imbalance's covariance, and its inverse. `values` are centred."""
     rank, others = len(values), counts.shape[1] - 1
     size, start = rank * others, 0
     factor = np.zeros((size, size))
@@ -57,7 +58,7 @@ def whitening(values: Floats, counts: Ints, shares: Floats) -> Floats:
             weight = factor[row, earlier] / factor[row, row]
             for at in range(earlier + 1):
                 mixing[row, at] -= weight * mixing[earlier, at]
-    return mixing
+    return np.tril(factor), mixing
 
 
 @step
@@ -107,28 +108,38 @@ def _propose(
 
 
 @step
-def _coordinate(mixing: Floats, imbalance: Floats, row: int) -> float:
-    total = 0.0
-    for at in range(row + 1):
-        total += mixing[row, at] * imbalance[at]
-    return total
+def _added(rows: tuple, imbalance: Floats, row: int, slack: float) -> float:
+    """Add a row's squared coordinate, less its `slack`, to its sum of squares, and return that."""
+    mixing, ends, sums, totals = rows
+    value = 0.0
+    for at in range(ends[row]):
+        value += mixing[row, at] * imbalance[at]
+    earlier = totals[sums[row]] if sums[row] < row else 0.0
+    totals[sums[row]] = earlier + max(abs(value) - slack, 0.0) ** 2
+    return totals[sums[row]]
 
 
 @step
 def _is_ruled_out(
-    members: Words, planes: Words, scales: Floats, mixing: Floats, imbalance: Floats, cutoff: float
+    members: Words,
+    planes: Words,
+    scales: Floats,
+    slack: Floats,
+    rows: tuple,
+    imbalance: Floats,
+    cutoff: float,
 ) -> bool:
     """`screen.is_ruled_out`, with a row of the screen for each covariate and part."""
-    bound, row, parts = 0.0, 0, len(members)
+    known, row, parts, ends = 0, 0, len(members), rows[1]
     for first in range(0, len(planes), parts):
         base = scales[first, 0] + scales[first, 1] * sliced_sum(members[0], planes[first])
         for at in range(first + 1, first + parts):
             rounded = scales[at, 0] + scales[at, 1] * sliced_sum(members[at - first], planes[at])
-            imbalance[row] = rounded - base
-            bound += max(abs(_coordinate(mixing, imbalance, row)) - scales[at, 2], 0.0) ** 2
-            if bound > cutoff:
-                return True
-            row += 1
+            imbalance[known], known = rounded - base, known + 1
+            while row < len(ends) and ends[row] <= known:
+                if _added(rows, imbalance, row, slack[row]) > cutoff:
+                    return True
+                row += 1
     return False
 
 
@@ -137,14 +148,14 @@ def _distance(
     values: Floats,
     gains: Floats,
     group_of: Array,
-    mixing: Floats,
+    rows: tuple,
     picks: Array,
     stops: Ints,
     imbalance: Floats,
     cutoff: float,
 ) -> float:
     """In float64, stopping once it is above `cutoff`. Part q's picks end at `stops[q]`."""
-    distance, others = 0.0, len(stops) - 1
+    distance, others, row, ends = 0.0, len(stops) - 1, 0, rows[1]
     for k in range(len(values)):
         shared = 0.0  # A group sums to zero, so the first part's sum is minus the others'.
         for part in range(1, others + 1):
@@ -153,9 +164,10 @@ def _distance(
                 value, group = values[k, picks[at]], group_of[picks[at]]
                 own, shared = own + value * gains[part, group], shared + value * gains[0, group]
             imbalance[k * others + part - 1] = own
-        for row in range(k * others, (k + 1) * others):
-            imbalance[row] += shared
-            distance += _coordinate(mixing, imbalance, row) ** 2
+        for at in range(k * others, (k + 1) * others):
+            imbalance[at] += shared
+        while row < len(ends) and ends[row] <= (k + 1) * others:
+            distance, row = max(distance, _added(rows, imbalance, row, 0.0)), row + 1
         if distance > cutoff:
             break
     return distance
@@ -172,8 +184,11 @@ def search(
     gains: Floats,
     group_of: Array,
     mixing: Floats,
+    ends: Ints,
+    sums: Ints,
     planes: Words,
     scales: Floats,
+    slack: Floats,
     threshold: float,
     max_tries: int,
     find_best: bool,
@@ -190,7 +205,8 @@ def search(
     among those parts, and the other parts are held as they are.
     """
     members = start.copy()
-    picks, imbalance = np.empty(values.shape[1], np.uint32), np.empty(len(mixing))
+    picks, imbalance = np.empty(values.shape[1], np.uint32), np.empty(mixing.shape[1])
+    rows = mixing, ends, sums, np.empty(len(mixing))
     stops = np.cumsum(counts.sum(1)) - counts[0].sum()
     while draw < len(states) and budget > 0:
         state = states[draw, 0], states[draw, 1], states[draw, 2], states[draw, 3]
@@ -199,17 +215,16 @@ def search(
             tried, budget = tried + 1, budget - 1
             cutoff = best if find_best else threshold
             state = _propose(state, groups, counts, odds, among, start, members)
-            if _is_ruled_out(members, planes, scales, mixing, imbalance, cutoff):
+            if _is_ruled_out(members, planes, scales, slack, rows, imbalance, cutoff):
                 continue
             for part in range(1, len(members)):
                 list_bits(members[part], picks[stops[part - 1] :])
-            distance = _distance(values, gains, group_of, mixing, picks, stops, imbalance, cutoff)
+            distance = _distance(values, gains, group_of, rows, picks, stops, imbalance, cutoff)
             if distance <= cutoff:
                 best = distance
+                for at in range(i64(stops[-1])):
+                    chosen[draw, at] = picks[at]
         states[draw, 0], states[draw, 1], states[draw, 2], states[draw, 3] = state
         distances[draw], tries[draw] = best, tried
-        if best <= threshold:
-            for at in range(i64(stops[-1])):
-                chosen[draw, at] = picks[at]
         draw += best <= threshold or tried == max_tries
     return draw

@@ -1,8 +1,9 @@
-"""A Mahalanobis distance in the form that the kernels measure, for a split with fixed counts."""
+"""A distance in the form that the kernels measure, for a split with fixed counts."""
 
+import functools
 import math
 from functools import cached_property, lru_cache
-from typing import Any, Protocol
+from typing import Any
 
 import attrs
 import numpy as np
@@ -12,6 +13,7 @@ from resem_dsl.errors import DesignError
 from resem_dsl.kernels import many_parts, pivotal, rejection
 from resem_dsl.kernels.bits import LANES
 from resem_dsl.kernels.screen import build_screen
+from resem_dsl.linalg.fixed_order import product
 from resem_dsl.linalg.whitening import orthonormalize
 
 MAX_DIMENSION = 2000
@@ -57,40 +59,73 @@ class Layout:
         return np.repeat(np.arange(1, len(totals), dtype=np.uint8), totals[1:])
 
 
-class Metric(Protocol):
-    @property
-    def layout(self) -> Layout: ...
+@attrs.frozen(eq=False)
+class Metric:
+    """`values` has a row for each independent covariate, and a column for each unit.
 
-    @property
-    def values(self) -> Floats:
-        """A row for each independent covariate, and a column for each unit."""
+    The encoded columns are `loadings` times those rows. A distance is the squared length of the
+    whitened imbalance, until the metric is made to be `measuring` something else.
+    """
+
+    layout: Layout
+    values: Floats
+    loadings: Floats
+    sums: Ints | None = attrs.field(default=None, kw_only=True)
 
     @property
     def work(self) -> int:
         """Roughly what one candidate costs, in units touched."""
-
-    def distance(self, chosen: Array) -> Floats:
-        """The distance of each row of positions in `chosen`."""
+        raise NotImplementedError
 
     def search(self, is_screened: bool, *progress: Any) -> int:
         """Call the kernel. `progress` is its arguments from the threshold on."""
+        raise NotImplementedError
+
+    def imbalance(self, chosen: Array) -> Floats:
+        """By coordinate, for each row of positions in `chosen`."""
+        return np.array([row[chosen].sum(-1) for row in self.values]).reshape(
+            len(self.values), *chosen.shape[:-1]
+        )
+
+    def distance(self, chosen: Array) -> Floats:
+        squares = self.imbalance(chosen) ** 2
+        if self.sums is None or not len(squares):
+            return squares.sum(0)
+        return np.max([squares[self.sums == first].sum(0) for first in set(self.sums)], axis=0)
+
+    def differences(self) -> Floats:
+        """By encoded column and part less the first, in terms of the whitened imbalance."""
+        return self.loadings[:, None]
+
+    def contributions(self) -> Floats:
+        """By unit and part but the first: what it adds to the imbalance by being there."""
+        return self.values.T[:, None]
+
+    def measuring(self, rows: Floats, sums: Ints) -> "Metric":
+        """With the largest sum of squares of these `rows`. `sums` has the first row of each's."""
+        return attrs.evolve(self, values=product(rows, self.values), sums=sums)
+
+    def _sums(self, rows: int) -> Ints:
+        return np.zeros(rows, np.int64) if self.sums is None else self.sums
 
 
 def whitened(layout: Layout, values: Floats) -> Metric:
     """The metric of the encoded covariates `values`, which it overwrites."""
     sizes, n_parts = np.array(layout.sizes), layout.counts.shape[1]
+    loadings = np.zeros((len(values), len(values)))
     if layout.chances is not None:
         return Pivotal.of(layout, layout.chances, values)
     if n_parts == 2:
-        return TwoParts(layout, values[: orthonormalize(values, sizes, *scalings(layout))])
+        rank = orthonormalize(values, sizes, *scalings(layout), loadings)
+        return TwoParts(layout, values[:rank], loadings[:, :rank])
     spread = layout.shares / np.sqrt(sizes * np.maximum(sizes - 1.0, 1))
-    rank = orthonormalize(values, sizes, spread, 1 / spread)
+    rank = orthonormalize(values, sizes, spread, 1 / spread, loadings)
     if rank * (n_parts - 1) > MAX_DIMENSION:
         raise DesignError(
             f"{rank:,} covariate columns in {n_parts} arms make {rank * (n_parts - 1):,} "
             f"differences to balance, and the limit is {MAX_DIMENSION:,}. Balance fewer covariates."
         )
-    return ManyParts(layout, values[:rank])
+    return ManyParts(layout, values[:rank], loadings[:, :rank])
 
 
 def scalings(layout: Layout) -> tuple[Floats, Floats]:
@@ -108,11 +143,8 @@ def scalings(layout: Layout) -> tuple[Floats, Floats]:
 
 
 @attrs.frozen(eq=False)
-class TwoParts:
+class TwoParts(Metric):
     """A draw's distance is the squared norm of the sum of its units' `values`."""
-
-    layout: Layout
-    values: Floats
 
     @cached_property
     def work(self) -> int:
@@ -120,12 +152,11 @@ class TwoParts:
         proposal = units if self._odds else 20 * self.layout.drawn + units // 64
         return (300 + 100 * len(self.layout.sizes) + proposal) * (1 + len(self.values) // 10)
 
-    def distance(self, chosen: Array) -> Floats:
-        return (self.values[:, chosen].sum(-1) ** 2).sum(0)
-
     def search(self, is_screened: bool, *progress: Any) -> int:
         screen = self._screen if is_screened and self._odds else build_screen(self.values, 0, False)
-        return rejection.search(self._groups, self._odds, self.values, *screen, *progress)
+        return rejection.search(
+            self._groups, self._odds, self.values, self._sums(len(self.values)), *screen, *progress
+        )
 
     @cached_property
     def _groups(self) -> Words:
@@ -141,56 +172,77 @@ class TwoParts:
 
 
 @attrs.frozen(eq=False)
-class Pivotal:
+class Pivotal(Metric):
     """As `TwoParts`, for units with unequal chances."""
-
-    layout: Layout
-    values: Floats
 
     @classmethod
     def of(cls, layout: Layout, chances: Floats, expansions: Floats) -> "Pivotal":
         """`expansions` are x / pi - A, so their covariance is Hajek's sum of d times products."""
+        loadings = np.zeros((len(expansions), len(expansions)))
         if not len(expansions):
-            return cls(layout, expansions)
+            return cls(layout, expansions, loadings)
         spread, size = np.sqrt(chances * (1 - chances)), len(chances)
         # Beside its negative a row has mean 0, so `orthonormalize` does not centre it again.
         both = np.ascontiguousarray(np.hstack([expansions * spread, expansions * -spread]))
-        rank = orthonormalize(both, np.array([2 * size]), np.ones(1), np.sqrt([2.0]))
+        rank = orthonormalize(both, np.array([2 * size]), np.ones(1), np.sqrt([2.0]), loadings)
         values = np.divide(both[:rank, :size], spread, out=np.zeros((rank, size)), where=spread > 0)
         for row in values:  # Each unit that is drawn takes its share of the expected total away.
             row -= math.fsum(row * chances) / layout.drawn
-        return cls(layout, values)
+        return cls(layout, values, loadings[:, :rank])
 
     @property
     def work(self) -> int:
         return 300 + 100 * self.values.shape[1] + 10 * self.layout.drawn * len(self.values)
 
-    def distance(self, chosen: Array) -> Floats:
-        return (self.values[:, chosen].sum(-1) ** 2).sum(0)
-
     def search(self, is_screened: bool, *progress: Any) -> int:
         return pivotal.search(
-            np.array(self.layout.sizes), self.layout.chances, self.values, *progress
+            np.array(self.layout.sizes),
+            self.layout.chances,
+            self.values,
+            self._sums(len(self.values)),
+            *progress,
         )
 
 
 @attrs.frozen(eq=False)
-class ManyParts:
+class ManyParts(Metric):
     """`values` are centred in their groups. kernels/many_parts.py describes the rest."""
 
-    layout: Layout
-    values: Floats
+    rows: Floats | None = attrs.field(default=None, kw_only=True)
 
     @cached_property
     def work(self) -> int:
         one_part = 300 + 200 * len(self.layout.sizes) + 3 * self.values.shape[1] // 2
         return one_part * (len(self.layout.among) - 1) * (1 + len(self.values) // 10)
 
-    def distance(self, chosen: Array) -> Floats:
+    def imbalance(self, chosen: Array) -> Floats:
         parts, groups = self.layout.parts, self._group_of[chosen]
         picked = np.moveaxis(self.values[:, chosen], 0, -2)
         own = (picked * self._gains[parts, groups][..., None, :]) @ self._in_part
-        return self._length(own + picked @ self._gains[0, groups][..., None])
+        return np.moveaxis(self._mixed(own + picked @ self._gains[0, groups][..., None]), -1, 0)
+
+    def differences(self) -> Floats:
+        rank, others = len(self.values), len(self._gains) - 1
+        factor = self._whitening[0].reshape(rank, others * rank * others)
+        return product(self.loadings, factor).reshape(len(self.loadings), others, rank * others)
+
+    def contributions(self) -> Floats:
+        """A group sums to zero, so a unit that joins a part also leaves the first."""
+        rank, others = len(self.values), len(self._gains) - 1
+        gains, mixing = (
+            self._gains[:, self._group_of],
+            self._mixing.reshape(len(self._mixing), rank, others),
+        )
+        moved = [product(self.values.T, mixing[:, :, part].T) for part in range(others)]
+        shared = functools.reduce(np.add, moved) * gains[0][:, None]
+        return np.stack(
+            [x * gain[:, None] + shared for x, gain in zip(moved, gains[1:], strict=True)], axis=1
+        )
+
+    def measuring(self, rows: Floats, sums: Ints) -> "Metric":
+        order = np.argsort(_ends(rows), kind="stable")
+        _, first, places = np.unique(sums[order], return_index=True, return_inverse=True)
+        return attrs.evolve(self, rows=rows[order], sums=first[places])
 
     @property
     def held_distance(self) -> float:
@@ -201,18 +253,22 @@ class ManyParts:
         common = layout.shares / layout.counts[:, layout.among].sum(1)
         weights[layout.among] = common[groups] * np.isin(layout.held, layout.among)
         means = self.values @ weights.T
-        return float(self._length(means[:, 1:] - means[:, :1]))
+        return float((self._mixed(means[:, 1:] - means[:, :1]) ** 2).sum())
 
     def search(self, is_screened: bool, *progress: Any) -> int:
         is_screened &= 0 < self.values.size * len(self._gains) <= _MOST_SCREENED
-        screen = self._screen if is_screened else build_screen(self.values, 0, False)
-        metric = self.values, self._gains, self._group_of, self._mixing
-        return many_parts.search(*self._proposal, *metric, *screen, *progress)
+        screen = (
+            self._screen if is_screened else (*build_screen(self.values, 0, False), np.zeros(0))
+        )
+        metric = self.values, self._gains, self._group_of, self._mixing, self._ends
+        return many_parts.search(
+            *self._proposal, *metric, self._sums(len(self._mixing)), *screen, *progress
+        )
 
-    def _length(self, imbalance: Floats) -> Floats:
+    def _mixed(self, imbalance: Floats) -> Floats:
         """From differences by covariate and part."""
-        imbalance = imbalance.reshape(*imbalance.shape[:-2], len(self._mixing))
-        return ((imbalance @ self._mixing.T) ** 2).sum(-1)
+        imbalance = imbalance.reshape(*imbalance.shape[:-2], self._mixing.shape[1])
+        return imbalance @ self._mixing.T
 
     @cached_property
     def _gains(self) -> Floats:
@@ -228,8 +284,16 @@ class ManyParts:
         return (self.layout.parts[:, None] == np.arange(1, len(self._gains))).astype(float)
 
     @cached_property
-    def _mixing(self) -> Floats:
+    def _whitening(self) -> tuple[Floats, Floats]:
         return many_parts.whitening(self.values, np.array(self.layout.counts), self.layout.shares)
+
+    @cached_property
+    def _mixing(self) -> Floats:
+        return self._whitening[1] if self.rows is None else product(self.rows, self._whitening[1])
+
+    @cached_property
+    def _ends(self) -> Ints:
+        return _ends(self._mixing)
 
     @cached_property
     def _proposal(self) -> tuple[Words, Ints, Ints, Ints, Words]:
@@ -247,15 +311,19 @@ class ManyParts:
         return groups, np.array(layout.counts.T, order="C"), np.array(odds), np.array(among), start
 
     @cached_property
-    def _screen(self) -> tuple[Words, Floats]:
-        """Its scales' last column is the most that rounding can move a whitened coordinate."""
+    def _screen(self) -> tuple[Words, Floats, Floats]:
+        """It ends with the most that rounding can move each measured coordinate."""
         weighted = self.values[:, None] * self._gains[:, self._group_of]
         planes, scales = build_screen(weighted.reshape(-1, weighted.shape[2]), 1, True)
         by_part = scales.reshape(*weighted.shape[:2], 3)
         by_part[..., 0] *= self.layout.counts.sum(0)
         errors = by_part[:, 1:, 2] + by_part[:, :1, 2]
-        by_part[:, 1:, 2] = (np.abs(self._mixing) @ errors.ravel()).reshape(errors.shape)
-        return planes, scales
+        return planes, scales, np.abs(self._mixing) @ errors.ravel()
+
+
+def _ends(rows: Floats) -> Ints:
+    """The place after each row's last entry that is not zero."""
+    return ((rows != 0) * np.arange(1, rows.shape[1] + 1)).max(1, initial=0)
 
 
 @lru_cache(maxsize=256)

@@ -47,6 +47,7 @@ def search(
     sizes: Ints,
     chances: Floats,
     values: Floats,
+    sums: Ints,
     threshold: float,
     max_tries: int,
     find_best: bool,
@@ -91,18 +92,18 @@ def search(
                     state, holders[:unsettled], held[:unsettled], picks, count
                 )
                 picks[count] = holder
-            distance = 0.0
-            for row in values:
+            distance = squares = 0.0
+            for row in range(len(values)):
                 total = 0.0
                 for at in range(chosen.shape[1]):
-                    total += row[picks[at]]
-                distance += total * total
+                    total += values[row, picks[at]]
+                squares = (squares if sums[row] < row else 0.0) + total * total
+                distance = max(distance, squares)
             if distance <= threshold or (find_best and distance < best):
                 best = distance
+                for at in range(chosen.shape[1]):
+                    chosen[draw, at] = picks[at]
         states[draw, 0], states[draw, 1], states[draw, 2], states[draw, 3] = state
         distances[draw], tries[draw] = best, tried
-        if best <= threshold:
-            for at in range(chosen.shape[1]):
-                chosen[draw, at] = picks[at]
         draw += best <= threshold or tried == max_tries
     return draw

@@ -1,7 +1,9 @@
 """The rejection sampler's inner loop for two parts. docs/performance.md shows why it is uniform.
 
 A candidate is a bit set over units sorted by group. Its distance is the squared norm of the sum of
-its units' whitened covariates. How it is drawn from the stream fixes which draw a seed gives.
+its units' whitened covariates. For other criteria it is the largest of several such sums, and
+`sums` has the row at which each row's own starts. How a candidate is drawn from the stream fixes
+which draw a seed gives.
 The screen only saves time, and can change without changing any draw.
 """
 
@@ -154,9 +156,12 @@ def list_bits(members: Words, picks: Array) -> None:
 
 
 @step
-def _distance(values: Floats, picks: Array, count: int, cutoff: float, distance: float) -> float:
-    """`distance` plus the terms of `values`, in float64. It stops once it is above `cutoff`."""
-    for row in range(len(values)):
+def _distance(
+    values: Floats, sums: Ints, first: int, picks: Array, count: int, cutoff: float, total: float
+) -> float:
+    """In float64, from row `first` on, after a sum of `total`. It stops above `cutoff`."""
+    distance = total
+    for row in range(first, len(values)):
         if distance > cutoff:
             break
         a = b = c = d = 0.0  # Four sums in a fixed order: fast, and the same on every machine.
@@ -167,7 +172,8 @@ def _distance(values: Floats, picks: Array, count: int, cutoff: float, distance:
             d += values[row, picks[u64(4 * at + 3)]]
         for at in range(count & ~3, count):
             a += values[row, picks[at]]
-        distance += ((a + b) + (c + d)) ** 2
+        total = (total if sums[row] < row else 0.0) + ((a + b) + (c + d)) ** 2
+        distance = max(distance, total)
     return distance
 
 
@@ -176,6 +182,7 @@ def search(
     groups: Words,
     odds: int,
     values: Floats,
+    sums: Ints,
     planes: Words,
     scales: Floats,
     threshold: float,
@@ -192,10 +199,10 @@ def search(
 
     Each search has an entry in `states`, `tries`, `distances` (at first infinite) and `chosen`.
     Returns the first search that is not over. With `find_best`, one that fails is left with the
-    least distance that it saw.
+    best draw that it saw.
     """
     members = np.zeros(planes.shape[1] * planes.shape[3] + 1, np.uint64)
-    lead, rest = values[0] if len(values) else np.zeros(values.shape[1]), values[1:]
+    lead = values[0] if len(values) else np.zeros(values.shape[1])
     picks = np.empty(values.shape[1], np.uint32)
     stamps, stamp = np.empty(0 if odds else values.shape[1], np.uint8), 0
     count = i64(groups[:, COUNT].sum())
@@ -208,19 +215,18 @@ def search(
             if odds == 0:
                 stamp = stamp % 255 + 1
                 state, total = _scatter(state, groups, stamps, np.uint8(stamp), picks, lead)
-                distance = _distance(rest, picks, count, cutoff, total**2)
+                distance = _distance(values, sums, 1, picks, count, cutoff, total**2)
             else:
                 state = _mend(toss(state, odds, values.shape[1], members), groups, members)
-                if is_ruled_out(members, planes, scales, cutoff):
+                if is_ruled_out(members, sums, planes, scales, cutoff):
                     continue
                 list_bits(members, picks)
-                distance = _distance(values, picks, count, cutoff, 0.0)
+                distance = _distance(values, sums, 0, picks, count, cutoff, 0.0)
             if distance <= cutoff:
                 best = distance
+                for at in range(count):
+                    chosen[draw, at] = picks[at]
         states[draw, 0], states[draw, 1], states[draw, 2], states[draw, 3] = state
         distances[draw], tries[draw] = best, tried
-        if best <= threshold:
-            for at in range(count):
-                chosen[draw, at] = picks[at]
         draw += best <= threshold or tried == max_tries
     return draw

@@ -7,18 +7,18 @@ over a candidate is then a few population counts, and the rounding can move it o
 import numpy as np
 from numba import uint64 as u64
 
-from resem_dsl.arrays import Floats, Words
+from resem_dsl.arrays import Floats, Ints, Words
 from resem_dsl.kernels.bits import LANES, sliced_sum
 from resem_dsl.runtime.jit import kernel, step
 
 
 @step
-def is_ruled_out(members: Words, planes: Words, scales: Floats, cutoff: float) -> bool:
+def is_ruled_out(members: Words, sums: Ints, planes: Words, scales: Floats, cutoff: float) -> bool:
     """Whether a lower bound on the candidate's distance is already too large."""
     bound = 0.0
     for at in range(len(planes)):
         rounded = scales[at, 0] + scales[at, 1] * sliced_sum(members, planes[at])
-        bound += max(abs(rounded) - scales[at, 2], 0.0) ** 2
+        bound = (bound if sums[at] < at else 0.0) + max(abs(rounded) - scales[at, 2], 0.0) ** 2
         if bound > cutoff:
             return True
     return False

@@ -85,13 +85,17 @@ class Chain(Design):
 
 @attrs.frozen(repr=False, init=False)
 class Splitting(Design):
-    """A stage that splits units, with any mechanism that is meant for it."""
+    """A stage that splits units, with any mechanism that is meant for it.
+
+    `search="walk"` reaches thresholds that rejection cannot, but is uniform only in the limit.
+    """
 
     mechanism: Mechanism
     criterion: Criterion | None
+    search: str
     _EXAMPLES: ClassVar[str]
 
-    def __init__(self, mechanism: Any) -> None:
+    def __init__(self, mechanism: Any, *, search: str = "rejection") -> None:
         stage, criterion = type(self).__name__, None
         if isinstance(mechanism, Distance | Unbounded):
             raise DesignError(
@@ -102,11 +106,29 @@ class Splitting(Design):
             mechanism, criterion = mechanism.mechanism, mechanism.criterion
         if not isinstance(mechanism, Mechanism) or mechanism._role.node != stage:
             raise DesignError(f"{stage} takes {self._EXAMPLES}, not {shown(mechanism)}.")
-        self.__attrs_init__(mechanism, criterion)
+        if not isinstance(search, str) or search not in ("rejection", "walk"):
+            raise DesignError(f'search= is "rejection" or "walk", not {shown(search)}.')
+        if search == "walk":
+            _check_walk(mechanism, criterion)
+        self.__attrs_init__(mechanism, criterion, str(search))
 
     def __str__(self) -> str:
         constraint = "" if self.criterion is None else f" | {self.criterion}"
-        return f"{type(self).__name__}({self.mechanism}{constraint})"
+        search = None if self.search == "rejection" else quoted(self.search)
+        return call_text(type(self).__name__, f"{self.mechanism}{constraint}", search=search)
+
+
+def _check_walk(mechanism: Mechanism, criterion: Criterion | None) -> None:
+    if criterion is None or criterion._is_ranked:
+        raise DesignError(
+            'search="walk" looks for a draw within a threshold, such as accept(1e-20), and this '
+            "stage has none, or takes the best of some draws. Give it one, or drop search=."
+        )
+    if not mechanism._is_even:
+        raise DesignError(
+            f'search="walk" treats all units alike, so it would not keep the chances of '
+            f"{mechanism}. Drop search=, and use accept(p) or best_of(m)."
+        )
 
 
 class Survey(Splitting):
@@ -198,6 +220,13 @@ def single_stage(design: Design) -> Design:
     kinds = [type(stage) for stage in design.stages] if isinstance(design, Design) else []
     if kinds[:2] != [Survey, Assign]:
         raise DesignError(_ONE_OF_EACH)
+    for stage in design.stages[:2]:
+        assert isinstance(stage, Splitting)
+        if stage.search == "walk" or (stage.criterion is not None and stage.criterion._is_ranked):
+            raise DesignError(
+                "single_stage rejects the sample and the arms together, so it cannot walk or take "
+                "the best of some draws. Use two stages, which have the same limit law."
+            )
     return Chain(design.stages, is_joint=True)
 
 

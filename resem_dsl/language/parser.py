@@ -13,8 +13,11 @@ from typing import Any
 import attrs
 import lark
 
-from resem_dsl.criteria.criterion import ONE_CRITERION, Distance, accept
+from resem_dsl.criteria.criterion import ONE_CRITERION, Criterion, Distance, accept, best_of
+from resem_dsl.criteria.euclidean import euclidean
 from resem_dsl.criteria.mahalanobis import mahalanobis
+from resem_dsl.criteria.max_t import max_t
+from resem_dsl.criteria.tiers import tiers
 from resem_dsl.data.delimited import decode
 from resem_dsl.data.reading import read_bytes
 from resem_dsl.errors import DesignError, ParseError, ResemError, listed, shown, suggestion
@@ -56,7 +59,11 @@ _FUNCTIONS: dict[str, Callable[..., Any]] = {
     "factorial": factorial,
     "GreedyPairSwitch": GreedyPairSwitch,
     "mahalanobis": mahalanobis,
+    "euclidean": euclidean,
+    "max_t": max_t,
+    "tiers": tiers,
     "accept": accept,
+    "best_of": best_of,
     "categorical": categorical,
     "filled": filled,
     "numeric": numeric,
@@ -206,17 +213,21 @@ class _Reader:
             raise DesignError(
                 "A criterion follows SRS(...), PPS(...) or CRE(...), inside its stage."
             )
-        return mechanism | self._value(criterion)
+        condition = self._value(criterion)
+        if isinstance(condition, Distance):
+            problem = "Here comes '<='. A criterion needs a threshold, such as accept(0.01)."
+            raise self._error_at(problem, criterion.meta.end_line, criterion.meta.end_column)
+        return mechanism | condition
 
     def _criterion(self, call: Any, threshold: Any) -> Any:
         distance = self._value(call)
-        if not isinstance(distance, Distance):
-            raise DesignError("A criterion starts with mahalanobis(...).")
+        if not isinstance(distance, Distance | Criterion):
+            raise DesignError("A criterion starts with mahalanobis(...), euclidean or max_t.")
         return distance <= _numeric(self._value(threshold))
 
     def _call(self, name: lark.Token, *nodes: Any) -> Any:
         if name not in _FUNCTIONS:
-            hint = suggestion(name, _FUNCTIONS) or f" The names are {listed(_FUNCTIONS, 20)}."
+            hint = suggestion(name, _FUNCTIONS) or f" The names are {listed(_FUNCTIONS, 30)}."
             raise self._error(f"Unknown name {shown(name)}.{hint}", name)
         signature = inspect.signature(_FUNCTIONS[name])
         positional, keywords = [], {}

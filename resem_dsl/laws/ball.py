@@ -6,12 +6,20 @@ from typing import Any
 import attrs
 
 from resem_dsl import arguments
+from resem_dsl.arrays import Floats
 from resem_dsl.errors import ResemError, shown
-from resem_dsl.laws.constrained import chi2_probability, chi2_quantile, variance_factor
+from resem_dsl.laws.constrained import (
+    Constrained,
+    chi2_probability,
+    chi2_quantile,
+    constrained,
+    variance_factor,
+)
+from resem_dsl.laws.region import Region
 
 
 @attrs.frozen
-class Ball:
+class Ball(Region):
     """The points of `dimension` coordinates whose squared norm is at most `threshold`."""
 
     dimension: int = 0
@@ -28,15 +36,23 @@ class Ball:
 
     @property
     def chance(self) -> float:
-        """The share of draws that fall inside, in large samples."""
         return chi2_probability(self.threshold, self.dimension)
 
     @property
     def v(self) -> float:
-        """The share of each coordinate's variance that is left inside."""
         return variance_factor(self.dimension, self.threshold)
 
     @property
-    def cutoff(self) -> float:
-        """The threshold, with room for the rounding of a distance that equals it exactly."""
-        return min(self.threshold * (1 + 1e-11) + 1e-22, 1e300)
+    def law(self) -> Constrained | None:
+        return constrained(self.dimension, self.threshold) if self.v < 1 else None
+
+    def with_chance(self, p: float) -> "Ball":
+        return Ball(self.dimension, chi2_quantile(p, self.dimension))
+
+    def along(self, direction: Floats) -> "Ball":
+        return self
+
+
+def cutoff_of(threshold: float) -> float:
+    """The threshold, with room for the rounding of a distance that equals it exactly."""
+    return min(threshold * (1 + 1e-11) + 1e-22, 1e300)

@@ -25,7 +25,7 @@ def chi2_probability(t: float, k: int) -> float:
     return 1.0 if k == 0 else float(special.gammainc(k / 2, t / 2))
 
 
-def _log_chi2_probability(t: Floats, k: int) -> Floats:
+def log_chi2_probability(t: Floats, k: int) -> Floats:
     """log P(chi2(k) <= t), also where the probability underflows."""
     if k == 0:
         return np.zeros_like(t)
@@ -47,7 +47,7 @@ def variance_factor(k: int, t: float) -> float:
     if k == 0 or math.isinf(t):
         return 1.0
     at = np.array(float(t))
-    return float(np.exp(_log_chi2_probability(at, k + 2) - _log_chi2_probability(at, k)))
+    return float(np.exp(log_chi2_probability(at, k + 2) - log_chi2_probability(at, k)))
 
 
 @lru_cache(maxsize=16)
@@ -93,8 +93,8 @@ class Constrained:
 
     def _log_shape(self, x: Floats) -> Floats:
         room = np.maximum(self.t - x * x, 0)
-        peak = _log_chi2_probability(np.array(self.t), self.k - 1)
-        return _log_chi2_probability(room, self.k - 1) - peak - x * x / 2
+        peak = log_chi2_probability(np.array(self.t), self.k - 1)
+        return log_chi2_probability(room, self.k - 1) - peak - x * x / 2
 
     @cached_property
     def _mass(self) -> float:

@@ -7,7 +7,8 @@ import numpy as np
 from scipy import special
 
 from resem_dsl.arrays import Floats, Ints
-from resem_dsl.laws.constrained import Constrained, constrained, sine_rule, variance_factor
+from resem_dsl.laws.constrained import Constrained, sine_rule
+from resem_dsl.laws.region import Region
 
 _RULE_SIZES = np.array([1, 6, 8, 12, 16, 24, 32, 48, 64, 96, 128])
 _NEGLIGIBLE = 1e-11  # A term this small beside the whole is dropped.
@@ -23,16 +24,16 @@ class Convolution:
     laws: tuple[Constrained, ...]
 
     @classmethod
-    def of(cls, gaussian: Floats, terms: Sequence[tuple[Floats, int, float]]) -> "Convolution":
-        """From the Gaussian variance and, for each L(k, t), its squared coefficient, k and t."""
+    def of(cls, gaussian: Floats, terms: Sequence[tuple[Floats, Region]]) -> "Convolution":
+        """From the Gaussian variance, and each variance that a region constrains."""
         widths, laws, variances = [], [], []
-        for square, k, t in terms:
-            if variance_factor(k, t) == 1:
-                gaussian = gaussian + square
+        for square, region in terms:
+            if region.law is None:
+                gaussian = gaussian + square * region.v
             elif np.any(square > 0):
-                laws.append(constrained(k, t))
+                laws.append(region.law)
                 widths.append(np.sqrt(np.maximum(square, 0)) * laws[-1].reach)
-                variances.append(np.maximum(square, 0) * variance_factor(k, t))
+                variances.append(np.maximum(square, 0) * region.v)
         if len(laws) > 2:  # Beyond the two largest, a term counts as a Gaussian of its variance.
             sizes = np.array(np.broadcast_arrays(*variances))
             is_exact = sizes.argsort(0).argsort(0) >= len(laws) - 2

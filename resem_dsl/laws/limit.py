@@ -11,15 +11,15 @@ from resem_dsl import arguments
 from resem_dsl.arrays import Floats
 from resem_dsl.errors import ResemError, shown
 from resem_dsl.laws.ball import Ball
-from resem_dsl.laws.constrained import variance_factor
 from resem_dsl.laws.convolution import Convolution
+from resem_dsl.laws.region import Region
 
 
 @attrs.frozen
 class LimitLaw:
     """scale * (sqrt(1 - R2_S - R2_T) eps + sqrt(R2_S) L(J, a_S) + sqrt(R2_T) L(K, a_T)).
 
-    Each later sampling stage with a criterion adds an R2, a rank and a threshold, in `subsampling`.
+    Later stages, tiers and other criteria each add an R2 and its region, to `others`.
     Get one from `limit_law`, or as the `distribution` of a `Theory`.
     """
 
@@ -30,7 +30,7 @@ class LimitLaw:
     a_S: float
     a_T: float
     scale: float = 1.0
-    subsampling: tuple[tuple[float, int, float], ...] = ()
+    others: tuple[tuple[float, Region], ...] = ()
 
     def pdf(self, x: Any) -> Any:
         return self._at(self._sum().pdf, x)
@@ -58,7 +58,7 @@ class LimitLaw:
         return -upper, upper
 
     def support(self) -> tuple[float, float]:
-        edge = sum(math.sqrt(square * t) for square, _, t in self._terms() if square > 0)
+        edge = sum(math.sqrt(square * x.threshold) for square, x in self._terms() if square > 0)
         edge = math.inf if self._sum().sd > 0 else edge
         return -edge, edge
 
@@ -66,7 +66,7 @@ class LimitLaw:
         return 0.0
 
     def var(self) -> float:
-        bounded = sum(square * variance_factor(k, t) for square, k, t in self._terms())
+        bounded = sum(square * region.v for square, region in self._terms())
         return self._gaussian() + bounded
 
     def std(self) -> float:
@@ -82,21 +82,17 @@ class LimitLaw:
 
     def _less(self, variance: float) -> "LimitLaw":
         """With this much less in its Gaussian part."""
-        letters = ["S", "T", *map(str, range(len(self.subsampling)))]
-        terms = zip(letters, self._terms(), strict=True)
-        balanced = {letter: (square, Ball(k, t)) for letter, (square, k, t) in terms}
+        letters = ["S", "T", *map(str, range(len(self.others)))]
+        balanced = dict(zip(letters, self._terms(), strict=True))
         return law_of(self._gaussian() - variance, balanced)
 
     def _gaussian(self) -> float:
-        rest = 1 - self.R2_S - self.R2_T - sum(R2 for R2, *_ in self.subsampling)
+        rest = 1 - self.R2_S - self.R2_T - sum(R2 for R2, _ in self.others)
         return self.scale**2 * rest if rest > 4e-16 else 0.0
 
-    def _terms(self) -> list[tuple[Any, int, float]]:
-        return [
-            (self.scale**2 * self.R2_S, self.J, self.a_S),
-            (self.scale**2 * self.R2_T, self.K, self.a_T),
-            *((self.scale**2 * R2, k, a) for R2, k, a in self.subsampling),
-        ]
+    def _terms(self) -> list[tuple[Any, Region]]:
+        own = (self.R2_S, Ball(self.J, self.a_S)), (self.R2_T, Ball(self.K, self.a_T))
+        return [(self.scale**2 * R2, region) for R2, region in (*own, *self.others)]
 
     def _sum(self) -> Convolution:
         return Convolution.of(np.array(self._gaussian()), self._terms())
@@ -133,12 +129,13 @@ def limit_law(
     return LimitLaw(R2_S, R2_T, J, K, Ball.of(a_S, J).threshold, Ball.of(a_T, K).threshold)
 
 
-def law_of(gaussian: float, balanced: Mapping[str, tuple[float, Ball]]) -> LimitLaw:
-    """From the Gaussian variance and, by stage's letter, the variance that a ball constrains."""
-    (S, first), (T, second) = (balanced.get(letter, (0.0, Ball())) for letter in "ST")
-    later = [term for letter, term in balanced.items() if letter not in ("S", "T")]
-    total = max(0.0, gaussian) + S + T + sum(part for part, _ in later)
-    more = tuple((part / (total or 1), ball.dimension, ball.threshold) for part, ball in later)
+def law_of(gaussian: float, balanced: Mapping[str, tuple[float, Region]]) -> LimitLaw:
+    """From the Gaussian variance and, by letter, each variance that a region constrains."""
+    balls = {x: term for x, term in balanced.items() if x in ("S", "T") and type(term[1]) is Ball}
+    (S, first), (T, second) = (balls.get(letter, (0.0, Ball())) for letter in "ST")
+    others = [term for letter, term in balanced.items() if letter not in balls]
+    total = max(0.0, gaussian) + S + T + sum(part for part, _ in others)
+    more = tuple((part / (total or 1), region) for part, region in others)
     shares = S / (total or 1), T / (total or 1)
     thresholds = first.threshold, second.threshold
     return LimitLaw(*shares, first.dimension, second.dimension, *thresholds, math.sqrt(total), more)

@@ -24,12 +24,14 @@ def _dot(x: Floats, y: Floats) -> float:
 
 
 @kernel
-def orthonormalize(values: Floats, sizes: Ints, before: Floats, after: Floats) -> int:
+def orthonormalize(
+    values: Floats, sizes: Ints, before: Floats, after: Floats, loadings: Floats
+) -> int:
     """Overwrite the first rows of `values` with a basis of them all, and return how many.
 
     Group g is the next `sizes[g]` columns. It is centred and multiplied by
     `before[g]`, the rows are made orthonormal by modified Gram-Schmidt, and it is multiplied by
-    `after[g]`.
+    `after[g]`. `loadings`, a square of zeros, gets each row's coefficients on the orthonormal ones.
     """
     rank, stops = 0, np.cumsum(sizes)
     for source in range(len(values)):
@@ -47,7 +49,7 @@ def orthonormalize(values: Floats, sizes: Ints, before: Floats, after: Floats) -
         spread = _dot(row, row)
         for earlier in range(rank):
             basis = values[earlier]
-            overlap = _dot(row, basis)
+            overlap = loadings[source, earlier] = _dot(row, basis)
             for at in range(len(row)):
                 row[at] -= overlap * basis[at]
         left = _dot(row, row)
@@ -55,7 +57,10 @@ def orthonormalize(values: Floats, sizes: Ints, before: Floats, after: Floats) -
             shrink = 1 / np.sqrt(left)
             for at in range(len(row)):
                 row[at] *= shrink
+            loadings[source, rank] = np.sqrt(left)
             rank += 1
+        elif spread <= ROUNDING**2 * size:  # A constant, but for rounding.
+            loadings[source] = 0
     for earlier in range(rank):
         for group in range(len(after)):
             part = values[earlier, stops[group] - sizes[group] : stops[group]]
@@ -67,5 +72,7 @@ def orthonormalize(values: Floats, sizes: Ints, before: Floats, after: Floats) -
 def standardized_basis(values: Floats) -> Floats:
     """Uncorrelated rows of mean 0 and mean square 1 that span the centred rows of `values`."""
     basis, size = np.array(values, order="C"), values.shape[1]
-    rank = orthonormalize(basis, np.array([size]), np.ones(1), np.sqrt([float(size)]))
+    rank = orthonormalize(
+        basis, np.array([size]), np.ones(1), np.sqrt([float(size)]), np.zeros((len(basis),) * 2)
+    )
     return basis[:rank]

@@ -3,6 +3,8 @@
 from collections.abc import Mapping
 from typing import Any
 
+import numpy as np
+
 from resem_dsl import arguments
 from resem_dsl.compiler.checks import require_numbers
 from resem_dsl.compiler.lowering import lower
@@ -75,5 +77,5 @@ def _warn_of_unused(program: Program, given: Mapping[str, Any]) -> None:
         needs[f"R2_{role.letter}"] = needs[role.rank]
         if is_adjusted and adjusted in given:
             needs[f"R2_{role.letter}"] = "" if is_constrained else criterion
-    for name in (name for name in given if needs.get(name) and given[name]):
+    for name in (name for name in given if needs.get(name) and np.any(given[name])):
         warn(f"{name}= has no effect on this design. It needs {needs[name]}.")

@@ -15,10 +15,11 @@ from resem_dsl.display.by_effect import ByEffect, Key
 from resem_dsl.errors import DesignError, ResemError, warn
 from resem_dsl.laws.limit import law_of
 from resem_dsl.laws.predicted_interval import PredictedInterval, SmallSample, evenness_of
+from resem_dsl.laws.region import Region
 from resem_dsl.mechanisms.arms import arm_index
 from resem_dsl.mechanisms.sizes import Each, Share
 from resem_dsl.planning.scenario import Scenario
-from resem_dsl.terms.covariates import ClusterSize, Covariates, Named
+from resem_dsl.terms.covariates import MAX_COLUMNS, ClusterSize, Covariates, Named
 from resem_dsl.terms.labels import columns_of
 
 
@@ -42,8 +43,8 @@ class Planned(Scenario):
     def _interval(self, n: int, target: Floats) -> PredictedInterval:
         factor = arguments.finite("design_effect", self.given.get("design_effect", 1), 1e-6)
         V, excess = (factor * part for part in self._variance(n, target))
-        shares = {name: self._share(name, 0.0) for name in ("R2_S", "R2_T")}
-        explained, parts = 0.0, {}
+        shares = {name: sum(self._shares(name)) for name in ("R2_S", "R2_T")}
+        explained, parts = 0.0, dict[str, Any]()
         for stage in self._described:
             role = stage.role
             balanced = shares[f"R2_{role.letter}"]
@@ -54,6 +55,12 @@ class Planned(Scenario):
                         "contain the criterion's. Give a pilot population, as data=."
                     )
                 explained += self._share(f"R2_{role.adjusted}", balanced)
+            elif stage.is_constrained and not stage.is_round:
+                tiers = self._by_tier(stage, target, n)
+                explained += sum(share for share, _ in tiers)
+                parts |= {
+                    f"{role.letter}.{at}": (V * x, region) for at, (x, region) in enumerate(tiers)
+                }
             elif stage.is_constrained:
                 explained += balanced
                 parts[role.letter] = V * balanced, stage.region(self._rank(stage))
@@ -137,6 +144,44 @@ class Planned(Scenario):
                 "one for each arm."
             )
         return np.array(sds)
+
+    def _by_tier(self, stage: Stage, weights: Floats, n: int) -> list[tuple[float, Region]]:
+        """The share of V that each tier reaches, with uncorrelated covariates of equal weight."""
+        tiers, terms, count = stage.criterion._tiers, stage.balanced, self._rank(stage)
+        if count != len(terms) and (len(tiers) > 1 or count > MAX_COLUMNS):
+            raise DesignError(
+                f"Planning values cannot say how many of the {count:,} columns each tier has. Name "
+                "each column, or give a pilot population, as data=."
+            )
+        owners = np.arange(count) % len(terms)
+        first = np.array(
+            [[terms[x] in tier.covariates for tier in tiers].index(True) for x in owners]
+        )
+        given = np.array(self._shares(f"R2_{stage.role.letter}"))
+        first = first * (len(given) > 1)
+        if len(given) != first.max() + 1:
+            raise ResemError(
+                f"R2_{stage.role.letter} takes one share, or one for each tier with covariates of "
+                "its own."
+            )
+        by_column = given[first] / np.bincount(first)[first]
+        root: Floats = np.ones((1, 1))
+        loadings: Floats = np.ones(1)
+        if not stage.split.drops:
+            inverses = 1 / np.array(self.shares(n))
+            root = np.linalg.cholesky(np.diag(inverses[1:]) + inverses[0])
+            loadings = np.linalg.solve(root, (weights * inverses)[1:] - weights[0] * inverses[0])
+        loadings = np.kron(np.sqrt(by_column), loadings / (np.linalg.norm(loadings) or 1))
+        differences = np.kron(np.eye(count), root).reshape(count, len(root), -1)
+        own = (
+            (tier.basis @ loadings, tier.region)
+            for tier in stage.shape(differences, owners.tolist()).tiers
+        )
+        return [(float(b @ b), region.along(b)) for b, region in own]
+
+    def _shares(self, name: str) -> list[float]:
+        """One, or one for each tier."""
+        return [arguments.finite(name, x, 0, 1) for x in np.ravel(self.given.get(name, 0)).tolist()]
 
     def _share(self, name: str, default: float) -> float:
         return arguments.finite(name, self.given.get(name, default), 0, 1)

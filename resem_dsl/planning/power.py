@@ -45,7 +45,8 @@ def power(
 
     - `sd`: the outcome's standard deviation, a pair for the treated and the controls, or a
       mapping by arm;
-    - `R2_S`, `R2_T`: the shares of V that W and X explain, by default 0;
+    - `R2_S`, `R2_T`: the shares of V that W and X explain, by default 0. With tiers, it may be
+      a list. For criteria but `mahalanobis`, the covariates count as uncorrelated;
     - `R2_E`, `R2_C`: those that the adjustment explains, by default `R2_S` and `R2_T`;
     - `N`: the population's size, by default very large;
     - `effect_sd`: the spread of the unit effects, and `R2_effect`, the share of their variance that

@@ -34,6 +34,11 @@ def as_analysed(program: Program, units: Units, method: str) -> Program:
         raise DesignError(PAPER_LACKS_IT)
     if program.is_complex:
         return program
+    if method == "paper" and not all(stage.is_plain for stage in program.stages):
+        raise DesignError(
+            "The paper's interval is for one Mahalanobis distance within a threshold. Use the "
+            "default method, or for analyze, pass conservative=True."
+        )
     if method == "paper" and units.is_uneven and any(stage.on_means for stage in program.stages):
         raise DesignError(
             'The paper\'s estimator averages totals, which a criterion with on="means" does not '

@@ -27,6 +27,7 @@ class Selection:
     weights: Floats
     lots: Floats
     imbalances: Floats | None = None
+    owners: tuple[int, ...] = ()  # As in `Matrix`.
 
     @classmethod
     def given(cls, weights: Floats) -> "Selection":
@@ -34,7 +35,9 @@ class Selection:
 
     def take(self, places: Ints) -> "Selection":
         imbalances = None if self.imbalances is None else self.imbalances[:, places]
-        return Selection(self.chances[places], self.weights[places], self.lots[places], imbalances)
+        return Selection(
+            self.chances[places], self.weights[places], self.lots[places], imbalances, self.owners
+        )
 
 
 def positive_amounts(units: "Units", name: str, what: str) -> Floats:

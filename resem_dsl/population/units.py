@@ -55,6 +55,7 @@ class Matrix:
     names: tuple[str, ...]
     columns: tuple[Array, ...]
     rows: Ints  # Each unit's place in the columns.
+    owners: tuple[int, ...]  # Each column's place among the terms.
     # For clustered categories: the totals of the level left out, and where the others are.
     families: tuple[tuple[Floats, slice], ...] = ()
     # For the individuals' means: the clusters' sizes.
@@ -300,9 +301,9 @@ class Units:
     def matrix(self, terms: Terms, *, for_distance: bool = False, on_means: bool = False) -> Matrix:
         names: list[str] = []
         columns: list[Array] = []
-        families = []
-        for encoded in map(self.encoded, terms):
-            start = len(names)
+        families, owners = [], tuple[int, ...]()
+        for at, encoded in enumerate(map(self.encoded, terms)):
+            start, owners = len(names), owners + (at,) * len(encoded.names)
             for name in encoded.names:
                 while name in names:  # Columns of different arrays may both be called x1.
                     name += "'"
@@ -316,13 +317,13 @@ class Units:
             if for_distance and encoded.left_out is not None and self.clusters is not None:
                 families.append((self.totals(encoded.left_out), slice(start, len(names))))
         if not (self.are_totals or on_means):
-            return Matrix(tuple(names), tuple(columns), self.rows)
+            return Matrix(tuple(names), tuple(columns), self.rows, owners)
         totals = tuple(map(self.totals, columns))
         if on_means:
             return Matrix(
-                tuple(names), totals, np.arange(len(self)), sizes=self.totals(self.everyone)
+                tuple(names), totals, np.arange(len(self)), owners, sizes=self.totals(self.everyone)
             )
-        return Matrix(tuple(names), totals, np.arange(len(self)), tuple(families))
+        return Matrix(tuple(names), totals, np.arange(len(self)), owners, tuple(families))
 
     def normalised(self, terms: Terms, members: Flags) -> tuple[Floats, Floats]:
         """By column, each unit's total of its `members`' gaps from their mean; and the mean."""

@@ -52,7 +52,7 @@ class Redraws:
         search, listed = sampler.observed(study.arms)[0], None
         if pair is not None:
             order = sampler.order
-            search = search.holding(study.arms if order is None else study.arms[order], pair)
+            search = search.holding(study.arms if order is None else study.arms[order], pair, seed)
         if enumeration.is_enumerable(search, draws):
             listed = enumeration.acceptable(search)
             if not len(listed):

@@ -14,6 +14,7 @@ from scipy import special
 
 from resem_dsl import arguments
 from resem_dsl.arrays import Flags, Floats, Ints
+from resem_dsl.criteria.mahalanobis import NO_CRITERION
 from resem_dsl.errors import ResemError, shown
 from resem_dsl.estimation.arm_cells import Cells
 from resem_dsl.estimation.batch import Batch
@@ -22,7 +23,7 @@ from resem_dsl.estimation.family import refuse_empty_subgroup
 from resem_dsl.estimation.fitting import fits_of
 from resem_dsl.estimation.intervals import ErrorLaw
 from resem_dsl.estimation.normalising import normalised
-from resem_dsl.laws.ball import Ball
+from resem_dsl.laws.region import Region
 from resem_dsl.studies.study import Study
 
 TIE = 1e-9
@@ -141,7 +142,7 @@ class Prepivoted(_OfEffects):
 
     outcomes: _Linear
     model: Model
-    regions: tuple[Ball, ...]
+    regions: tuple[Region, ...]
 
     def summary(self, arms: Ints) -> Floats:
         """The estimates for the two outcomes, then each part of their 2 by 2 covariance."""
@@ -222,5 +223,7 @@ def statistic_of(choice: Any, null: Null) -> Statistic:
         attrs.evolve(stage, is_adjusted=False) if stage.split.drops else stage
         for stage in program.stages
     )
+    # The redraws meet any criterion, so one that is slow to credit need not be in the statistic.
+    stages = tuple(x if x.is_round else attrs.evolve(x, criterion=NO_CRITERION) for x in stages)
     model = Model.of(attrs.evolve(program, stages=stages), study.units, null.members)
     return Prepivoted(_Linear.of(null, model.z), model, study.regions)

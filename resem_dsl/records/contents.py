@@ -5,7 +5,7 @@ from typing import Any
 
 import numpy as np
 
-from resem_dsl.compiler.program import Program
+from resem_dsl.compiler.program import Program, Stage
 from resem_dsl.drawing.stage_sampler import Choice
 from resem_dsl.population.frame import Frame
 from resem_dsl.population.units import Units
@@ -13,12 +13,12 @@ from resem_dsl.records import digests, json_format, snapshot
 from resem_dsl.terms.covariates import Named
 
 
-def stage(choice: Choice, seed: int, index: int) -> dict[str, Any]:
+def stage(own: Stage, choice: Choice, seed: int, index: int) -> dict[str, Any]:
     threshold = json_format.finite_or_none(choice.threshold)
     figures = {"rank": choice.rank, "distance": choice.distance, "tries": choice.tries}
     if choice.among is not None and choice.kept is not None:
         figures |= {"among": len(choice.among), "kept": choice.count}
-    return {"seed": seed, "index": index, "threshold": threshold, **figures}
+    return {"seed": seed, "index": index, "search": own.search, "threshold": threshold, **figures}
 
 
 def population(program: Program, units: Units) -> dict[str, Any]:
@@ -52,6 +52,7 @@ def selections(study: Units) -> list[dict[str, Any]]:
             "weights": x.weights.tolist(),
             "lots": x.lots.tolist() if x.lots.any() else None,
             "imbalances": None if x.imbalances is None else x.imbalances.tolist(),
+            "owners": list(x.owners),
         }
         for x in study.selections
     ]

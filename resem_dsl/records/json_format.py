@@ -85,7 +85,6 @@ class _Common(TypedDict):
     sampler_version: _Size
     design: str
     id: _Text | None
-    assignment: _Stage | None
     population: _Population | None
     fingerprints: _Fingerprints
     columns: dict[str, _Column]
@@ -94,6 +93,7 @@ class _Common(TypedDict):
 
 class _Format1(_Common):
     sampling: _Stage | None
+    assignment: _Stage | None
     balance: list[_Balance]
     ids: _Ids
 
@@ -115,6 +115,7 @@ class _Apart(TypedDict):
 
 
 class _CountedStage(_Stage):
+    search: NotRequired[Literal["rejection", "walk"]]
     among: NotRequired[_Size]
     kept: NotRequired[_Size]
     apart: NotRequired[_Apart]
@@ -125,10 +126,12 @@ class _Selection(TypedDict):
     weights: list[Annotated[float, msgspec.Meta(ge=1e-100, le=1e100)]]
     lots: list[Annotated[float, msgspec.Meta(ge=0, le=1)]] | None
     imbalances: list[list[_Real]] | None
+    owners: list[_Count]
 
 
 class _Format2(_Common):
     sampling: _CountedStage | None
+    assignment: _CountedStage | None
     balance: list[_BalanceByArm]
     ids: _IdsByArm
     subsampling: NotRequired[list[_CountedStage]]

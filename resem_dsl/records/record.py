@@ -156,7 +156,7 @@ class Record(Result):
         last = StageSampler.of_study(recorded.frame, study, is_drawn=False)
         (choice,) = last.choose(seed, [0], tries_limit(max_tries), must_succeed=True)
         content["balance"] += balance_rows(last, choice, None if on_totals else study)
-        content["assignment"] = contents.stage(choice, seed, 0)
+        content["assignment"] = contents.stage(last.stage, choice, seed, 0)
         content["ids"] = contents.ids(program, study, self.sampled, choice)
         content["format_version"] = json_format.FORMAT_VERSION
         warn_of_empty_arms(program, study, choice.by_unit(len(study)))
@@ -239,7 +239,12 @@ class Record(Result):
                 rows.append((name, f"{count:,} of {whole}, with seed {drawn['seed']}"))
             if drawn["rank"]:
                 bound = f" <= {number(drawn['threshold'])}" if drawn["threshold"] else ""
-                rows.append((f"M_{stage.role.letter}", number(drawn["distance"]) + bound))
+                rows.append(
+                    (
+                        f"M_{stage.role.letter}",
+                        number(drawn["distance"]) + bound + ", by a walk" * stage.walks,
+                    )
+                )
             among = len(self.sampled)
         return [*rows, ("checksum", content["checksum"])]
 
@@ -290,7 +295,7 @@ def record_of(draw: Draw, on_totals: bool) -> Record:
         content |= {"subsampling": [], "selections": contents.selections(study)}
     for stage, choice in draw._stages:
         drawn = draw if choice is draw._choices[-1] else draw._first or draw
-        entry = contents.stage(choice, drawn.seed, drawn.index)
+        entry = contents.stage(stage, choice, drawn.seed, drawn.index)
         if stage.number > 1:
             content["subsampling"].append(entry)
         else:

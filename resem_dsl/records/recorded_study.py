@@ -190,4 +190,10 @@ def _selection(stored: dict[str, Any]) -> Selection:
     chances, weights = (np.array(stored[name], dtype=float) for name in ("chances", "weights"))
     known = stored["imbalances"]
     imbalances = None if known is None else np.array(known, dtype=float).reshape(-1, len(chances))
-    return Selection(chances, weights, np.array(stored["lots"] or 0 * chances), imbalances)
+    return Selection(
+        chances,
+        weights,
+        np.array(stored["lots"] or 0 * chances),
+        imbalances,
+        tuple(stored["owners"]),
+    )

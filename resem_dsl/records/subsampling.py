@@ -70,7 +70,7 @@ def subsampled(
         choice = settled(sampler, units, sampler.choose(seed, [0], max_tries, must_succeed=True)[0])
         content["balance"] += balance_rows(sampler, choice, units)
         content["subsampling"].append(
-            contents.stage(choice, seed, 0) | ({"apart": apart} if at == done else {})
+            contents.stage(stages[at], choice, seed, 0) | ({"apart": apart} if at == done else {})
         )
         assert choice.kept is not None
         rows = choice.kept

@@ -15,7 +15,7 @@ from resem_dsl.estimation.estimator import Fit
 from resem_dsl.estimation.fitting import fits_of, with_differences
 from resem_dsl.estimation.proportions import Proportions
 from resem_dsl.estimation.roots import correlations, stacked
-from resem_dsl.laws.ball import Ball
+from resem_dsl.laws.region import Region
 from resem_dsl.population.frame import Frame, groups_for
 from resem_dsl.population.potential_outcomes import PotentialOutcomes
 from resem_dsl.population.units import Groups
@@ -38,7 +38,7 @@ class Together:
         models = [Model.of(program, units, x.members, is_population=True) for x in known.domains]
         return cls(sampler, known, method, models, units.groups(program.stages[-1].groups))
 
-    def __call__(self, draws: Sequence[Choices], regions: list[Ball]) -> tuple[list[Fit], Floats]:
+    def __call__(self, draws: Sequence[Choices], regions: list[Region]) -> tuple[list[Fit], Floats]:
         """A fit for each estimand, and by study their correlations."""
         sampler, known = self.sampler, self.known
         kept = [sampler.kept(choices) for choices in draws]
@@ -74,12 +74,12 @@ class OneByOne:
         program = self.sampler.program
         return Frame.of(program, self.sampler.population, program.stages[0].adjusted)
 
-    def __call__(self, draws: Sequence[Choices], regions: list[Ball]) -> tuple[list[Fit], Floats]:
+    def __call__(self, draws: Sequence[Choices], regions: list[Region]) -> tuple[list[Fit], Floats]:
         by_study = [self._fits(choices, regions) for choices in draws]
         fits = [_joined(own) for own in zip(*by_study, strict=True)]
         return fits, np.concatenate([_correlations(own, regions) for own in by_study])
 
-    def _fits(self, choices: Choices, regions: list[Ball]) -> list[Fit]:
+    def _fits(self, choices: Choices, regions: list[Region]) -> list[Fit]:
         sampler, known = self.sampler, self.known
         units = sampler.study(choices)
         arm, outcome = np.zeros((2, len(units.table)))
@@ -92,7 +92,7 @@ class OneByOne:
             return with_differences(by_subgroup, regions)
 
 
-def _correlations(fits: Sequence[Fit], regions: list[Ball]) -> Floats:
+def _correlations(fits: Sequence[Fit], regions: list[Region]) -> Floats:
     if len(fits) == 1:
         return np.ones((1, 1, 1))
     v, ones = [region.v for region in regions], np.ones(1)

@@ -12,8 +12,8 @@ from resem_dsl.drawing.sampler import Sampler
 from resem_dsl.errors import DataError, DesignError, NoAcceptableDraw, warn
 from resem_dsl.estimation.estimator import Fit
 from resem_dsl.estimation.intervals import ErrorLaw
-from resem_dsl.laws.ball import Ball
 from resem_dsl.laws.largest import rough_single_alpha
+from resem_dsl.laws.region import Region
 from resem_dsl.population.potential_outcomes import PotentialOutcomes
 from resem_dsl.runtime.chunks import run_chunks
 from resem_dsl.simulation.analysers import OneByOne, Together
@@ -48,10 +48,12 @@ class _Job:
             results[rows] = self._figures(
                 *self.analyser([draws[at] for at in rows], regions), regions
             )
-            searches[rows, 1] = [region.chance for region in regions]
+            for at in rows:
+                pairs = zip(draws[at], regions, strict=True)
+                searches[at, 1] = [x.chance if y.nominal is None else y.nominal for y, x in pairs]
         return results, searches
 
-    def _figures(self, fits: list[Fit], correlations: Floats, regions: list[Ball]) -> Floats:
+    def _figures(self, fits: list[Fit], correlations: Floats, regions: list[Region]) -> Floats:
         """By study, effect and figure. One search finds all the quantiles."""
         laws, levels = [ErrorLaw.of(fit, regions) for fit in fits], [np.full(1, self.level)]
         if len(fits) > 1:

@@ -5,9 +5,9 @@ import numpy as np
 
 from resem_dsl import arguments
 from resem_dsl.compiler.program import Stage
-from resem_dsl.drawing.search import Search
 from resem_dsl.drawing.stage_sampler import StageSampler
 from resem_dsl.errors import warn
+from resem_dsl.kernels.metric import Layout, whitened
 from resem_dsl.linalg.basis import Basis
 from resem_dsl.population.encoding import key_of
 from resem_dsl.population.frame import mean_vector
@@ -22,7 +22,7 @@ def checked(study: Study, incomplete_blocks: str) -> Study:
         for stage in () if study.program.is_complex else study.program.samplings:
             _against_the_frame(study, stage)
         return without_incomplete_blocks(study, "has no unit in some arm")
-    regions, distances = [], dict(study.distances)
+    regions, distances, limits = [], dict(study.distances), dict(study.limits)
     for at, stage in enumerate(study.program.stages):
         # The units that a stage dropped are not in the data, so the frame must speak for them.
         if stage.split.drops and study.program.is_complex:
@@ -31,11 +31,12 @@ def checked(study: Study, incomplete_blocks: str) -> Study:
         elif stage.split.drops:
             rank = _against_the_frame(study, stage)
         else:
-            rank, distance = _on_its_own(study, stage)
+            rank, distance, limits[at] = _on_its_own(study, stage)
             distances |= {at: distance} if stage.balanced else {}
         regions.append(stage.region(rank))
-        if distances.get(at, 0) > regions[at].threshold * (1 + 1e-8) + 1e-20:
-            _warn_of_breach(stage, f"{distances[at]:.4g}", regions[at].threshold)
+        limit = limits.get(at, regions[at].threshold)
+        if distances.get(at, 0) > limit * (1 + (1e-8 if stage.is_round else 1e-4)) + 1e-20:
+            _warn_of_breach(stage, f"{distances[at]:.4g}", limit)
     return attrs.evolve(study, regions=tuple(regions), distances=distances)
 
 
@@ -47,14 +48,14 @@ def _against_the_frame(study: Study, stage: Stage) -> int:
     return _rank_in_sample(study, stage) if frame.rank is None else frame.rank
 
 
-def _on_its_own(study: Study, stage: Stage) -> tuple[int, float]:
+def _on_its_own(study: Study, stage: Stage) -> tuple[int, float, float]:
     sampler = StageSampler.of_study(study.frame, study.units)
     study.refuse_empty_arms()
     search, distance = sampler.observed(study.arms)
     stage.mechanism._check_counts(
         sampler.quotas, search.layout.counts, study.program.unit_word, True
     )
-    return search.rank, distance
+    return search.rank, distance, search.limit
 
 
 def _rank_in_sample(study: Study, stage: Stage) -> int:
@@ -63,7 +64,7 @@ def _rank_in_sample(study: Study, stage: Stage) -> int:
     strata = units.groups(stage.groups)
     halves = np.column_stack([strata.sizes - strata.sizes // 2, strata.sizes // 2])
     within = values[:, np.argsort(strata.codes, kind="stable")].copy()
-    rank = Search.of(stage, halves, np.ones(len(halves)), within).rank
+    rank = len(whitened(Layout(halves, np.ones(len(halves)), True), within).values)
     has_means = all(key_of(term) in units.means for term in stage.balanced)
     if stage.is_constrained and not (stage.groups or stage.on_means) and has_means:
         gap = values.mean(1) - mean_vector(stage.balanced, units, units.means)
@@ -76,8 +77,13 @@ def _rank_in_sample(study: Study, stage: Stage) -> int:
 
 
 def _warn_of_breach(stage: Stage, distance: str, threshold: float) -> None:
+    bound = (
+        "what the best draw all but never passes,"
+        if stage.criterion._is_ranked
+        else "the design's threshold of"
+    )
     warn(
-        f"The data's own M_{stage.role.letter} is {distance}, above the design's threshold of "
+        f"The data's own M_{stage.role.letter} is {distance}, above {bound} "
         f"{threshold:.4g}. So the {stage.role.name} did not follow this design, or the covariates "
         "have changed since, and an interval that takes credit for balance may be too short. "
         f"Correct the design or the data, or pass conservative='{stage.role.name}'."

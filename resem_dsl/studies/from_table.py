@@ -88,8 +88,8 @@ def enrolled(
     elif program.samplings:
         marks = None if sampled is None else indicator(table.column("sampled", sampled)) == 1
         chosen = _sampled_units(program, everyone, has_outcome, arm, marks)
-        units, frame, distances = _sample(program, everyone, chosen, N, M, means, is_conditional)
-        study = Study(program, units, frame, arm, distances=distances)
+        units, frame, known = _sample(program, everyone, chosen, N, M, means, is_conditional)
+        study = Study(program, units, frame, arm, **known)
     elif N in (None, len(table)):
         study = Study(program, everyone, Frame.of(program, everyone), arm)
     else:
@@ -124,9 +124,9 @@ def _complex(
     is_whole = (
         N is None and M is None and not marks[-1].all() and not stages[-1].mechanism._is_given
     )
-    distances, ranks = dict[int, float](), dict[int, int]()
+    known: dict[str, Any] = {}
     if is_whole:
-        sample, distances, ranks = traced(program, everyone, marks)
+        sample, known = traced(program, everyone, marks)
     else:
         sample = (
             everyone
@@ -149,9 +149,7 @@ def _complex(
         if program.is_credited(stage) and selection.imbalances is None
     ]
     units = frame.sample_of(sample).in_clusters(program.clusters)
-    return Study(
-        program, units, frame, arm, distances=distances, ranks=ranks, remarks=tuple(remarks)
-    )
+    return Study(program, units, frame, arm, remarks=tuple(remarks), **known)
 
 
 def _marks(has_outcome: Flags, arm: Floats) -> Flags:
@@ -176,7 +174,7 @@ def _sample(
     M: Any,
     means: Any,
     is_conditional: bool,
-) -> tuple[Units, Frame, dict[int, float]]:
+) -> tuple[Units, Frame, dict[str, Any]]:
     """The `chosen` units, their frame, and the sample's distance if the table shows it."""
     stage, n, is_whole = program.stages[0], program.sample_size, len(chosen) < len(everyone)
     if len(chosen) != n:
@@ -188,7 +186,7 @@ def _sample(
         )
     sample = everyone.subset(chosen)
     terms = () if is_conditional else stage.adjusted
-    distances = {}
+    known: dict[str, Any] = {}
     if is_whole:
         stated = stated_means(terms, sample, means, is_required=False)
         frame = Frame.of(program, everyone, tuple(t for t in terms if key_of(t) not in stated))
@@ -201,7 +199,8 @@ def _sample(
             )
         if stage.balanced and not is_conditional:
             flags = np.isin(np.arange(len(everyone)), chosen)
-            search, distances[0] = Sampler(program, everyone).first.observed(flags)
+            search, distance = Sampler(program, everyone).first.observed(flags)
+            known = {"distances": {0: distance}, "limits": {0: search.limit}}
             frame = attrs.evolve(frame, rank=search.rank)
     elif N is None and M is None and is_conditional and not _needs_weights(program):
         strata = sample.groups(stage.groups)
@@ -214,7 +213,7 @@ def _sample(
     if not is_whole:
         stated = stated_means(terms, sample, means, is_required=True)
     frame = attrs.evolve(frame, means={**frame.means, **stated})
-    return frame.sample_of(sample), frame, distances
+    return frame.sample_of(sample), frame, known
 
 
 def _needs_weights(program: Program) -> bool:

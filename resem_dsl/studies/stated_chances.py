@@ -31,15 +31,16 @@ def with_stated_chances(program: Program, sample: Units, N: Any, M: Any) -> Unit
             weights = positive_amounts(units, stage.mechanism._amount or "", "weight")
             rows = rows.kept(everyone, Selection.given(weights))
             continue
-        groups, imbalances = units.groups(stage.groups), None
+        groups, imbalances, owners = units.groups(stage.groups), None, tuple[int, ...]()
         chances = _chances(stages[at:], entries[at:], units, groups)
         if stage.balanced and stage is stages[-1]:  # Only then are its units' totals all here.
-            values = units.matrix(stage.balanced, on_means=stage.on_means).take()
+            matrix = units.matrix(stage.balanced, on_means=stage.on_means)
+            values, owners = matrix.take(), matrix.owners
             imbalances = units.spread(
                 centred_expansions(values, chances, groups.codes, 1 / chances)
             )
         chances = units.spread(chances)
-        rows = rows.kept(everyone, Selection(chances, 1 / chances, 0 * chances, imbalances))
+        rows = rows.kept(everyone, Selection(chances, 1 / chances, 0 * chances, imbalances, owners))
     return rows
 
 

@@ -10,7 +10,7 @@ import numpy as np
 from resem_dsl.arrays import Flags, Floats, Ints
 from resem_dsl.compiler.program import Program
 from resem_dsl.errors import DataError, shown
-from resem_dsl.laws.ball import Ball
+from resem_dsl.laws.region import Region
 from resem_dsl.mechanisms.assignment import empty_arm
 from resem_dsl.population.frame import Frame, groups_for
 from resem_dsl.population.units import Groups, Units
@@ -32,13 +32,14 @@ class Study:
     arm: Floats
     outcome: Floats = attrs.Factory(lambda: np.zeros(0))
     is_seen: Flags | None = None
-    regions: tuple[Ball, ...] = ()
+    regions: tuple[Region, ...] = ()
     distances: Mapping[int, float] = attrs.Factory(dict)
     dropped: Mapping[str, int] = attrs.Factory(dict)
     drawn: Units | None = None  # All that were assigned, if some have been left out since.
     freed: float = 0.0  # The share of the balanced variance that leaving them out has set free.
     remarks: tuple[str, ...] = ()
     ranks: Mapping[int, int] = attrs.Factory(dict)
+    limits: Mapping[int, float] = attrs.Factory(dict)  # The most that `distances` should be.
 
     @cached_property
     def experiment(self) -> "Study":

@@ -1,6 +1,7 @@
 """A complex sample's chances, found by following it through the population that it came from."""
 
 from collections.abc import Sequence
+from typing import Any
 
 import numpy as np
 
@@ -14,12 +15,12 @@ from resem_dsl.terms.labels import label_text
 
 def traced(
     program: Program, everyone: Units, marks: Sequence[Flags]
-) -> tuple[Units, dict[int, float], dict[int, int]]:
-    """The sampled rows, and by stage each criterion's distance and rank.
+) -> tuple[Units, dict[str, dict[int, Any]]]:
+    """The sampled rows, and by stage each criterion's distance, rank and limit.
 
     A stage kept the units that have a row in its entry of `marks`.
     """
-    rows, distances, ranks = everyone, {}, {}
+    rows, distances, ranks, limits = everyone, {}, {}, {}
     for at, (stage, marked) in enumerate(zip(program.samplings, marks, strict=True)):
         units = rows.in_clusters(stage.mechanism.clusters)
         sampler, chosen = StageSampler.on(stage, units), np.arange(len(units))
@@ -28,9 +29,9 @@ def traced(
             _refuse_impossible(sampler, units, chosen, at + 1 < len(marks))
         if stage.balanced:
             search, distances[at] = sampler.observed(np.isin(np.arange(len(units)), chosen))
-            ranks[at] = search.rank
+            ranks[at], limits[at] = search.rank, search.limit
         rows = sampler.kept(units, chosen)
-    return rows, distances, ranks
+    return rows, {"distances": distances, "ranks": ranks, "limits": limits}
 
 
 def _refuse_impossible(sampler: StageSampler, units: Units, chosen: Ints, has_later: bool) -> None:

@@ -201,10 +201,14 @@ class ComplexPopulation(Population):
         stage = next(x for x in self.program.stages if name in (x.role.balanced, x.role.adjusted))
         if name == stage.role.adjusted:
             return self.adjustable(stage)[0].rows
+        return self.balanced(stage).rows
+
+    def balanced(self, stage: Stage) -> Basis:
         is_plain = stage.mechanism.clusters is None and stage.mechanism._is_even
         values = self.units.matrix(stage.balanced, on_means=stage.on_means or is_plain).take()
         # Beside their negatives the totals have mean 0, so their origin is kept.
-        return Basis.of(np.hstack([values, -values])).rows[:, : values.shape[1]]
+        basis = Basis.of(np.hstack([values, -values]))
+        return attrs.evolve(basis, rows=basis.rows[:, : values.shape[1]])
 
     def _fit(self, is_calibration: bool) -> Floats:
         """By arm and row: what calibration, or else the arms' regressions, take away."""

@@ -191,6 +191,9 @@ def _fits(derived: Program, planned: Program) -> bool:
                     s.mechanism._is_even,
                     s.mechanism._is_given,
                 ),
+                []
+                if s.is_plain
+                else [(x._distance._is_round, x._is_ranked) for x in s.criterion._tiers],
                 (bool(s.adjustable), s.is_adjusted, s.coefficients is None, s.slopes),
             )
             for s in program.stages

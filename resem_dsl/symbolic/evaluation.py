@@ -32,16 +32,20 @@ class Evaluator:
             self._values[expr] = value if value.ndim == 3 else value.reshape(1, 1, 1)
         return self._values[expr]
 
+    def arguments(self, recipe: tuple) -> list[Any]:
+        """Those of a recipe, with any matrix among them as its value."""
+        return [self.value(x)[0] if isinstance(x, sp.Basic) else x for x in recipe[1:]]
+
     def _compute(self, expr: Expr) -> Any:
         if entry := self.notation.glossary.get(expr):
             if entry.definition is not None:
                 return self.value(entry.definition)
-            return getattr(self.population, entry.recipe[0])(*entry.recipe[1:])
+            return getattr(self.population, entry.recipe[0])(*self.arguments(entry.recipe))
         if expr.is_Number:
             return float(expr)
         if isinstance(expr, v):
             (rank,) = expr.args[0].free_symbols
-            return self.population.region(self.notation.glossary[rank].recipe[1]).v
+            return self.population.region(*self.arguments(self.notation.glossary[rank].recipe)).v
         if getattr(expr, "is_ZeroMatrix", False):
             return 0.0
         if isinstance(expr, stack):

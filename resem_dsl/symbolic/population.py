@@ -10,10 +10,11 @@ import numpy as np
 from resem_dsl.arrays import Floats, Ints
 from resem_dsl.compiler.fixed_coefficients import fixed_coefficients
 from resem_dsl.compiler.program import Program, Stage
+from resem_dsl.criteria.shape import Shape, Tier
 from resem_dsl.drawing.sampler import Sampler
 from resem_dsl.errors import DataError
-from resem_dsl.laws.ball import Ball
 from resem_dsl.laws.predicted_interval import SmallSample, evenness_of
+from resem_dsl.laws.region import Region
 from resem_dsl.linalg.basis import Basis, inverse, inverse_root
 from resem_dsl.mechanisms.quotas import given_counts
 from resem_dsl.population.outsized import theory_caveats
@@ -44,6 +45,7 @@ class Population:
     resized: Resizing | None = None
     _bases: dict[Terms, tuple[Basis, tuple[str, ...]]] = attrs.field(factory=dict, init=False)
     _own_bases: dict[Terms, Basis] = attrs.field(factory=dict, init=False)
+    _shapes: dict[int, tuple[Shape, Floats]] = attrs.field(factory=dict, init=False)
     _outcomes: dict[int, Floats] = attrs.field(factory=dict, init=False)
 
     @property
@@ -109,8 +111,37 @@ class Population:
         covariance = weights * self.covariance(stage.role.balanced, stage.role.balanced, None, at)
         return int(inverse_root(covariance.sum(0)).any(0).sum())
 
-    def region(self, at: int) -> Ball:
-        return self.program.stages[at].region(self.rank(at))
+    def region(self, at: int, tier: int | None = None, gram: Any = None) -> Region:
+        """That of a stage's ball, or of one `tier`, given the covariance of the imbalance."""
+        if tier is None:
+            return self.program.stages[at].region(self.rank(at))
+        return self.tier(at, tier, gram)[0].region
+
+    def tier(self, at: int, tier: int, gram: Floats) -> tuple[Tier, Floats]:
+        """Also the map from a covariance with the imbalance to loadings on the tier's own."""
+        if at not in self._shapes:
+            stage, whiten = self.program.stages[at], inverse_root(gram)
+            loadings, others = self.balanced(stage).loadings, len(stage.split.parts) - 1
+            differences = np.kron(np.eye(others), loadings).T @ gram @ whiten
+            differences = differences.reshape(others, loadings.shape[1], len(gram)).swapaxes(0, 1)
+            is_real = (differences**2).sum((1, 2)) > 1e-14 * (loadings**2).sum(0)
+            owners = self.units.matrix(stage.balanced).owners
+            self._shapes[at] = stage.shape(differences * is_real[:, None, None], owners), whiten
+        shape, whiten = self._shapes[at]
+        return shape.tiers[tier], shape.tiers[tier].basis @ whiten.T
+
+    def reach(self, at: int, tier: int, gram: Floats) -> Floats:
+        loadings = self.tier(at, tier, gram)[1]
+        return (loadings.T @ loadings)[None]
+
+    def left(self, at: int, tier: int, gram: Floats) -> Floats:
+        own, loadings = self.tier(at, tier, gram)
+        return (loadings.T @ own.region.covariance @ loadings)[None]
+
+    def balanced(self, stage: Stage) -> Basis:
+        if stage.on_means:
+            return Basis.of(self.units.matrix(stage.balanced, on_means=True).take())
+        return self.basis(stage.balanced)[0]
 
     def small_sample(self, n: float) -> SmallSample:
         """For a study of `n`. Clusters of uneven sizes count as fewer equal ones."""
@@ -246,10 +277,8 @@ class Population:
         if name == "rho":
             return self._unexplained_effects
         for stage in self.program.stages:
-            if name == stage.role.balanced and stage.on_means:
-                return Basis.of(self.units.matrix(stage.balanced, on_means=True).take()).rows
             if name == stage.role.balanced:
-                return self.basis(stage.balanced)[0].rows
+                return self.balanced(stage).rows
             if name == stage.role.adjusted:
                 return self.adjustable(stage)[0].rows
         if not self._is_normalised:

@@ -12,6 +12,7 @@ import sympy as sp
 from resem_dsl.compiler.program import Stage
 from resem_dsl.symbolic.moments import Moments, scalar
 from resem_dsl.symbolic.notation import Entry, Expr, L, v
+from resem_dsl.symbolic.tier_terms import TierTerm, in_words, tier_terms, tiers_of
 from resem_dsl.terms.labels import joined
 from resem_dsl.terms.node import name_text
 
@@ -36,21 +37,37 @@ class Step:
 class ErrorTerm:
     """A stage's part of the error has variance `total` without its constraint.
 
-    The constraint turns the part `balanced` of that into a multiple of L(*constraint).
+    The constraint turns the part `balanced` of that into a multiple of L(*constraint). Any
+    but a plain ball has `tiers` instead, which share that part out.
     """
 
     moments: Moments
     total: Expr
     balanced: Expr = sp.S.Zero
     constraint: tuple[Expr, Expr] = (sp.S.One, sp.oo)
+    tiers: tuple[TierTerm, ...] = ()
+
+    def in_tiers(self, tiers: tuple[TierTerm, ...], **changes: Expr) -> "ErrorTerm":
+        balanced = sp.Add(*(tier.reached for tier in tiers))
+        return attrs.evolve(self, balanced=balanced, tiers=tiers, **changes)
+
+    @property
+    def tier_names(self) -> list[Expr]:
+        return list(
+            dict.fromkeys(name for tier in self.tiers for name in (tier.reached, tier.left))
+        )
 
     @property
     def saving(self) -> Expr:
         """The variance that the constraint removes."""
+        if self.tiers:
+            return sp.Add(*(sp.factor(tier.reached - tier.left) for tier in self.tiers))
         return (1 - v(*self.constraint)) * self.balanced
 
     @property
     def bounded(self) -> Expr:
+        if self.tiers:
+            return sp.Add(*(tier.bounded for tier in self.tiers))
         return sp.sqrt(self.balanced) * L(*self.constraint)
 
 
@@ -125,10 +142,21 @@ def share_explained(
     return name, Equation(name or moments.notation.symbol(latex, text, about), value)
 
 
+def _has_tiers(stage: Stage) -> bool:
+    return stage.is_constrained and not stage.is_plain
+
+
 def constrain(term: ErrorTerm, V: Expr) -> tuple[ErrorTerm, Expr, Step]:
     """Also returns the stage's R squared."""
     moments, stage = term.moments, term.moments.stage
     role = stage.role
+    if _has_tiers(stage):
+        term = term.in_tiers(tier_terms(moments, moments.cross(role.balanced)))
+        about = f"the share of V that the criterion reaches at {role.name}"
+        share = term.balanced / V if V != 0 else sp.S.Zero
+        R2 = moments.notation.define(f"R^2_{role.subscript}", f"R2_{role.letter}", about, share)
+        shown = equations(moments, *term.tier_names, R2)
+        return term, R2, Step(f"Constrain ({role.name})", in_words(moments), shown)
     R2, equation = share_explained(moments, role.balanced, role.subscript, V)
     text = f"{role.balanced} explains a share of the variance from {stage.role.name}. "
     if not stage.mechanism._has_limit_law:
@@ -173,6 +201,8 @@ def adjust(term: ErrorTerm, V: Expr) -> tuple[Adjustment, list[Step]]:
     is_contained = stage.is_contained or "contained" in notation.assumptions
     explained_gram = moments.projected(D, Z) if stage.is_constrained else 0 * gram
     shown = [R2_equation]
+    if _has_tiers(stage):
+        return _adjust_in_tiers(term, V, b, R2, R2_equation, is_contained)
 
     if is_contained:
         # What the stage acts on is its projection on D plus a residual. Z lies in the span of D,
@@ -231,6 +261,59 @@ def adjust(term: ErrorTerm, V: Expr) -> tuple[Adjustment, list[Step]]:
     return Adjustment(for_any, at_optimum, optimum, R2), steps
 
 
+def _adjust_in_tiers(
+    term: ErrorTerm, V: Expr, b: Expr, R2: Expr, R2_equation: Equation, is_contained: bool
+) -> tuple[Adjustment, list[Step]]:
+    """The coefficients `b` move the estimate's covariance with the imbalance, in every tier."""
+    moments, notation, role = term.moments, term.moments.notation, term.moments.stage.role
+    D, Z, name = role.adjusted, role.balanced, role.coefficient
+    gram, cross = moments.between(D, D), moments.cross(D)
+
+    def moved(by: Expr, latex: str, text: str) -> tuple[ErrorTerm, tuple[Equation, ...]]:
+        linear = sp.S.Zero if by.is_ZeroMatrix else scalar(by.T * cross)
+        total = term.total + moments.scale * (_quadratic(by, gram) - 2 * linear)
+        about = f"the variance from {role.name}, adjusted by {text}, before any criterion"
+        total = notation.define(
+            f"V_{role.subscript}({latex})", f"V_{role.letter}({text})", about, total
+        )
+        rest = moments.cross(Z) - moments.between(D, Z).T * by
+        own = term.in_tiers(tier_terms(moments, rest, f"({latex})", f"({text})"), total=total)
+        return own, equations(moments, total, *own.tier_names)
+
+    for_any, general = moved(b, b.name, name)
+    about = "the variance-minimising coefficients"
+    best = _least([] if is_contained else [term], D, gram, cross)
+    star = notation.define(f"{b.name}^*", f"{name}*", about, best)
+    at_optimum, result = term.in_tiers((), total=term.total - V * R2), tuple[Equation, ...]()
+    if not is_contained:
+        at_optimum, result = moved(star, f"{b.name}^*", f"{name}*")
+    text = f"Adjusting for {D} subtracts {name}'{D} from what {role.name} acts on, in every tier."
+    return Adjustment(for_any, at_optimum, star, R2), [
+        Step(f"Adjust ({role.name})", text, (R2_equation, *general)),
+        Step(
+            f"Minimise over {name}",
+            _which_case(moments, is_contained),
+            (*equations(moments, star), *result),
+        ),
+    ]
+
+
+def _least(terms: list[ErrorTerm], D: str, gram: Expr, cross: Expr) -> Expr:
+    """The coefficients on `D`, with what the criteria of these `terms` have saved discounted."""
+    for moments in (term.moments for term in terms):
+        stage, Z = moments.stage, moments.stage.role.balanced
+        if not (stage.is_constrained and stage.mechanism._has_limit_law):
+            continue
+        saved = (
+            [tier.omega - tier.gamma for tier in tiers_of(moments)]
+            if _has_tiers(stage)
+            else [(1 - v(*moments.notation.constraint(stage))) * moments.between(Z, Z).I]
+        )
+        through = moments.between(D, Z) * functools.reduce(operator.add, saved)
+        gram, cross = gram - through * moments.between(D, Z).T, cross - through * moments.cross(Z)
+    return cross if cross.is_ZeroMatrix else sp.MatMul(sp.Inverse(gram), cross)
+
+
 def arm_slope(moments: Moments, outcome: str) -> Expr:
     """The projection coefficient of an arm's outcome on the stage's adjustment covariates."""
     D, moment = moments.stage.role.adjusted, moments.notation.moment
@@ -265,15 +348,19 @@ def regress(term: ErrorTerm) -> tuple[ErrorTerm, Step]:
     total = notation.define(f"V_{role.subscript}^*", f"{name}*", about, adjusted.total())
     balanced = sp.S.Zero
     is_removed = stage.slopes == "separate" and stage.removes_balanced
-    if stage.is_constrained and not (is_removed and not program.is_ratio):
+    result = term.in_tiers((), total=total)
+    if _has_tiers(stage) and not (is_removed and not program.is_ratio):
+        result = result.in_tiers(tier_terms(adjusted, adjusted.cross(role.balanced), "^*", "*"))
+    elif stage.is_constrained and not (is_removed and not program.is_ratio):
         name, about = f"Q_{role.letter}", f"the part of that which {role.balanced} explains"
         balanced = notation.define(
             f"Q_{role.subscript}^*", f"{name}*", about, adjusted.explained(role.balanced)
         )
+        result = attrs.evolve(result, balanced=balanced)
+    shown = equations(adjusted, total, balanced, *result.tier_names)
     if stage.number > 1:
         text = "This stage acts on what that adjustment leaves, too."
-        step = Step(f"Adjust ({role.name})", text, equations(adjusted, total, balanced))
-        return attrs.evolve(term, total=total, balanced=balanced), step
+        return result, Step(f"Adjust ({role.name})", text, shown)
     D, subject = role.adjusted, "Each arm's outcome" if notation.program.has_arms else "The outcome"
     how = {
         "separate": f"the slopes of its own regression on {D}",
@@ -286,8 +373,7 @@ def regress(term: ErrorTerm) -> tuple[ErrorTerm, Step]:
         f"{subject} loses its fit by {how}. {'A star marks' if star == '*' else 'Two stars mark'} "
         "what is left. The first two rules then apply to that."
     )
-    step = Step(f"Adjust ({role.name})", text, equations(adjusted, total, balanced))
-    return attrs.evolve(term, total=total, balanced=balanced), step
+    return result, Step(f"Adjust ({role.name})", text, shown)
 
 
 def joint_optimum(terms: list[ErrorTerm], V: Expr) -> tuple[Expr, Expr, Step]:
@@ -303,16 +389,7 @@ def joint_optimum(terms: list[ErrorTerm], V: Expr) -> tuple[Expr, Expr, Step]:
     explained = scalar(cross.T * sp.Inverse(gram) * cross) if not cross.is_ZeroMatrix else 0
     about = f"the share of V that {D} explains"
     R2 = notation.define(f"R^2_{D}", f"R2_{D}", about, explained / V if V != 0 else sp.S.Zero)
-    for term in (term for term in terms if term.moments.stage.is_constrained):
-        moments, Z = term.moments, term.moments.stage.role.balanced
-        if moments.stage.mechanism._has_limit_law:
-            through = moments.between(D, Z) * moments.between(Z, Z).I
-            saved = 1 - v(*notation.constraint(moments.stage))
-            gram, cross = (
-                gram - saved * through * moments.between(D, Z).T,
-                cross - saved * through * moments.cross(Z),
-            )
-    best = cross if cross.is_ZeroMatrix else sp.MatMul(sp.Inverse(gram), cross)
+    best = _least(terms, D, gram, cross)
     bold = rf"\boldsymbol{{\{name}}}^*"
     star = notation.define(bold, f"{name}*", "the variance-minimising coefficients", best)
     text = (

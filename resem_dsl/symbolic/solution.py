@@ -8,7 +8,7 @@ import attrs
 import sympy as sp
 
 from resem_dsl.compiler.program import Effect, Program, Stage
-from resem_dsl.criteria.criterion import Criterion
+from resem_dsl.criteria.criterion import BestOf, Criterion
 from resem_dsl.language.design import Adjust
 from resem_dsl.mechanisms.mechanism import Mechanism
 from resem_dsl.mechanisms.sizes import Allocation, Split
@@ -49,6 +49,13 @@ def formulas(program: Program) -> Solution:
     terms = union(program.covariates, *(stage.adjustable for stage in program.stages))
     plain = {term: Named(str(at)) for at, term in enumerate(terms)}
 
+    def outlined(tier: Criterion) -> Criterion:
+        distance = attrs.evolve(
+            tier._distance, covariates=tuple(map(plain.__getitem__, tier.covariates))
+        )
+        threshold = BestOf(2) if tier._is_ranked else 1.0
+        return Criterion(distance, threshold if tier._is_binding else math.inf)
+
     def outline(stage: Stage) -> Stage:
         mechanism, split = stage.mechanism, stage.split
         sizes = (Allocation(()) if split.is_by_group else 1,) * len(split.parts)
@@ -59,12 +66,11 @@ def formulas(program: Program) -> Solution:
             mechanism._is_even,
             mechanism._is_given,
         )
-        balanced = tuple(plain[term] for term in stage.balanced)
-        distance = attrs.evolve(stage.criterion._distance, covariates=balanced)
+        tiers = tuple(map(outlined, stage.criterion._tiers))
         return attrs.evolve(
             stage,
             mechanism=_Outline(mechanism._role, attrs.evolve(split, sizes=sizes), *known),
-            criterion=Criterion(distance, 1.0 if stage.is_constrained else math.inf),
+            criterion=stage.criterion._with_tiers(tiers),
             adjustable=tuple(plain[term] for term in stage.adjustable),
             coefficients=None if stage.coefficients is None else (),
         )

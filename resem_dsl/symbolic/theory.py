@@ -14,11 +14,13 @@ from resem_dsl.display.result import Result, number
 from resem_dsl.drawing.sampler import Sampler
 from resem_dsl.laws.limit import LimitLaw, law_of
 from resem_dsl.laws.predicted_interval import PredictedInterval, SmallSample
+from resem_dsl.laws.region import Narrowed, Region
 from resem_dsl.population.potential_outcomes import Estimand
 from resem_dsl.symbolic.complex_population import population_of
 from resem_dsl.symbolic.evaluation import Evaluator
 from resem_dsl.symbolic.population import Population
 from resem_dsl.symbolic.solution import Solution, formulas
+from resem_dsl.symbolic.tier_terms import tiers_of
 from resem_dsl.terms.roles import ROLES
 
 _SHARES = ("R2_S", "R2_T", "R2_E", "R2_C")
@@ -166,12 +168,15 @@ def _coefficients(
 
 
 def law(solution: Solution, evaluator: Evaluator) -> LimitLaw:
-    balanced = {
-        term.moments.stage.role.letter: (
-            max(0.0, evaluator.number(term.balanced)),
-            evaluator.population.region(at),
-        )
-        for at, term in enumerate(solution.terms)
-        if term.bounded != 0
-    }
+    balanced, population = dict[str, tuple[float, Region]](), evaluator.population
+    for at, term in enumerate(solution.terms):
+        letter = term.moments.stage.role.letter
+        if term.bounded != 0 and not term.tiers:
+            balanced[letter] = max(0.0, evaluator.number(term.balanced)), population.region(at)
+        for own, symbols in zip(term.tiers, tiers_of(term.moments), strict=False):
+            if own.reached != 0:
+                tier, loadings = population.tier(at, symbols.at, evaluator.value(symbols.gram)[0])
+                region = tier.region.along(loadings @ evaluator.value(own.cross)[0, :, 0])
+                region = region if own.left != 0 else Narrowed(0.0)
+                balanced[symbols.label] = max(0.0, evaluator.number(own.reached)), region
     return law_of(evaluator.number(solution.results["gaussian"]), balanced)

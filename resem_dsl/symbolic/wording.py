@@ -18,6 +18,8 @@ def in_words(program: Program, effect: Effect | None) -> list[str]:
             text += " " + stage.mechanism._balance_in_words(
                 stage.criterion, stage.role.sides, covariates
             )
+        if stage.walks:
+            text += " Find that draw by a walk, which is uniform over such draws only in the limit."
         paragraphs.append(text)
         earlier = stage
     if program.is_joint:

@@ -1,0 +1,212 @@
+"""The walk: a Markov chain whose law, while it is inside the acceptable set, tends to the uniform.
+
+docs/performance.md has the argument. Its length comes from a pilot, whose stream is fixed.
+"""
+
+import math
+from functools import cached_property
+
+import attrs
+import numpy as np
+
+from resem_dsl.arrays import Array, Floats, Ints, Words
+from resem_dsl.criteria.shape import Tier
+from resem_dsl.kernels import walk
+from resem_dsl.kernels.bits import LANES
+from resem_dsl.kernels.metric import Layout, Metric
+from resem_dsl.laws import tempering
+from resem_dsl.laws.constrained import chi2_probability
+from resem_dsl.linalg.fixed_order import product
+from resem_dsl.runtime import streams
+from resem_dsl.runtime.chunks import check_stop
+
+_LEAST_STEPS = 10_000  # Small problems mix worst, and cost least.
+_PILOT_STEPS = 1500
+_WORK_PER_CALL = 3e8
+_BITS = 0.7213475204444817  # exp(-x / 2) is 2 to the power -x times this.
+
+
+@attrs.frozen(eq=False)
+class Schedule:
+    slopes: Floats
+    burn_in: int
+    count: int
+    steps: float  # How many are expected in all.
+
+
+@attrs.frozen(eq=False)
+class Walked:
+    chosen: Array
+    steps: int
+    is_inside: bool
+    is_stirred: bool  # Whether it has moved enough units to have forgotten its start.
+
+
+@attrs.frozen(eq=False)
+class Walk:
+    """`metric` gives the whitened imbalance, and `bounds` are for the `tiers`' sums of squares."""
+
+    metric: Metric
+    tiers: tuple[Tier, ...]
+    bounds: tuple[float, ...]
+
+    @property
+    def work(self) -> int:
+        """Roughly what one step costs, as `Metric.work`."""
+        return 100 + 3 * self._table.shape[1]
+
+    @cached_property
+    def schedule(self) -> Schedule:
+        """Of ever steeper weights, the one that needs the fewest steps."""
+        state, movable = self._started(streams.states(0, "pilot", [0])[0]), len(self._movable)
+        dimension = sum(len(tier.basis) for tier in self.tiers)
+        steps = _PILOT_STEPS + math.isqrt(movable) * dimension // 2
+        best = Schedule(self._slopes(0), 0, 1, math.inf)
+        for rung in range(-12, 22):
+            steepness = math.ldexp(1 + rung % 2 / 2, rung // 2)
+            slopes, inside = self._slopes(steepness), self._inside_share(steepness)
+            if inside < 1e-9 and rung < 0:
+                continue
+            for _ in range(2):  # The first run settles at this steepness.
+                tally = np.zeros(3, np.int64)
+                self._advance(state, slopes, tally, 0, steps, steps)
+            accepted, seen = (tally[walk.ACCEPTED] + 0.2) / steps, tally[walk.INSIDE] / steps
+            inside = (
+                seen if seen * accepted * steps > 10 else min(inside, seen + 5 / (accepted * steps))
+            )
+            burn_in, count, total = tempering.steps(movable, accepted, inside)
+            if total < best.steps:
+                stretch = max(_LEAST_STEPS / total, 1)
+                best = Schedule(
+                    slopes, _rounded(burn_in * stretch), _rounded(count * stretch), total
+                )
+            elif burn_in + count > best.steps:
+                break
+        return attrs.evolve(best, steps=max(best.steps, _LEAST_STEPS))
+
+    def run(self, seed: Words, most: int) -> Walked:
+        plan, state, tally = self.schedule, self._started(seed), np.zeros(3, np.int64)
+        self._advance(state, plan.slopes, tally, plan.burn_in, plan.count, most)
+        chosen = state[1][self._listed]
+        is_stirred = tally[walk.ACCEPTED] >= len(self._movable)
+        return Walked(chosen, int(tally[walk.STEPS]), tally[walk.INSIDE] == plan.count, is_stirred)
+
+    def _started(self, seed: Words) -> tuple[Words, Array, Floats]:
+        """Its stream, its slots and its coordinates."""
+        state = seed.copy(), self._slots.copy(), np.zeros(self._table.shape[1])
+        walk.start(state[0], self._spans, state[1], self._parts, self._table, state[2])
+        return state
+
+    def _advance(
+        self, state: tuple, slopes: Floats, tally: Ints, burn_in: int, count: int, most: int
+    ) -> None:
+        seed, slots, now = state
+        while tally[walk.INSIDE] < count and tally[walk.STEPS] < most:
+            check_stop()
+            stop = min(most, tally[walk.STEPS] + int(_WORK_PER_CALL / self.work))
+            arrays = seed, self._movable, slots, self._parts, self._table, now, self._stops, slopes
+            walk.advance(*arrays, tally, burn_in, count, int(stop))
+
+    @cached_property
+    def _order(self) -> list[tuple[Tier, float, int]]:
+        """Each tier, its bound and its padded width. Sums of squares come before single ones."""
+        pairs = sorted(zip(self.tiers, self.bounds, strict=True), key=lambda x: x[0].is_largest)
+        return [(x, bound, -(-len(x.rows) // LANES) * LANES) for x, bound in pairs]
+
+    @cached_property
+    def _stops(self) -> Ints:
+        return np.cumsum([x for tier, _, x in self._order if not tier.is_largest], dtype=np.int64)
+
+    @cached_property
+    def _table(self) -> Floats:
+        """Each tier's rows are scaled so that its bound is 1."""
+        rows = [
+            np.pad(tier.rows / math.sqrt(bound), ((0, width - len(tier.rows)), (0, 0)))
+            for tier, bound, width in self._order
+        ]
+        by_unit = self.metric.contributions()
+        by_unit = np.vstack([np.zeros(by_unit.shape[2]), by_unit.reshape(-1, by_unit.shape[2])])
+        return product(by_unit, np.vstack(rows).T)
+
+    def _betas(self, steepness: float) -> list[float]:
+        """At a steepness of 1, a tier's mean distance under its weights is about its bound."""
+        betas = []
+        for tier, bound, _ in self._order:
+            size = 1 if tier.is_largest else len(tier.basis)
+            mean = 1 if tier.is_largest else math.fsum((tier.rows**2).ravel()) / size
+            betas.append(max(steepness * size / bound - 1 / mean, 1e-3 / bound))
+        return betas
+
+    def _slopes(self, steepness: float) -> Floats:
+        pairs = zip(self._betas(steepness), self._order, strict=True)
+        slopes = [float(f"{_BITS * beta * bound:.3g}") for beta, (_, bound, _) in pairs]
+        return np.repeat(slopes, [width for *_, width in self._order])
+
+    def _inside_share(self, steepness: float) -> float:
+        """As if tiers, and the coordinates of a box, were independent."""
+        share = 1.0
+        for beta, (tier, bound, _) in zip(self._betas(steepness), self._order, strict=True):
+            weights: Floats = np.ones(1)
+            chance, times = chi2_probability(bound, 1), len(tier.basis)
+            if not tier.is_largest:
+                weights, chance, times = tier.weights, tier.region.chance, 1
+            share *= (
+                tempering.inside_share(weights, bound, beta, math.log(max(chance, 1e-300))) ** times
+            )
+        return share
+
+    @property
+    def _layout(self) -> Layout:
+        return self.metric.layout
+
+    @cached_property
+    def _ranked(self) -> tuple[list[int], Ints]:
+        """The parts in the order of their slots, with those that are drawn first; their counts."""
+        among, counts = self._layout.among, self._layout.counts
+        order = [*among, *(part for part in range(counts.shape[1]) if part not in among)]
+        return order, counts[:, order]
+
+    @cached_property
+    def _parts(self) -> Array:
+        order, counts = self._ranked
+        return np.repeat(np.tile(order, len(counts)), counts.ravel()).astype(np.uint8)
+
+    @cached_property
+    def _listed(self) -> Ints:
+        """The slots of a draw's list: those of every part but the first, part by part."""
+        return np.argsort(self._parts, kind="stable")[np.count_nonzero(self._parts == 0) :]
+
+    @cached_property
+    def _slots(self) -> Array:
+        layout = self._layout
+        if layout.held is None:
+            return np.arange(layout.sizes.sum(), dtype=np.uint32)
+        groups = np.repeat(np.arange(len(layout.sizes)), layout.sizes)
+        return np.lexsort((np.argsort(self._ranked[0])[layout.held], groups)).astype(np.uint32)
+
+    @cached_property
+    def _spans(self) -> Ints:
+        """Each group's first slot, and how many of its units are drawn."""
+        sizes = self._layout.sizes
+        drawn = self._ranked[1][:, : len(self._layout.among)].sum(1)
+        return np.column_stack([np.cumsum(sizes) - sizes, drawn])
+
+    @cached_property
+    def _movable(self) -> Array:
+        """Every swap moves a unit that is outside its group's largest part."""
+        counts = self._ranked[1][:, : len(self._layout.among)]
+        starts = self._spans[:, :1] + np.cumsum(counts, 1) - counts
+        sizes = counts * (np.arange(counts.shape[1]) != counts.argmax(1)[:, None])
+        columns = np.broadcast_arrays(
+            starts, starts, counts, self._spans[:, :1], self._spans[:, 1:] - counts
+        )
+        rows = np.repeat(np.stack(columns, axis=-1).reshape(-1, 5), sizes.ravel(), axis=0)
+        rows[:, walk.SLOT] += np.arange(len(rows)) - np.repeat(
+            sizes.cumsum() - sizes.ravel(), sizes.ravel()
+        )
+        return rows.astype(np.uint32)
+
+
+def _rounded(steps: float) -> int:
+    """Up, to two digits, on which machines agree."""
+    return math.ceil(float(f"{min(steps, 1e17) * 1.05:.2g}"))

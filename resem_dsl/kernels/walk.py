@@ -1,0 +1,121 @@
+"""The walk's inner loop: Metropolis' rule on swaps of two units from different parts of a group.
+
+The units sit in `slots`, sorted by group and part. A step picks two slots, by a law that never
+changes, so a swap and its reverse are equally likely to be proposed. `table` has what each unit
+adds to the measured coordinates in each part but the first, after a row of zeros.
+How the stream is used here fixes which draw a seed gives.
+"""
+
+from typing import Any
+
+from numba import int64 as i64
+from numba import uint64 as u64
+
+from resem_dsl.arrays import Array, Floats, Ints, Words
+from resem_dsl.kernels.bits import high_product, leading_zeros, moved_squares
+from resem_dsl.kernels.lots import below
+from resem_dsl.kernels.rejection import random_word
+from resem_dsl.runtime.jit import kernel, step
+
+# The columns of `movable`, which has a row for each slot that a step can start from.
+SLOT, PART_START, PART_SIZE, GROUP_START, OTHERS = range(5)
+# The entries of `tally`.
+STEPS, ACCEPTED, INSIDE = range(3)
+
+
+@step
+def _is_accepted(word: Any, rise: float) -> bool:
+    """Whether a uniform number, `word` / 2**64, is below 2**-rise. It needs no library's exp."""
+    zeros = leading_zeros(word)
+    if rise <= zeros or rise >= zeros + 1 or not word:
+        return rise <= zeros
+    x, power = (zeros - rise) * 0.6931471805599453, 1.0
+    for term in (14.0, 13.0, 12.0, 11.0, 10.0, 9.0, 8.0, 7.0, 6.0, 5.0, 4.0, 3.0, 2.0, 1.0):
+        power = 1 + power * x * (1 / term)
+    return (word << u64(zeros) >> u64(11)) * 2.0**-53 < power
+
+
+@step
+def _energy(
+    table: Floats, rows: tuple, now: Floats, stops: Ints, slopes: Floats, loose: int
+) -> float:
+    """After a swap: how far each tier is beyond 1, times its slope, summed.
+
+    Tier t ends at `stops[t]`. From `loose` on, each coordinate is a tier of its own.
+    """
+    energy, start = 0.0, 0
+    for tier in range(len(stops)):
+        energy += slopes[start] * max(moved_squares(now, table, rows, start, stops[tier]) - 1, 0.0)
+        start = stops[tier]
+    for at in range(loose, len(now)):
+        value = now[at] + table[rows[0], at] - table[rows[1], at]
+        value += table[rows[2], at] - table[rows[3], at]
+        energy += slopes[at] * max(value * value - 1, 0.0)
+    return energy
+
+
+@kernel
+def start(seed: Words, spans: Ints, slots: Array, parts: Array, table: Floats, now: Floats) -> None:
+    """Shuffle the units within each span of slots, and sum their coordinates into `now`."""
+    state, others = (seed[0], seed[1], seed[2], seed[3]), (len(table) - 1) // len(slots)
+    for first, size in spans:
+        for at in range(1, size):
+            state, other = below(state, at + 1)
+            slots[first + at], slots[first + other] = slots[first + other], slots[first + at]
+    seed[0], seed[1], seed[2], seed[3] = state
+    for slot in range(len(slots)):
+        if parts[slot]:
+            row = table[i64(slots[slot]) * others + parts[slot]]
+            for at in range(len(now)):
+                now[at] += row[at]
+
+
+@kernel
+def advance(
+    seed: Words,
+    movable: Array,
+    slots: Array,
+    parts: Array,
+    table: Floats,
+    now: Floats,
+    stops: Ints,
+    slopes: Floats,
+    tally: Ints,
+    burn_in: int,
+    count: int,
+    most: int,
+) -> float:
+    """Step on until `count` steps after the burn-in have ended inside, or `most` have been made.
+
+    Returns the least energy seen.
+    """
+    state, others = (seed[0], seed[1], seed[2], seed[3]), (len(table) - 1) // len(slots)
+    loose, (made, accepted, inside) = stops[-1] if len(stops) else 0, tally
+    least = energy = _energy(table, (0, 0, 0, 0), now, stops, slopes, loose)
+    while inside < count and made < most:
+        state, word = random_word(state)
+        own = movable[high_product(word, u64(len(movable)))]
+        one = i64(own[SLOT])
+        other = i64(own[GROUP_START] + high_product(word * u64(len(movable)), u64(own[OTHERS])))
+        other += i64(own[PART_SIZE]) * (other >= own[PART_START])
+        first, second = i64(slots[one]) * others, i64(slots[other]) * others
+        p, q = i64(parts[one]), i64(parts[other])
+        rows = (
+            (second + p) * (p > 0),
+            (first + p) * (p > 0),
+            (first + q) * (q > 0),
+            (second + q) * (q > 0),
+        )
+        proposed = _energy(table, rows, now, stops, slopes, loose)
+        state, word = random_word(state)
+        if _is_accepted(word, proposed - energy):
+            a, b, c, d = table[rows[0]], table[rows[1]], table[rows[2]], table[rows[3]]
+            for at in range(len(now)):
+                now[at] = (now[at] + a[at] - b[at]) + (c[at] - d[at])
+            slots[one], slots[other] = slots[other], slots[one]
+            energy, least, accepted = proposed, min(least, proposed), accepted + 1
+        made += 1
+        inside += energy == 0 and made > burn_in
+    seed[0], seed[1], seed[2], seed[3] = state
+    tally[STEPS], tally[ACCEPTED], tally[INSIDE] = made, accepted, inside
+    return least
