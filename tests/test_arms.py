@@ -11,6 +11,7 @@ from scipy import stats
 
 import resem_dsl as rd
 from resem_dsl.drawing.search import Search
+from resem_dsl.drawing.shaped_search import search_of
 from resem_dsl.kernels.metric import ManyParts
 from resem_dsl.records import json_format
 from resem_dsl.runtime import streams
@@ -141,7 +142,7 @@ def test_the_kernel_for_two_parts_is_a_short_cut_to_the_general_one(counts):
     counts, rng = np.array(counts), np.random.default_rng(0)
     sizes = counts.sum(1)
     Z = np.hstack([z - z.mean(1)[:, None] for z in (rng.normal(size=(3, n)) for n in sizes)])
-    special = Search.of(stage, counts, sizes / sizes.sum(), Z.copy())
+    special = search_of(stage, counts, sizes / sizes.sum(), Z.copy(), (0, 0, 0))
     general = Search(stage, ManyParts(special.layout, Z))
     one, other = (x.find(streams.states(1, "test", range(9)), 10**4) for x in (special, general))
     assert (np.sort(one.chosen) == other.chosen).all()

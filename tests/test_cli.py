@@ -138,7 +138,7 @@ def test_a_field_study_from_frame_to_report(schools):
         (["draw", "design.resem", "schools.csv", "--seed", "-1"], "seed must be"),
         (["analyze", "design.resem", "trial.csv"], "Give --outcome,"),
         (["analyze", *ANALYZE, "--means", "a=b"], "--means takes"),
-        (["analyze", *ANALYZE, "--N", "[1]"], "whole number"),
+        (["analyze", *ANALYZE, "--N", "[1]"], "which --N contradicts"),
         (["analyze", *ANALYZE, "--encoding", "klingon"], "no text encoding"),
         (["assign", "design.resem", "schools.csv"], "not a draw record"),
         (["verify", "schools.csv", "design.resem"], "comes first"),

@@ -212,6 +212,9 @@ ROWS = "".join(f"H{k},{20 + k * k},{'ab'[k % 2]}\n" for k in range(8))
         ),
         (f"id,age,kind\n{ROWS}Mean,37.5,\nSD,18.3,\n", "line 10 starts with 'Mean'"),
         (f"id,age,kind\n{ROWS},300,\n", "line 10 starts with '300'"),
+        (f"id,age,kind\n{ROWS}SD,18.3,\n", "line 10 starts with 'SD'"),
+        (f"id,age,kind\n,-,\n{ROWS}", "line 2 holds nothing but dashes"),
+        ("town,size\nEly,3\nRye,5\nHay,9\nSanta Maria del Mar,\n", None),
         (f"id,age,kind\nH9,refused,a\n{ROWS}", None),
         (f"id,age,kind\n{ROWS}H9,,\n", None),
         ("name,age\nAnn,3\nBo,5\nCy,9\nDi,2\nMax,9\n", None),
@@ -226,6 +229,35 @@ def test_a_row_that_is_no_unit_is_named_and_an_odd_unit_is_kept(tmp_path, text, 
             rd.read_table(saved(tmp_path, text))
     else:
         assert len(rd.read_table(saved(tmp_path, text))) == len(pd.read_csv(tmp_path / "data.csv"))
+
+
+@pytest.mark.parametrize("rows", [12, 300])
+@pytest.mark.parametrize("kind", ["sum", "mean"])
+def test_a_row_of_totals_or_means_is_found_whatever_its_name(rows, kind, tmp_path):
+    rng = np.random.default_rng(rows)
+    data = pd.DataFrame({"place": [f"P{k}" for k in range(rows)], "kind": "a"})
+    data = data.assign(people=rng.integers(50, 900, rows), area=rng.uniform(1, 9, rows).round(2))
+    summary = pd.DataFrame([{"place": "KENYA", **data[["people", "area"]].agg(kind).round(2)}])
+    for parts in ([data, summary], [summary, data]):
+        with pytest.raises(rd.DataError, match="'KENYA', and holds the totals or means"):
+            rd.read_table(saved(tmp_path, pd.concat(parts).to_csv(index=False)))
+    if kind == "sum":
+        with pytest.raises(rd.DataError, match="'KENYA', and holds the totals"):
+            rd.read_table(pd.concat([data, summary]))
+
+
+def test_a_formula_with_no_saved_value_is_no_gap(tmp_path):
+    data = pd.DataFrame({"y": [*range(39), "=A2+1"], "t": [0, 1] * 20})
+    data.to_excel(tmp_path / "data.xlsx", index=False)
+    with pytest.raises(rd.DataError, match="row 41 reads '#formula with no saved value'"):
+        effect(tmp_path / "data.xlsx", missing="drop")
+
+
+def test_an_outcome_whose_labels_are_other_numbers_brings_a_warning(tmp_path):
+    data, labels = pd.DataFrame({"y": [1, 2] * 20, "t": [0, 1] * 20}), {1: "10", 2: "5"}
+    pyreadstat.write_dta(data, tmp_path / "data.dta", variable_value_labels={"y": labels})
+    with pytest.warns(rd.ResemWarning, match="counts by its codes.*1 is labelled '10'"):
+        assert effect(tmp_path / "data.dta") == pytest.approx(1)
 
 
 TOOLS = {
@@ -323,6 +355,10 @@ def test_amounts_and_dates_become_dummies_only_with_a_warning_that_has_the_cure(
         ([datetime.date(1970, 1, 5), datetime.datetime(1970, 1, 1, 12)], [4, 0.5]),
         (["5 kg", "300 g"], "in one unit"),
         (["5k", "300"], "in one unit"),
+        (["5%", "0.2"], "in one unit"),
+        (["5 mW", "2 MW"], "in one unit"),
+        (["10+", "3"], "exact amounts"),
+        (["100-", "20-"], "exact amounts"),
         (["<5", "12"], "exact amounts"),
         (["03/04/2024", "05/06/2024"], "day or the month"),
         (["2024-01-01", "2024-01-02", "soon"], "should hold dates"),
@@ -335,6 +371,13 @@ def test_numeric_reads_money_measures_and_dates(cells, expected):
             table["numeric(x)"]
     else:
         np.testing.assert_array_equal(table["numeric(x)"].numbers(), expected)
+
+
+def test_money_with_three_digits_after_a_dot_needs_its_decimal_mark(tmp_path):
+    path = saved(tmp_path, "id,x\n1,Rp 1.200\n2,Rp 900\n")
+    with pytest.raises(rd.DataError, match="could be 1.2 or 1200"):
+        rd.read_table(path)["numeric(x)"]
+    assert rd.read_table(path, decimal=",")["numeric(x)"].numbers().tolist() == [1200, 900]
 
 
 def test_an_outcome_in_money_is_analysed_as_numeric():

@@ -159,7 +159,16 @@ def test_threshold_advice():
     assert table.tries["assignment", 0.001] == pytest.approx(1000)
     for k, p, a in ((4, advice.p_S, advice.a_S), (8, advice.p_T, advice.a_T)):
         assert (stats.chi2.cdf(a, k), stats.chi2.cdf(a, k + 2) / p) == pytest.approx((p, 0.05))
-    assert "no search can meet" in repr(rd.threshold_advice(K=60))
+    assert "rejection cannot meet" in rd.threshold_advice(K=60).notes[0]
+
+
+def test_threshold_advice_covers_the_walk_and_what_adjustment_leaves():
+    advice = rd.threshold_advice(K=30, n=200, probabilities=[1e-3, 1e-20])
+    assert 'search="walk" can' in advice.notes[0]
+    assert "buys nothing that Adjust does not" in advice.notes[1]
+    table = advice.to_frame()
+    assert table.beyond_adjust[0] == pytest.approx(0.35 * 30 / 168, rel=0.02)
+    assert table.steps[1] < 1e7 < table.tries[1]
 
 
 def test_each_plot_shows_its_results_own_numbers(schools, trial):

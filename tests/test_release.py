@@ -61,6 +61,10 @@ def test_a_family_gives_the_same_text_draws_record_theory_and_results(name):
     for content in old["records"].values():
         for key in ("format_version", "package_version", "checksum"):
             del content[key]
+        for fingerprint in filter(None, content["fingerprints"].values()):
+            for column, stored_column in content["columns"].items():
+                if stored_column["kind"] == "numbers":  # Format 2 rounds them otherwise.
+                    fingerprint["columns"].pop(column, None)
         if "cluster" in name:  # Release 1 stored balance on the totals, which misled.
             del content["balance"]
     old.pop("papers", None)

@@ -9,6 +9,7 @@ from pathlib import Path
 
 import numpy as np
 import pandas as pd
+import pyreadstat
 import pytest
 
 import resem_dsl as rd
@@ -49,7 +50,7 @@ def test_a_record_verifies_against_its_data_saved_with_15_digits():
     assert rd.verify(record, "saved.csv")
 
     content = record.to_dict() | {"format_version": 1}
-    del content["ids"]["arms"]
+    del content["ids"]["arms"], content["sampling"]["search"]
     content["fingerprints"]["population"]["columns"]["x"] = digest(data.x.to_numpy(), "0" * 64)
     Path("old.json").write_text(
         json_format.encoded(content | {"checksum": json_format.checksum(content)})
@@ -71,6 +72,28 @@ def test_a_labelled_file_and_its_codes_verify_each_others_records():
         assert rd.verify(record, other)
         assert not rd.verify(record, codes.assign(g=np.roll(codes.g, 1)))
         assert record.balance(["k"], other).equals(record.balance(["k"], drawn_from))
+
+
+def test_ids_whose_labels_are_numbers_are_joined_by_the_labels_that_the_list_shows():
+    labels = dict(enumerate(sorted(map(str, range(1, 41))), 1))  # As Stata's encode gives them.
+    codes = pd.DataFrame({"id": range(1, 41)})
+    pyreadstat.write_dta(codes, "ids.dta", variable_value_labels={"id": labels})
+    blocks = codes.assign(b=np.arange(40) // 4)
+    record = rd.record(rd.compile_design("Assign(CRE(20))", "ids.dta", id="id").draw(1))
+    results = blocks.assign(y=10.0 * codes.id.astype(str).isin(record.treated) + blocks.b / 100)
+    with pytest.warns(rd.ResemWarning, match="labels that are numbers"):
+        assert record.analyze(results, outcome="y").estimate == pytest.approx(10, abs=0.1)
+    assert rd.verify(record, codes)
+
+
+def test_a_record_verifies_against_rs_copy_of_a_stata_file():
+    x = np.random.default_rng(0).normal(size=90).astype(np.float32)
+    data = pd.DataFrame({"id": 99_990 + np.arange(90), "x": x})
+    record = rd.record(rd.compile_design(DESIGN, data, id="id").draw(1))
+    text = data.astype({"x": float}).to_csv(index=False, float_format="%.15g")
+    Path("r.csv").write_text(text.replace("100000,", "1e+05,"))
+    assert rd.verify(record, "r.csv")
+    assert not rd.verify(record, data.assign(x=np.where(data.id == 99_999, x * 1.001, x)))
 
 
 def test_the_list_and_the_record_are_written_together_or_not_at_all(monkeypatch):

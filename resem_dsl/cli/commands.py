@@ -33,6 +33,7 @@ _READING = {
     "all_rows": (bool, "Take every row as a unit, whatever it looks like."),
     "label_case": (str, "For labels that differ only in case or spaces: 'merge' or 'keep'."),
 }
+_CODES = re.compile(r"-?[0-9]{2,9}(,-[0-9]{1,9})+|[0-9]{2}(,[0-9]{2})+")  # As in -99,-98.
 
 
 class StrictCommand(TyperCommand):
@@ -72,6 +73,9 @@ def as_command(function: Callable[..., None]) -> Callable[..., None]:
     def command(**options: Any) -> None:
         if reads:
             reading = {name: x for name in _READING if (x := options.pop(name)) not in (None, [])}
+            if "na_values" in reading:
+                lists = (x.split(",") if _CODES.fullmatch(x) else [x] for x in reading["na_values"])
+                reading["na_values"] = [value for values in lists for value in values]
             options["read"] = lambda path: rd.read_table(path, **reading)
         for stream in (sys.stdout, sys.stderr):  # A label may not exist in the terminal's encoding.
             getattr(stream, "reconfigure", lambda errors: None)(errors="backslashreplace")

@@ -7,12 +7,16 @@ from collections.abc import Sequence
 
 _LONGEST = 60  # No amount or date is longer, so no pattern here sees a longer text.
 _AMOUNT = re.compile(r"([-+(]?)(\D{0,8}?)([-+]?[0-9](?:[0-9.,' ]*[0-9])?)(\D{0,20}?)(\)?)")
-_UNITS = """
+_MEASURES = """
     % ° °c °f k kg g mg lb lbs oz t km m cm mm mi mile ft in ha acre m2 m² km² l ml y yr year month
-    week day h hr hour min minute s sec second rs rp r ksh kes tsh tzs ush ugx sh tk bdt usd eur gbp
-    inr pkr ngn ghs zar chf cad aud mxn brl php idr cny jpy kr sek nok dkk fcfa cfa xof dollar euro
-    pound rupee peso birr etb /-
+    week day h hr hour min minute s sec second
 """
+_MONEY = """
+    rs rp r ksh kes tsh tzs ush ugx sh tk bdt usd eur gbp inr pkr ngn ghs zar chf cad aud mxn brl
+    php idr cny jpy kr sek nok dkk fcfa cfa xof dollar euro pound rupee peso birr etb /-
+"""
+_UNITS = frozenset((_MEASURES + _MONEY).split())
+_MILLI = re.compile(r"m[A-Z]")  # Lower case would make mW of MW.
 _MONTHS = ("jan", "feb", "mar", "apr", "may", "jun", "jul", "aug", "sep", "oct", "nov", "dec")
 _DATE = re.compile(
     r"(?:([0-9]{1,4})([-./])([0-9]{1,2})\2([0-9]{1,4})"
@@ -28,9 +32,9 @@ def amount_parts(text: str) -> tuple[str, str] | None:
     match = len(text) <= _LONGEST and _AMOUNT.fullmatch(text.replace("\N{MINUS SIGN}", "-"))
     if not match or (match[1] == "(") != (match[5] == ")"):
         return None
-    number, words = match[3], f"{match[2]} {match[4]}".lower().split()
-    words = [word.rstrip(".") for word in words]
-    words = [x[:-1] if x[-1:] == "s" and x[:-1] in _UNITS.split() else x for x in words]
+    number, words = match[3], f"{match[2]} {match[4]}".split()
+    words = [x if _MILLI.match(x) and x != "mL" else x.lower().rstrip(".") for x in words]
+    words = [x[:-1] if x[-1:] == "s" and x[:-1] in _UNITS else x for x in words]
     return ("-" if match[1] in ("-", "(") else "") + number, " ".join(words)
 
 
@@ -39,10 +43,17 @@ def is_amount(text: str) -> bool:
     parts = amount_parts(text)
     if not parts or not parts[1]:
         return False
-    is_money = any(unicodedata.category(char) == "Sc" for char in parts[1])
     # A letter that touches its number, as in R1 or 3m, is as likely to be a code.
     is_code = len(parts[1]) == 1 and parts[1].isalpha() and " " not in text
-    return is_money or (not is_code and all(word in _UNITS.split() for word in parts[1].split()))
+    return _has_sign(parts[1]) or (not is_code and _UNITS.issuperset(parts[1].split()))
+
+
+def is_money(unit: str) -> bool:
+    return _has_sign(unit) or unit in _MONEY.split()
+
+
+def _has_sign(unit: str) -> bool:
+    return any(unicodedata.category(char) == "Sc" for char in unit)
 
 
 def days_of(text: str, is_day_first: bool) -> float | None:

@@ -204,7 +204,7 @@ class Column:
         """If its `values`, as amounts, include one that looks like a code for no answer."""
         codes = suspect_values.missing_codes(values, self.value_labels)
         if not codes:
-            return None
+            return self._doubt_of_numbered_labels()
         code, count = cell_text.label_of(codes[0]), int((values == codes[0]).sum())
         label = f" ({shown(self.value_labels[code])})" if code in self.value_labels else ""
         more = f", and also {', '.join(map(cell_text.label_of, codes[1:]))}" * (len(codes) > 1)
@@ -212,6 +212,18 @@ class Column:
             f"Column {shown(self.name)} has {code}{label} in {count:,} rows{more}, which looks "
             "like a code for no answer, but counts as an amount. If it is a gap, pass "
             f"na_values={code} to read_table (--na-values {code})."
+        )
+
+    def _doubt_of_numbered_labels(self) -> str | None:
+        """Stata's `encode` on a column of numbers makes those the labels, and ranks the codes."""
+        numbers = {x: cell_text.number_of(text, ".") for x, text in self.value_labels.items()}
+        odd = [code for code, x in numbers.items() if x != cell_text.number_of(code, ".")]
+        if not odd or None in numbers.values():
+            return None
+        return (
+            f"Column {shown(self.name)} counts by its codes, but its labels are other numbers: "
+            f"{odd[0]} is labelled {shown(self.value_labels[odd[0]])}. If the labels are the "
+            "amounts, convert them first, in Stata with decode and destring."
         )
 
     def require_complete(self, gaps: Flags, cure: str) -> None:

@@ -97,15 +97,21 @@ def unit_rows(table: Table, rules: RowRules, source: str) -> Table:
                 ends = at + 1 == count, len(rows) <= SAMPLE
                 stray_rows.refuse_summary(tail[at], tail[:at], where, numbers[at], *ends)
             rows = rows[: len(rows) - len(tail) + count]
+            if len(rows) > SAMPLE and stray_rows.may_summarise(tail[count - 1], tail[: count - 1]):
+                *others, last = _texts(table, rows)
+                stray_rows.refuse_summary(last, others, where, int(rows[-1]) + 1, True, True)
     if not len(rows):
         raise DataError(f"{source} has no rows left. It needs one for each unit.")
     return table if len(rows) == len(table) else table.take(rows)
 
 
 def _has_suspect_ends(table: Table) -> bool:
-    """A quick look at the columns of text, which most frames pass."""
+    """A quick look at each column's ends, which most frames pass."""
     for name, values in table.load.sources:  # type: ignore[attr-defined]
-        if getattr(getattr(values, "dtype", None), "kind", "O") in "biufMm":
+        kind = getattr(getattr(values, "dtype", None), "kind", "O")
+        if kind in "iuf" and isinstance(values.dtype, np.dtype) and _ends_in_its_sum(values):
+            return True
+        if kind in "biufMm":
             continue
         cells = getattr(values, "iloc", values)
         try:
@@ -121,6 +127,15 @@ def _has_suspect_ends(table: Table) -> bool:
         if is_heading or is_note or second.startswith("{") or first.replace(" ", "") == name:
             return True
     return False
+
+
+def _ends_in_its_sum(values: Any) -> bool:
+    numbers = np.asarray(values)
+    if numbers.ndim != 1 or len(numbers) < 5 or not numbers[-1] > abs(float(numbers[-2])):
+        return False
+    with np.errstate(all="ignore"):
+        is_large = numbers[-1] >= 0.999 * np.nansum(numbers[-SAMPLE:-1], dtype=float) > 0
+        return bool(is_large and abs(np.nansum(numbers[:-1], dtype=float) / numbers[-1] - 1) < 1e-4)
 
 
 def _texts(table: Table, rows: Any) -> list[list[str]]:

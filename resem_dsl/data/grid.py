@@ -117,12 +117,15 @@ def _unit_rows(body: list[Row], header: list, where: str) -> list[Row]:
     named = [at for at, start in enumerate(starts) if start in words]
     for at in sorted({*named[:20], *range(max(len(body) - 3, 1), len(body))}):
         is_last, (row,) = at + 1 == len(body), texts(body[at : at + 1])
-        # A last row with no name may sum all the others.
-        start = 0 if is_last and not row[0] else max(at - SAMPLE, 0)
+        start = max(at - SAMPLE, 0)
+        if is_last and start and stray_rows.may_summarise(row, texts(body[start:at])):
+            start = 0
         others = texts(body[start:at]) if at > 1 else head[at + 1 :] or head[:at]
         if at in named[:20] and len(named) > max(len(body) / 5, 3) and not is_last:
             continue  # So many are an answer, such as "Average".
         stray_rows.refuse_summary(row, others, where, body[at][0], is_last, start == 0 and at > 1)
+    if stray_rows.may_summarise(head[0], head[1:]):
+        stray_rows.refuse_summary(head[0], texts(body[1:]), where, body[0][0], False, True)
     return body
 
 

@@ -1,6 +1,7 @@
 """From a column of text to numbers: its decimal mark, its unit, or its order of day and month."""
 
 import decimal
+import re
 from numbers import Real
 from typing import TYPE_CHECKING
 
@@ -13,6 +14,8 @@ from resem_dsl.errors import DataError, listed, shown, warn
 
 if TYPE_CHECKING:
     from resem_dsl.data.column import Column
+
+_THOUSANDS = re.compile(r"-?[1-9][0-9]{0,2}\.[0-9]{3}")
 
 
 def parsed(column: "Column", other_cure: str) -> Floats:
@@ -67,13 +70,18 @@ def days_in(column: "Column", filled: list[str]) -> Floats:
 def without_unit(column: "Column", filled: list[str]) -> "Column":
     parts = {text: own for text in filled if (own := amounts.amount_parts(text))}
     units = {unit: text for text, (number, unit) in parts.items() if unit or number != "0"}
-    if not any(char.isalpha() for unit in units for char in unit):
-        units.pop("", None)  # A sign such as $ may be left off, but 5k is not on 300's scale.
-    if len(units) > 1 or any(char in "<>~≤≥" for unit in units for char in unit):
+    is_money = any(map(amounts.is_money, units))
+    if is_money and not any(char.isalpha() for unit in units for char in unit):
+        units.pop("", None)  # A sign such as $ may be left off, but 5% is not on 0.2's scale.
+    is_vague = any(char in "<>~≤≥+" for unit in units for char in unit) or "-" in units
+    if len(units) > 1 or is_vague:
         raise DataError(
             f"Column {shown(column.name)} must have exact amounts in one unit, but it has "
             f"{listed(units.values(), 3)}. Convert them to one."
         )
+    dotted = [number for number, _ in parts.values() if "." in number]
+    if is_money and dotted and all(map(_THOUSANDS.fullmatch, dotted)):  # Cents have two digits.
+        column = attrs.evolve(column, rules=attrs.evolve(column.rules, likely_decimal=None))
     cells = [
         parts[text][0] if isinstance(cell, str) and text in parts else cell
         for cell, text in zip(column.distinct[1], column.texts, strict=True)

@@ -23,6 +23,7 @@ _SUMMARY = re.compile(
 _STATISTIC = re.compile(r"min(imum)?|max(imum)?|count|n|sd|st(d|andard)\.? ?dev(iation)?\.?")
 _NOTE = re.compile(r"(sources?|notes?|n\.?b\.?|footnote|legend)\b.{0,3}[:.]|[*†‡]|\(?[0-9a-z]\) ")
 _UNIT = re.compile(r"[(\[].{1,20}[)\]]|%|[$€£]|k?g|[kcm]?m|years?|yrs?|months?|days?|usd|eur")
+_DASHES = ("-", "--", "---", "\N{EN DASH}", "\N{EM DASH}")
 
 
 @attrs.frozen
@@ -78,6 +79,8 @@ def refuse_second_header(header: Cells, head: Sequence[Cells], where: str, numbe
     first, *others = head
     if len(others) < 2:
         return
+    if len(first) > 1 and any(first) and all(text in _DASHES for text in first if text):
+        raise DataError(f"{where} {number} holds nothing but dashes. {_cure(number)}")
     worded = [at for at, text in enumerate(first) if text and not _is_figure(text)]
     columns = list(zip(*others, strict=True))
     odd = [at for at in worded if _are_figures(columns[at]) and not _is_no_answer(first[at])]
@@ -92,7 +95,7 @@ def refuse_second_header(header: Cells, head: Sequence[Cells], where: str, numbe
     ):
         return
     is_units = any(_UNIT.fullmatch(first[at].lower()) for at in odd)
-    is_bare = any(not text and all(column) for text, column in zip(first, columns, strict=True))
+    is_bare = _is_bare(first, columns)
     # Under a header, a word stands where ids or figures do in more than one column.
     words = [at for at in worded if at in odd or all(re.search("[0-9]", x) for x in columns[at])]
     if is_echo or is_units or is_bare or len(words) > 1 or odd[0] == 0 or odd[0] in echoes:
@@ -115,7 +118,9 @@ def footnotes(tail: Sequence[Cells], where: str, numbers: Sequence[int]) -> int:
         is_apart = numbers[start] > numbers[start - 1] + 1
         if _is_like(text, [row[at] for row in tail[:start]]):
             continue
-        if _NOTE.match(text.lower()) or len(text.split()) > longest + (0 if is_apart else 2):
+        words = text.split()
+        is_name = not is_apart and 2 * sum(word[0].isupper() for word in words) > len(words)
+        if _NOTE.match(text.lower()) or (len(words) > longest + 2 * (not is_apart) and not is_name):
             more = f", and the {len(tail) - start - 1} after it," * (start + 1 < len(tail))
             warn(
                 f"{where} {numbers[start]}{more} is left out, because it looks like a note: "
@@ -129,26 +134,43 @@ def is_summary_word(cell: object) -> bool:
     return isinstance(cell, str) and len(cell) < 60 and bool(_SUMMARY.fullmatch(_word(cell)))
 
 
+def may_summarise(row: Cells, near: Sequence[Cells]) -> bool:
+    """Whether it is worth comparing with all other rows: it is bare or huge beside those `near`."""
+    columns = list(zip(*near, strict=True))
+    if not columns or _is_bare(row, columns):
+        return bool(columns)
+    return any(
+        (value := cell_text.number_of(text, ".")) and value >= 0.999 * sum(_numbers(column)) > 0
+        for text, column in zip(row, columns, strict=True)
+    )
+
+
 def refuse_summary(
     row: Cells, others: Sequence[Cells], where: str, number: int, is_last: bool, is_whole: bool
 ) -> None:
-    """`others` are rows above it, and `is_whole` if they are all of those."""
+    """`others` are rows beside it, and `is_whole` if they are all that it could summarise."""
     at, text = next(((at, text) for at, text in enumerate(row) if text), (0, ""))
     is_named = is_summary_word(text) or bool(_STATISTIC.fullmatch(_word(text)))
     others = [other for other in others if not is_summary_word(other[at])]
+    columns = list(zip(*others, strict=True))
+    sums = sum(map(_summarises, row, columns)) if is_whole and len(others) > 3 else 0
+    if sums > 1 and 2 * sums > sum(map(_is_figure, row)) and not _is_like(row[0], columns[0]):
+        raise DataError(
+            f"{where} {number} starts with {shown(text)}, and holds the totals or means of the "
+            f"other rows, so it looks like a summary and not a unit. {_cure(number)}"
+        )
     if not (is_named or (is_last and not row[0])) or not others:
         return
-    columns = list(zip(*others, strict=True))
-    is_odd = is_named and _are_figures(columns[at])
-    is_bare = any(not cell and all(column) for cell, column in zip(row, columns, strict=True))
-    has_figure = any(map(_is_figure, row))
-    adds_up = is_whole and len(others) > 3 and any(map(_summarises, row, columns))
+    is_odd, is_bare = is_named and _are_figures(columns[at]), _is_bare(row, columns)
+    has_figure, adds_up = any(map(_is_figure, row)), sums > 0
     is_summary = (
         (is_odd or is_bare or adds_up) and has_figure
         if is_summary_word(text)
         else (is_odd or (is_bare and adds_up))
     )
-    is_unlike_ids = is_summary_word(text) and all(re.search("[0-9]", cell) for cell in columns[at])
+    is_unlike_ids = (is_summary_word(text) or (is_named and is_bare)) and all(
+        re.search("[0-9]", cell) for cell in columns[at]
+    )
     if is_summary or is_unlike_ids or (is_last and _TOTALS.fullmatch(_word(text))):
         raise DataError(
             f"{where} {number} starts with {shown(text)}, so it looks like a summary and not a "
@@ -164,7 +186,7 @@ def _cure(number: int) -> str:
 
 
 def _word(text: str) -> str:
-    return text.strip().lower().rstrip(":")
+    return text.strip().lower().rstrip(":.")
 
 
 def _folded(text: str) -> str:
@@ -197,9 +219,23 @@ def _is_like(text: str, column: Cells) -> bool:
     return is_number or 2 * Counter(map(shape, column))[shape(text)] > len(column)
 
 
+def _is_bare(row: Cells, columns: Sequence[Cells]) -> bool:
+    """Whether it has a gap where no other row has."""
+    return any(not text and all(column) for text, column in zip(row, columns, strict=True))
+
+
+def _numbers(column: Cells) -> list[float]:
+    return [x for cell in column if (x := cell_text.number_of(cell, ".")) is not None]
+
+
 def _summarises(text: str, column: Cells) -> bool:
+    """Whether it is their sum or their mean, to the decimals that it shows."""
     value = cell_text.number_of(text, ".")
-    numbers = [x for cell in column if (x := cell_text.number_of(cell, ".")) is not None]
+    numbers = [] if value is None else _numbers(column)
     if value is None or len(set(numbers)) < 3 or value in numbers:
         return False
-    return any(abs(value - x) <= 1e-4 * abs(x) for x in (sum(numbers), sum(numbers) / len(numbers)))
+    decimals, total = len(text.partition(".")[2]), sum(numbers)
+    rounding = 0.51 * 10.0**-decimals * (decimals > 0)
+    return any(
+        abs(value - x) <= max(1e-4 * abs(x), rounding) for x in (total, total / len(numbers))
+    )

@@ -1,8 +1,10 @@
 """Spreadsheets: their sheets, and the one that a design means."""
 
 import io
+import re
 import zipfile
 from collections.abc import Callable, Iterable
+from itertools import chain
 from pathlib import Path
 from typing import Any
 
@@ -12,6 +14,8 @@ from resem_dsl.data.column import Column
 from resem_dsl.data.delimited import Row
 from resem_dsl.data.table import Table
 from resem_dsl.errors import DataError, listed, shown
+
+_UNREADABLE = re.compile(rb' t="e"|</f>(<v ?/>|<v></v>)?</c>')  # An error, or a formula never run.
 
 
 def sheet_rows(path: Path, content: bytes, source: str, sheet: str | None) -> dict[str, list[Row]]:
@@ -41,20 +45,28 @@ def _has_error_cells(content: bytes) -> bool:
         sheets = (
             x for x in archive.namelist() if x.startswith("xl/worksheets/") and x.endswith(".xml")
         )
-        return any(b' t="e"' in archive.read(name) for name in sheets)
+        return any(_UNREADABLE.search(archive.read(name)) for name in sheets)
 
 
 def _restore_error_cells(content: bytes, grids: dict[str, list[list[Any]]]) -> None:
-    """Calamine reads #DIV/0! as an empty cell, which would pass for a gap."""
+    """Calamine reads #DIV/0!, or a formula with no saved value, as a gap."""
     import openpyxl
 
-    book = openpyxl.load_workbook(io.BytesIO(content), read_only=True, data_only=True)
+    books = [
+        openpyxl.load_workbook(io.BytesIO(content), read_only=True, data_only=is_saved)
+        for is_saved in (True, False)
+    ]
     for name, grid in grids.items():
-        book[name].reset_dimensions()
-        for cell in (cell for row in book[name].iter_rows() for cell in row):
-            if cell.data_type == "e" and cell.row <= len(grid) and cell.column <= len(grid[0]):
-                grid[cell.row - 1][cell.column - 1] = cell.value
-    book.close()
+        for book in books:
+            book[name].reset_dimensions()
+        saved, typed = (chain.from_iterable(book[name].iter_rows()) for book in books)
+        for cell, own in zip(saved, typed, strict=True):
+            is_unrun = own.data_type == "f" and cell.data_type == "n" and cell.value is None
+            is_lost = is_unrun or cell.data_type == "e"
+            if is_lost and cell.row <= len(grid) and cell.column <= len(grid[0]):
+                grid[cell.row - 1][cell.column - 1] = cell.value or "#formula with no saved value"
+    for book in books:
+        book.close()
 
 
 @attrs.frozen(eq=False, repr=False)

@@ -176,7 +176,7 @@ class _Reader:
         """For an error inside a word such as grp/assets, which survey tools give to columns."""
         start = max((at or 0) - 100, 0)
         for word in re.finditer(r"""[^\s,()\[\]{}=<>|"'#]+""", self.text[start : start + 200]):
-            if word.start() < (at or 0) - start < word.end():
+            if word.start() < (at or 0) - start < word.end() and word[0].isprintable():
                 return f" If {word[0]} is a column, put it in quotes: {quoted(word[0])}."
         return ""
 

@@ -10,6 +10,7 @@ from resem_dsl.arrays import Flags
 from resem_dsl.compiler.program import Program
 from resem_dsl.data.cell_text import label_of
 from resem_dsl.data.column import Column, Labels
+from resem_dsl.data.copies import like
 from resem_dsl.data.identifiers import id_texts, rows_of
 from resem_dsl.data.reading import table_with
 from resem_dsl.data.table import Table
@@ -30,7 +31,6 @@ def joined(
         later = table_with(data, sample.id, program.columns)
         if sample.id is not None:
             later = later.replacing([like(later[sample.id], table[sample.id])])
-        if sample.id is not None:
             places = rows_of(
                 id_texts(table, sample.id), later, sample.id, allow_absent=allow_absent
             )
@@ -72,19 +72,6 @@ def merged(first: Table, later: Table, needed: Sequence[str]) -> Table:
         columns.append(again if is_fuller else first[name])
     kept = Table.of(columns, len(first), first.places)
     return kept.beside(later).beside(first)
-
-
-def like(column: Column, earlier: Column) -> Column:
-    """`column` by its labels or by its codes, whichever an `earlier` copy of it went by."""
-    if bool(column.value_labels) == bool(earlier.value_labels):
-        return column
-    labels = column.value_labels or earlier.value_labels
-    plain = set((earlier if column.value_labels else column).labels(exact_case=True).levels)
-    if len(plain - labels.keys()) > len(plain - set(labels.values())):
-        return column
-    if earlier.value_labels:
-        return column.with_labels(labels) if plain & labels.keys() else column
-    return column.without_labels()
 
 
 def _values(column: Column) -> Any:

@@ -12,13 +12,13 @@ import numpy as np
 
 from resem_dsl.compiler.lowering import lower
 from resem_dsl.data.column import Column
+from resem_dsl.data.copies import as_before_r, like
 from resem_dsl.data.identifiers import id_texts
 from resem_dsl.data.reading import table_with
 from resem_dsl.data.table import Table
 from resem_dsl.display.result import Result
 from resem_dsl.errors import RecordError, ResemError, ResemWarning, listed, shown
 from resem_dsl.plan import compile_design
-from resem_dsl.population.later_covariates import like
 from resem_dsl.population.units import Units
 from resem_dsl.records import json_format, snapshot
 from resem_dsl.records.record import Record, is_intact, read_unchecked, record_of, sealed
@@ -72,8 +72,23 @@ def verify(
     table = table_with(data, _frame_id(content), frame_columns)
     if content["sampler_version"] > SAMPLER_VERSION:
         raise RecordError("This record was drawn by a newer sampler. Upgrade resem_dsl.")
-    listings, later = _later_tables(content, later)
-    differences, notes = [], []
+    tables = table, *_later_tables(content, later)
+    result = _verified(stored, *tables, max_tries, False)
+    if not result and (other := _verified(stored, *tables, max_tries, True)):
+        return other
+    return result
+
+
+def _verified(
+    stored: Record,
+    table: Table,
+    listings: list[Table],
+    later: Table | None,
+    max_tries: int | None,
+    is_converted: bool,
+) -> Verification:
+    """If the data `is_converted`, another program has saved it since the draw."""
+    content, differences, notes = stored.to_dict(), [], []
     if not is_intact(stored):
         differences.append("The record's checksum does not match: it is damaged or was edited.")
     if content["fingerprints"]["later"] is not None and later is None:
@@ -92,8 +107,10 @@ def verify(
             )
     try:
         with warnings.catch_warnings(action="ignore", category=ResemWarning):
-            table, *listings = (_as_recorded(content, own) for own in (table, *listings))
-            later = None if later is None else _as_recorded(content, later)
+            table, *listings = (
+                _as_recorded(content, own, is_converted) for own in (table, *listings)
+            )
+            later = None if later is None else _as_recorded(content, later, is_converted)
             differences += _data_differences(stored, table)
             again = _redrawn(stored, table, listings, later, max_tries, False).to_dict()
             if stored._program.frame_clusters and not _agree(
@@ -114,7 +131,7 @@ def verify(
         differences.append(
             f"The draw cannot be repeated on this data. {' '.join(str(error).split())}"
         )
-    return Verification(tuple(differences), tuple(notes))
+    return Verification(tuple(dict.fromkeys(differences)), tuple(notes))
 
 
 def _listings(content: dict[str, Any]) -> list[dict[str, Any]]:
@@ -146,7 +163,7 @@ def _frame_id(content: dict[str, Any]) -> str | None:
     return next(iter(json_format.steps(content)), content)["id"]
 
 
-def _as_recorded(content: dict[str, Any], table: Table) -> Table:
+def _as_recorded(content: dict[str, Any], table: Table, is_converted: bool) -> Table:
     """With each labelled column read by its labels or its codes, as it was for the draw."""
     labels, id = content.get("value_labels", {}), content["id"] or snapshot.ROW
     known = snapshot.restored_table(id, content["ids"]["sampled"], content["columns"], labels)
@@ -154,7 +171,10 @@ def _as_recorded(content: dict[str, Any], table: Table) -> Table:
     for name in (name for name in dict.fromkeys([*known.names, *labels]) if name in table):
         own = table[name]
         earlier = known[name] if name in known else Column(name, np.zeros(0))
-        again = like(own, attrs.evolve(earlier, value_labels=labels.get(name, {})))
+        if is_converted:
+            own = as_before_r(own, is_amount=name in known and earlier.values.dtype != object)
+        earlier = attrs.evolve(earlier, value_labels=labels.get(name, {}))
+        again = like(own, earlier, by_codes=is_converted)
         if content["format_version"] == 1 and own.codes is not None:
             again = (
                 _as_in_release_1(own) if again is own or earlier.values.dtype != object else again
