@@ -49,6 +49,16 @@ def many_arms(rng, covariates, arms, threshold, wanted):
     return found[:wanted], tried
 
 
+def by_criterion(rng, rows, treated, distance, batches):
+    """The `distance` of each candidate's summed `rows`. Candidates are as in `assignments`."""
+    rows, distances = rows.astype(np.float32), []
+    for _ in range(batches):
+        keys = rng.random((BATCH, len(rows)), dtype=np.float32)
+        marks = keys <= np.partition(keys, treated - 1, axis=1)[:, treated - 1 : treated]
+        distances.append(distance(marks.astype(np.float32) @ rows))
+    return np.concatenate(distances)
+
+
 def samples(rng, rows, size, threshold, wanted):
     """`Generator.choice` and a gathered sum, on `rows` that are whitened already."""
     found, tried = [], 0

@@ -1,4 +1,4 @@
-"""Time and memory at scale, and start-up: python -m benchmarks.scale (Linux only)
+"""Time and memory at scale, and start-up: python -m benchmarks.scale [work] (Linux only)
 
 Each case runs three times, in fresh processes. The time is the least, and the memory is the
 greatest peak resident size above the loaded table. Ids are in random order.
@@ -48,7 +48,7 @@ def work(kind, size, times):
         if kind.startswith("sample"):
             design = rd.Survey(rd.SRS(size // 1000) | criterion)
         if kind.startswith("PPS"):
-            design = rd.Survey(rd.PPS(size // 100, size="size"))
+            design = rd.Survey(rd.PPS(10_000, size="size"))
         if kind == "test":
             options = {"draws": times, "seed": 1, "workers": 1}
             return rd.randomization_test(design, data, outcome="y", treatment=treated, **options)
@@ -76,7 +76,7 @@ def wall_time(*command, cache):
     return time.perf_counter() - start
 
 
-def main():
+def main(only=""):
     p.print_header("work", "units", "repeats", "seconds", "peak MB", "peak / covariates")
     cases = []
     for kind, size in (("sample", 10**7), ("assign", 10**6)):
@@ -86,13 +86,15 @@ def main():
     cases += [(kind, 10**power, 1) for kind in ("PPS", "PPS, ids") for power in (5, 6, 7)]
     for kind in ("test", "simulate"):
         cases += [(kind, 1000, 2000), (kind, 1000, 20_000), (kind, 10_000, 2000)]
-    for kind, size, times in cases:
+    for kind, size, times in (case for case in cases if only in case[0]):
         spawn = multiprocessing.get_context("spawn")
         with ProcessPoolExecutor(1, spawn, max_tasks_per_child=1) as fresh:
             runs = [fresh.submit(measure, kind, size, times).result() for _ in range(3)]
         seconds, peak = min(run[0] for run in runs), max(run[1] for run in runs)
         share = f"{peak / (size * 80 / 2**20):.2f}" if times == 1 and "PPS" not in kind else ""
         p.print_row(kind, f"{size:,}", f"{times:,}", f"{seconds:.3f}", f"{peak:.0f}", share)
+    if only:
+        return
 
     print()
     p.print_header("start-up", "cold seconds", "warm seconds")
@@ -115,4 +117,4 @@ def main():
 
 
 if __name__ == "__main__":
-    main()
+    main(*sys.argv[1:])

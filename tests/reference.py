@@ -78,3 +78,17 @@ def hc2(y, design):
     y, solver = np.asarray(y), np.linalg.pinv(design)
     residuals, leverage = y - design @ (solver @ y), (design * solver.T).sum(1)
     return solver @ y, solver * (residuals**2 / (1 - leverage)) @ solver.T
+
+
+def t_statistics(Z, arms, groups=None):
+    """By pair of arms and covariate: the difference in means over its sd under the design."""
+    Z = np.asarray(Z, float).reshape(len(Z), -1)
+    groups, rows = np.zeros(len(Z)) if groups is None else np.asarray(groups), []
+    for p, q in itertools.combinations(range(arms.max() + 1), 2):
+        gap, variance = 0, 0
+        for group in np.unique(groups):
+            z, a = Z[groups == group], arms[groups == group]
+            gap += len(z) * (z[a == q].mean(0) - z[a == p].mean(0))
+            variance += len(z) ** 2 * (1 / (a == p).sum() + 1 / (a == q).sum()) * z.var(0, ddof=1)
+        rows.append(gap / np.sqrt(variance))
+    return np.array(rows)

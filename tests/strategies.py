@@ -25,6 +25,10 @@ sets = st.lists(terms, min_size=1, max_size=3)
 thresholds = st.one_of(
     st.floats(0, exclude_min=True), st.floats(0, 1, exclude_min=True).map(rd.accept), symbols
 )
+DISTANCES = [rd.mahalanobis, rd.euclidean, rd.max_t]
+distances = st.builds(lambda kind, covariates: kind(covariates), st.sampled_from(DISTANCES), sets)
+bounded = st.builds(lambda distance, threshold: distance <= threshold, distances, thresholds)
+ranked = st.builds(lambda distance, m: distance <= rd.best_of(m), distances, st.integers(1, 999))
 finite = st.floats(allow_nan=False, allow_infinity=False)
 coefficients = st.none() | st.lists(finite, max_size=3) | st.dictionaries(names, finite, max_size=2)
 
@@ -74,8 +78,10 @@ def _stage(draw, stage, mechanism, option):
     if mechanism is rd.PPS:
         size["size"] = draw(names | st.none() if clusters else names)
     built = mechanism(**size, **{option: groups}, clusters=clusters)
+    if mechanism is not rd.PPS and draw(st.integers(0, 4)) == 0:
+        return stage(built | draw(bounded), search="walk")
     if draw(st.booleans()):
-        built = built | rd.mahalanobis(draw(sets)) <= draw(thresholds)
+        built |= draw(bounded | ranked | st.builds(rd.tiers, bounded, bounded | ranked))
     return stage(built)
 
 
@@ -89,18 +95,10 @@ def written_designs(draw):
     greedy = st.builds(rd.GreedyPairSwitch, counts, sets).map(rd.Assign)
     coins = st.builds(rd.Bernoulli, st.floats(0.01, 0.99) | symbols).map(rd.Assign)
     assign = draw(_stage(rd.Assign, rd.CRE, "blocks") | greedy | coins | _named_arms())
-    design = draw(
-        st.sampled_from(
-            [
-                survey,
-                assign,
-                survey >> assign,
-                chain,
-                chain >> assign,
-                rd.single_stage(survey >> assign),
-            ]
-        )
-    )
+    forms = [survey, assign, survey >> assign, chain, chain >> assign]
+    if not any(word in str(survey >> assign) for word in ("best_of", "walk")):
+        forms.append(rd.single_stage(survey >> assign))
+    design = draw(st.sampled_from(forms))
     if draw(st.booleans()):
         maybe = st.none() | st.lists(terms, max_size=2)
         options = {"slopes": st.sampled_from(["separate", "shared"]), "gamma": coefficients}
@@ -292,6 +290,12 @@ _FIRST_STAGES = [
     "Weighted(size, strata=region, clusters=village)",
     "Weighted(size)",
 ]
+_CRITERIA = [
+    'mahalanobis(x, on="means") <= accept(0.3)',
+    *(f"{kind.__name__}(x, other) <= accept(0.3)" for kind in DISTANCES),
+    "max_t(x, other) <= best_of(5)",
+    "tiers(mahalanobis(x) <= accept(0.3), euclidean(other) <= accept(0.7))",
+]
 _LATER_STAGES = [
     "SRS(each=3, strata=village, clusters=home)",
     "SRS(each=4, strata=village)",
@@ -310,6 +314,7 @@ class Chain:
     assignment: str | None  # The options of CRE.
     balanced: tuple[bool, ...]
     is_adjusted: bool
+    criterion: str
 
     @property
     def data(self):
@@ -329,7 +334,7 @@ class Chain:
     def design(self):
         stages = [("Survey", x) for x in self.samplings]
         stages += [("Assign", f"CRE(share=0.5, {self.assignment})")] * (self.assignment is not None)
-        criterion = ' | mahalanobis(x, on="means") <= accept(0.3)'
+        criterion = f" | {self.criterion}"
         texts = [
             f"{stage}({text}{criterion * (is_balanced and 'Weighted' not in text)})"
             for (stage, text), is_balanced in zip(stages, self.balanced, strict=False)
@@ -353,4 +358,5 @@ def chains(draw):
         draw(st.sampled_from(options)),
         draw(st.tuples(*[st.booleans()] * 4)),
         draw(st.booleans()),
+        draw(st.sampled_from(_CRITERIA)),
     )

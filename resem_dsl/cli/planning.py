@@ -112,8 +112,13 @@ def power(
     target: Annotated[float, Option("--power", help="The power to aim for.")] = 0.8,
     n: Annotated[int | None, Option("--n", help="The study's size, if not the design's.")] = None,
     N: Annotated[int | None, Option("--N", help="The population's size.")] = None,
-    R2_S: Annotated[float | None, Option("--R2-S", "--R2_S", help="The share W explains.")] = None,
-    R2_T: Annotated[float | None, Option("--R2-T", "--R2_T", help="The share X explains.")] = None,
+    R2_S: Annotated[
+        list[float] | None, Option("--R2-S", "--R2_S", help="The share W explains.")
+    ] = None,
+    R2_T: Annotated[
+        list[float] | None,
+        Option("--R2-T", "--R2_T", help="The share X explains. Repeat it for tiers."),
+    ] = None,
     R2_E: Annotated[float | None, Option("--R2-E", "--R2_E", help="The share E explains.")] = None,
     R2_C: Annotated[float | None, Option("--R2-C", "--R2_C", help="The share C explains.")] = None,
     effect_sd: Annotated[float | None, Option(help="The sd of the unit effects.")] = None,
@@ -139,7 +144,8 @@ def power(
     """Give the power, the sample size needed and the minimum detectable effect."""
     from resem_dsl.planning.power_summary import power_summary
 
-    shares = {"R2_S": R2_S, "R2_T": R2_T, "R2_E": R2_E, "R2_C": R2_C, "R2_effect": R2_effect}
+    shares: dict[str, Any] = {"R2_S": R2_S or None, "R2_T": R2_T or None}
+    shares |= {"R2_E": R2_E, "R2_C": R2_C, "R2_effect": R2_effect}
     declared = design_of(design)
     values = {"sd": _sds(by_arm("--sd", sd, declared)), "of": tuple(of) if of else None}
     values |= {"N": N, "effect_sd": effect_sd, "J": J, "K": K, **shares}

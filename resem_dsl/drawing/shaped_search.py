@@ -221,20 +221,20 @@ class WalkingSearch(ShapedSearch):
             return super().run(states, max_tries, **options)
         size = len(states)
         chosen, tries = np.zeros((size, self.layout.drawn), np.uint32), np.zeros(size, np.int64)
-        accepted, is_stirred = np.zeros(size, dtype=bool), True
+        accepted, distances, is_stirred = np.zeros(size, dtype=bool), np.full(size, np.inf), True
         for at, state in enumerate(states):
             walked = self._walk.run(state, max_tries)
             chosen[at], tries[at], accepted[at] = walked.chosen, walked.steps, walked.is_inside
+            distances[at] = walked.distance * self.threshold
             is_stirred &= walked.is_stirred or not walked.is_inside
             if options.get("stop_at_failure") and not walked.is_inside:
-                chosen[at:] = walked.chosen
                 break
         if not is_stirred:
             warn(
                 f"The walk moved too few units to be trusted: its {self.stage.role.draw} meets the "
                 "threshold, but may be far from uniform among those that do. Relax the threshold."
             )
-        return Found(chosen, self.distance(chosen), tries, accepted)
+        return Found(chosen, distances, tries, accepted)
 
     @cached_property
     def _walks(self) -> bool:

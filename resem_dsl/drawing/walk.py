@@ -22,6 +22,7 @@ from resem_dsl.runtime.chunks import check_stop
 
 _LEAST_STEPS = 10_000  # Small problems mix worst, and cost least.
 _PILOT_STEPS = 1500
+_PATIENCE = 10  # Times the steps expected.
 _WORK_PER_CALL = 3e8
 _BITS = 0.7213475204444817  # exp(-x / 2) is 2 to the power -x times this.
 
@@ -37,6 +38,7 @@ class Schedule:
 @attrs.frozen(eq=False)
 class Walked:
     chosen: Array
+    distance: float  # The largest of its tiers' over their thresholds.
     steps: int
     is_inside: bool
     is_stirred: bool  # Whether it has moved enough units to have forgotten its start.
@@ -85,15 +87,45 @@ class Walk:
         return attrs.evolve(best, steps=max(best.steps, _LEAST_STEPS))
 
     def run(self, seed: Words, most: int) -> Walked:
-        plan, state, tally = self.schedule, self._started(seed), np.zeros(3, np.int64)
-        self._advance(state, plan.slopes, tally, plan.burn_in, plan.count, most)
-        chosen = state[1][self._listed]
-        is_stirred = tally[walk.ACCEPTED] >= len(self._movable)
-        return Walked(chosen, int(tally[walk.STEPS]), tally[walk.INSIDE] == plan.count, is_stirred)
+        """One that never gets inside starts afresh: an outsized unit can hold it in a dip."""
+        plan, steps = self.schedule, 0
+        while True:
+            state, tally = self._started(seed), np.zeros(3, np.int64)
+            first, seed = state[1].copy(), state[0]
+            trial = min(most - steps, math.ceil(min(_PATIENCE * plan.steps, most)))
+            self._advance(state, plan.slopes, tally, plan.burn_in, plan.count, trial)
+            if tally[walk.INSIDE]:
+                self._advance(state, plan.slopes, tally, plan.burn_in, plan.count, most - steps)
+            steps += int(tally[walk.STEPS])
+            if tally[walk.INSIDE] or steps >= most:
+                is_stirred = self._is_stirred(first, state[1], tally[walk.ACCEPTED])
+                is_inside = tally[walk.INSIDE] == plan.count
+                chosen = state[1][self._listed]
+                return Walked(chosen, self._distance(state[2]), steps, is_inside, is_stirred)
+
+    def _distance(self, now: Floats) -> float:
+        start, distance = 0, 0.0
+        for tier, _, width in self._order:
+            own, start = now[start : start + width].tolist(), start + width
+            size = max(map(abs, own)) if tier.is_largest else math.fsum(x * x for x in own)
+            distance = max(distance, size)
+        return distance
+
+    def _is_stirred(self, first: Array, last: Array, accepted: int) -> bool:
+        """Whether about as many units have changed parts as a fresh draw would change."""
+        parts = np.empty_like(self._parts)
+        parts[first] = self._parts
+        moved, due = int(np.count_nonzero(parts[last] != self._parts)), self._due_moves
+        return accepted >= len(self._movable) and moved >= due - max(due / 4, 5 * math.sqrt(due))
+
+    @cached_property
+    def _due_moves(self) -> float:
+        counts = self._layout.counts[:, self._layout.among]
+        return float((counts * (1 - counts / np.maximum(counts.sum(1, keepdims=True), 1))).sum())
 
     def _started(self, seed: Words) -> tuple[Words, Array, Floats]:
         """Its stream, its slots and its coordinates."""
-        state = seed.copy(), self._slots.copy(), np.zeros(self._table.shape[1])
+        state = seed.copy(), self._slots.copy(), _aligned(self._table[0])
         walk.start(state[0], self._spans, state[1], self._parts, self._table, state[2])
         return state
 
@@ -126,7 +158,7 @@ class Walk:
         ]
         by_unit = self.metric.contributions()
         by_unit = np.vstack([np.zeros(by_unit.shape[2]), by_unit.reshape(-1, by_unit.shape[2])])
-        return product(by_unit, np.vstack(rows).T)
+        return _aligned(product(by_unit, np.vstack(rows).T))
 
     def _betas(self, steepness: float) -> list[float]:
         """At a steepness of 1, a tier's mean distance under its weights is about its bound."""
@@ -205,6 +237,14 @@ class Walk:
             sizes.cumsum() - sizes.ravel(), sizes.ravel()
         )
         return rows.astype(np.uint32)
+
+
+def _aligned(values: Floats) -> Floats:
+    """A copy that starts on a line of the cache, so that no load of whole lanes straddles two."""
+    room = np.empty(values.size + LANES)
+    copy = room[-room.ctypes.data // 8 % LANES :][: values.size].reshape(values.shape)
+    copy[:] = values
+    return copy
 
 
 def _rounded(steps: float) -> int:

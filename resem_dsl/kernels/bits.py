@@ -89,38 +89,75 @@ def leading_zeros(_typing: Any, word: Any) -> Any:
 
 
 @intrinsic
-def moved_squares(_typing: Any, now: Any, table: Any, rows: Any, start: Any, stop: Any) -> Any:
-    """With a, b, c, d = table[rows], the sum of ((now + a - b) + (c - d))[start:stop] ** 2.
+def prefetch(_typing: Any, table: Any, index: Any) -> Any:
+    """Start to bring `table.flat[index]` into the cache."""
 
-    The length is a multiple of LANES. Each lane has its own sum, and those are added by halves, so
-    the result is the same whatever the machine's own vectors are.
+    def emit(context: Any, builder: Any, signature: Any, args: Any) -> Any:
+        data = context.make_array(signature.args[0])(context, builder, args[0]).data
+        place = builder.bitcast(builder.gep(data, [args[1]]), cgutils.voidptr_t)
+        kind = ir.FunctionType(ir.VoidType(), [place.type, *[ir.IntType(32)] * 3])
+        call = cgutils.get_or_insert_function(builder.module, kind, "llvm.prefetch.p0")
+        builder.call(call, [place, *map(ir.IntType(32), (0, 3, 1))])
+
+    return types.void(table, types.int64), emit
+
+
+def _moved(context: Any, builder: Any, signature: Any, args: Any) -> Any:
+    """From now, table and rows: the place of some lanes of now, and their new value."""
+    now, table = (
+        context.make_array(kind)(context, builder, value)
+        for kind, value in zip(signature.args[:2], args, strict=False)
+    )
+    vector, width = ir.VectorType(ir.DoubleType(), LANES), builder.extract_value(table.shape, 1)
+    offsets = [builder.mul(row, width) for row in cgutils.unpack_tuple(builder, args[2], 4)]
+
+    def place(array: Any, index: Any) -> Any:
+        return builder.bitcast(builder.gep(array.data, [index]), vector.as_pointer())
+
+    def lanes(at: Any) -> tuple[Any, Any]:
+        places = place(now, at), *(place(table, builder.add(offset, at)) for offset in offsets)
+        old, a, b, c, d = (builder.load(x, align=8, typ=vector) for x in places)
+        return places[0], builder.fadd(builder.fsub(builder.fadd(old, a), b), builder.fsub(c, d))
+
+    return lanes, width
+
+
+_ROWS = types.UniTuple(types.int64, 4)
+
+
+@intrinsic
+def move(_typing: Any, now: Any, table: Any, rows: Any) -> Any:
+    """With a, b, c, d = table[rows], set now to (now + a - b) + (c - d), in whole LANES."""
+
+    def emit(context: Any, builder: Any, signature: Any, args: Any) -> Any:
+        lanes, width = _moved(context, builder, signature, args)
+        with cgutils.for_range_slice(builder, width.type(0), width, width.type(LANES)) as (at, _):
+            builder.store(*lanes(at)[::-1], align=8)
+
+    return types.void(now, table, _ROWS), emit
+
+
+@intrinsic
+def moved_squares(_typing: Any, now: Any, table: Any, rows: Any, start: Any, stop: Any) -> Any:
+    """The sum of the squares that `move` would leave in now[start:stop].
+
+    Each lane has its own sum, and those are added by halves, so the result is the same whatever
+    the machine's own vectors are.
     """
 
     def emit(context: Any, builder: Any, signature: Any, args: Any) -> Any:
-        now, table = (
-            context.make_array(kind)(context, builder, value)
-            for kind, value in zip(signature.args[:2], args, strict=False)
-        )
         word, vector = ir.IntType(64), ir.VectorType(ir.DoubleType(), LANES)
-        width = cgutils.unpack_tuple(builder, table.shape)[1]
-        offsets = [builder.mul(row, width) for row in cgutils.unpack_tuple(builder, args[2], 4)]
-
-        def load(array: Any, index: Any) -> Any:
-            pointer = builder.bitcast(builder.gep(array.data, [index]), vector.as_pointer())
-            return builder.load(pointer, align=8, typ=vector)
-
-        total = cgutils.alloca_once(builder, vector)
+        lanes, total = (
+            _moved(context, builder, signature, args)[0],
+            cgutils.alloca_once(builder, vector),
+        )
         builder.store(vector(None), total)
         with cgutils.for_range_slice(builder, args[3], args[4], word(LANES)) as (at, _):
-            a, b, c, d = (load(table, builder.add(offset, at)) for offset in offsets)
-            moved = builder.fadd(
-                builder.fsub(builder.fadd(load(now, at), a), b), builder.fsub(c, d)
-            )
+            moved = lanes(at)[1]
             builder.store(builder.fadd(builder.load(total), builder.fmul(moved, moved)), total)
         sums = [builder.extract_element(builder.load(total), word(lane)) for lane in range(LANES)]
         while (half := len(sums) // 2) > 0:
             sums = [builder.fadd(x, y) for x, y in zip(sums[:half], sums[half:], strict=True)]
         return sums[0]
 
-    indices = types.UniTuple(types.int64, 4)
-    return types.float64(now, table, indices, types.int64, types.int64), emit
+    return types.float64(now, table, _ROWS, types.int64, types.int64), emit

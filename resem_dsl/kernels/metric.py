@@ -195,7 +195,10 @@ class Pivotal(Metric):
         return 300 + 100 * self.values.shape[1] + 10 * self.layout.drawn * len(self.values)
 
     def search(self, is_screened: bool, *progress: Any) -> int:
+        most = self.layout.sizes.max()
         return pivotal.search(
+            np.empty(most, np.uint32),
+            np.empty(most),
             np.array(self.layout.sizes),
             self.layout.chances,
             self.values,

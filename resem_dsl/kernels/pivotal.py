@@ -44,6 +44,8 @@ def _duels(
 
 @kernel
 def search(
+    units: Array,
+    own: Floats,
     sizes: Ints,
     chances: Floats,
     values: Floats,
@@ -61,9 +63,9 @@ def search(
     """As `rejection.search`, for units sorted into strata of these `sizes`.
 
     Each stratum is settled but for one unit, and then those meet. So a stratum's count is the
-    floor or the ceiling of its chances' sum.
+    floor or the ceiling of its chances' sum. `units` and `own` are room for the largest stratum:
+    NumPy gives them large pages, which a shuffle of millions needs.
     """
-    units, own = np.empty(sizes.max(), np.uint32), np.empty(sizes.max())
     holders, held = np.empty(len(sizes), np.uint32), np.empty(len(sizes))
     picks = np.empty(chosen.shape[1] + 1, np.uint32)
     while draw < len(states) and budget > 0:

@@ -12,15 +12,16 @@ from numba import int64 as i64
 from numba import uint64 as u64
 
 from resem_dsl.arrays import Array, Floats, Ints, Words
-from resem_dsl.kernels.bits import high_product, leading_zeros, moved_squares
+from resem_dsl.kernels.bits import LANES, high_product, leading_zeros, move, moved_squares, prefetch
 from resem_dsl.kernels.lots import below
-from resem_dsl.kernels.rejection import random_word
+from resem_dsl.kernels.rejection import State, random_word
 from resem_dsl.runtime.jit import kernel, step
 
 # The columns of `movable`, which has a row for each slot that a step can start from.
 SLOT, PART_START, PART_SIZE, GROUP_START, OTHERS = range(5)
 # The entries of `tally`.
 STEPS, ACCEPTED, INSIDE = range(3)
+_CACHED = 1 << 16  # A table of this many numbers stays near the core.
 
 
 @step
@@ -54,6 +55,18 @@ def _energy(
     return energy
 
 
+@step
+def _picked(state: State, movable: Array) -> tuple[State, Any, Any, Any]:
+    """A step's two slots, and the word that decides on their swap."""
+    state, word = random_word(state)
+    at = high_product(word, u64(len(movable)))
+    other = high_product(word * u64(len(movable)), u64(movable[at, OTHERS]))
+    other += u64(movable[at, GROUP_START])
+    other += u64(movable[at, PART_SIZE]) * u64(other >= movable[at, PART_START])
+    state, word = random_word(state)
+    return state, u64(movable[at, SLOT]), other, word
+
+
 @kernel
 def start(seed: Words, spans: Ints, slots: Array, parts: Array, table: Floats, now: Floats) -> None:
     """Shuffle the units within each span of slots, and sum their coordinates into `now`."""
@@ -84,20 +97,20 @@ def advance(
     burn_in: int,
     count: int,
     most: int,
-) -> float:
-    """Step on until `count` steps after the burn-in have ended inside, or `most` have been made.
-
-    Returns the least energy seen.
-    """
+) -> None:
+    """Step on until `count` steps after the burn-in have ended inside, or `most` have been made."""
     state, others = (seed[0], seed[1], seed[2], seed[3]), (len(table) - 1) // len(slots)
     loose, (made, accepted, inside) = stops[-1] if len(stops) else 0, tally
-    least = energy = _energy(table, (0, 0, 0, 0), now, stops, slopes, loose)
+    energy = _energy(table, (0, 0, 0, 0), now, stops, slopes, loose)
+    # No swap changes which slots come next, so the next step's rows can be on their way.
+    coming, width = _picked(state, movable), len(now)
     while inside < count and made < most:
-        state, word = random_word(state)
-        own = movable[high_product(word, u64(len(movable)))]
-        one = i64(own[SLOT])
-        other = i64(own[GROUP_START] + high_product(word * u64(len(movable)), u64(own[OTHERS])))
-        other += i64(own[PART_SIZE]) * (other >= own[PART_START])
+        state, one, other, word = coming
+        coming = _picked(state, movable)
+        if others == 1 and table.size > _CACHED:
+            for slot in (coming[1], coming[2]):
+                for at in range(0, width, LANES):
+                    prefetch(table, (i64(slots[slot]) + 1) * width + at)
         first, second = i64(slots[one]) * others, i64(slots[other]) * others
         p, q = i64(parts[one]), i64(parts[other])
         rows = (
@@ -107,15 +120,11 @@ def advance(
             (second + q) * (q > 0),
         )
         proposed = _energy(table, rows, now, stops, slopes, loose)
-        state, word = random_word(state)
         if _is_accepted(word, proposed - energy):
-            a, b, c, d = table[rows[0]], table[rows[1]], table[rows[2]], table[rows[3]]
-            for at in range(len(now)):
-                now[at] = (now[at] + a[at] - b[at]) + (c[at] - d[at])
+            move(now, table, rows)
             slots[one], slots[other] = slots[other], slots[one]
-            energy, least, accepted = proposed, min(least, proposed), accepted + 1
+            energy, accepted = proposed, accepted + 1
         made += 1
         inside += energy == 0 and made > burn_in
     seed[0], seed[1], seed[2], seed[3] = state
     tally[STEPS], tally[ACCEPTED], tally[INSIDE] = made, accepted, inside
-    return least

@@ -181,7 +181,11 @@ class Planned(Scenario):
 
     def _shares(self, name: str) -> list[float]:
         """One, or one for each tier."""
-        return [arguments.finite(name, x, 0, 1) for x in np.ravel(self.given.get(name, 0)).tolist()]
+        shares = np.ravel(self.given.get(name, 0)).tolist()
+        own = (stage for stage in self._described if name == f"R2_{stage.role.letter}")
+        if len(shares) > max((len(stage.criterion._tiers) for stage in own), default=1):
+            raise ResemError(f"{name} takes one share, or one for each tier of the criterion.")
+        return [arguments.finite(name, x, 0, 1) for x in shares]
 
     def _share(self, name: str, default: float) -> float:
         return arguments.finite(name, self.given.get(name, default), 0, 1)

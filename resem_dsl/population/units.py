@@ -345,10 +345,13 @@ class Units:
         """A numeric column that must be complete in `rows`, with a value for each row."""
         column = self.table.column(argument, value)
         values = column.numbers()
-        rows = np.sort(self.rows)
-        column.take(rows).require_complete(np.isnan(values[rows]), cure)
-        column.take(rows).require_finite(values[rows])
-        if doubt := column.doubt_of_codes(values[rows]):
+        own = values
+        if len(self.rows) < len(values):
+            rows = np.sort(self.rows)
+            column, own = column.take(rows), values[rows]
+        column.require_complete(np.isnan(own), cure)
+        column.require_finite(own)
+        if doubt := column.doubt_of_codes(own):
             warn(doubt)
         return values
 
