@@ -2,6 +2,7 @@
 
 python tasks.py demo     run the demo
 python tasks.py test     run the tests; further arguments go to pytest
+python tasks.py browser  test the playground in Chromium, which it installs if there is none
 python tasks.py lint     ruff, mypy and the import layers
 python tasks.py wheel    install from a wheel and from a git URL elsewhere, and run the demo
 python tasks.py run ...  run a module of the checkout, such as benchmarks.speed
@@ -9,6 +10,7 @@ python tasks.py run ...  run a module of the checkout, such as benchmarks.speed
 
 import hashlib
 import os
+import shutil
 import subprocess
 import sys
 import tempfile
@@ -56,6 +58,19 @@ def check_installs() -> None:
             call(*pip, "uninstall", "--yes", "resem_dsl", cwd=folder)
 
 
+def install_browser(python: Path) -> None:
+    """Debian's where that can be installed, and otherwise Playwright's own."""
+    if any(map(shutil.which, ("chromium", "chromium-browser", "google-chrome"))):
+        return
+    if shutil.which("apt-get") and os.geteuid() == 0:
+        call("apt-get", "update", "-qq")
+        call(
+            "apt-get", "install", "-qq", "--no-install-recommends", "chromium", "fonts-dejavu-core"
+        )
+    else:
+        call(python, "-m", "playwright", "install", "chromium")
+
+
 def main(task: str = "", *rest: str) -> None:
     if sys.version_info < (3, 11):  # noqa: UP036
         sys.exit("resem_dsl needs Python 3.11 or later.")
@@ -63,6 +78,9 @@ def main(task: str = "", *rest: str) -> None:
         call(set_up(), "-m", "resem_dsl", "demo", *rest)
     elif task == "test":
         call(set_up("test"), "-m", "pytest", "-q", "-n", "2", *rest)
+    elif task == "browser":
+        install_browser(python := set_up("browser"))
+        call(python, "-m", "pytest", "-q", "tests/browser", *rest)
     elif task == "lint":
         python = set_up("dev")
         call(python, "-m", "ruff", "check", ".")

@@ -1,5 +1,6 @@
 """`compile_design`, and the `Plan` that it returns."""
 
+from collections.abc import Callable
 from typing import Any
 
 import attrs
@@ -160,17 +161,18 @@ class Plan:
         workers: int | None = None,
         executor: Any = None,
         max_tries: int | None = None,
+        watch: Callable[[Any], object] | None = None,
     ) -> Any:
         """Draw and analyse `reps` studies. Repetition i uses entry i of `draws` under `seed`.
 
         The outcomes are as for `theory`, and the result is a `Diagnosis`, or one for each effect.
+        While it runs, `watch` is called with the result so far, about ten times a second.
         """
         from resem_dsl.simulation.repetitions import simulate
 
         settings = (seed_or_new(seed), tries_limit(max_tries), method, level)
-        return simulate(
-            self._sampler.as_analysed(method), (y1, y0, y), reps, *settings, workers, executor
-        )
+        sampler = self._sampler.as_analysed(method)
+        return simulate(sampler, (y1, y0, y), reps, *settings, workers, executor, watch)
 
     def _require_apart(self, *needed: str) -> None:
         program = self._sampler.program

@@ -10,7 +10,6 @@ from pathlib import Path
 
 import jupytext
 import matplotlib.pyplot as plt
-import numpy as np
 import pandas as pd
 import pytest
 from typer.main import get_command
@@ -19,6 +18,7 @@ from typer.testing import CliRunner
 import resem_dsl as rd
 from benchmarks import paper
 from resem_dsl.cli import app
+from resem_dsl.playground import examples
 from tests.designs import DOUBTED
 
 ROOT = Path(__file__).parents[1]
@@ -96,12 +96,13 @@ def gallery_row(path):
 
 @DOUBTED
 @pytest.mark.parametrize("path", GALLERY, ids=name)
-def test_a_gallery_design_draws_and_its_row_in_the_table_is_true(path, schools):
+def test_a_gallery_design_draws_and_its_row_in_the_table_is_true(path):
     assert gallery_row(path) in (ROOT / "docs/gallery.md").read_text("utf-8").splitlines()
-    data = schools.assign(pair=np.arange(len(schools)) // 2)
-    draw = rd.compile_design(rd.load_design(path), data, id="school").draw(seed=1)
+    (entry,) = (x for x in examples.gallery() if x["name"] == path.stem)
+    data = examples.POPULATIONS[entry["population"]].load()
+    draw = rd.compile_design(rd.load_design(path), data).draw(seed=1)
     assert draw.treated.any() == ("Assign" in str(draw.design))
-    assert draw.sampled.all() == ("Survey" not in str(draw.design))
+    assert draw.sampled.all() == ("Survey" not in str(draw.design) or path.stem == "weighted")
 
 
 @pytest.mark.filterwarnings("ignore:FigureCanvasAgg is non-interactive")

@@ -8,6 +8,7 @@ import typer
 from resem_dsl.cli import analysing, drawing, planning
 from resem_dsl.cli.commands import DIFFERS, FAULT, StrictCommand, as_command, output_failed
 from resem_dsl.cli.demo import demo
+from resem_dsl.cli.playground import playground
 from resem_dsl.version import __version__
 
 app = typer.Typer(
@@ -35,7 +36,7 @@ def _resem(
 
 
 for _function in (
-    *(demo, planning.explain, drawing.draw, drawing.sample, drawing.assign),
+    *(demo, playground, planning.explain, drawing.draw, drawing.sample, drawing.assign),
     *(analysing.analyze, analysing.test, analysing.balance, planning.simulate, planning.power),
     *(drawing.verify, analysing.report),
 ):

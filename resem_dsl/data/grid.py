@@ -82,7 +82,8 @@ def _header_position(rows: list[Row], source: str, header_row: int | None) -> in
     fullest = max(count for count, width in zip(counts, widths, strict=True) if width == usual)
     for at, count in enumerate(counts):
         is_comment = str(rows[at][1][0]).startswith("# ") and widths[at] != usual
-        if 2 * count > fullest and not is_comment:
+        is_indexed = widths[at] == 2 and not _is_filled(rows[at][1][0])  # As pandas and R write it.
+        if 2 * (count + is_indexed) > fullest and not is_comment:
             return at
     return 0
 

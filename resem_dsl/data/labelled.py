@@ -1,8 +1,8 @@
 """Stata and SPSS files, whose columns can have both codes and labels."""
 
 import functools
+import io
 from collections.abc import Callable
-from pathlib import Path
 from typing import Any
 
 import attrs
@@ -53,11 +53,8 @@ class _Columns:
             ) from None
 
 
-def from_labelled(path: Path, rules: CellRules, encoding: str | None) -> Table:
-    import pyreadstat
-
-    reader = getattr(pyreadstat, READERS[path.suffix.lower()])
-    read, again = functools.partial(reader, str(path.resolve()), encoding=encoding), None
+def from_labelled(content: bytes, ending: str, rules: CellRules, encoding: str | None) -> Table:
+    read, again = functools.partial(_read, content, ending, encoding=encoding), None
     try:
         frame, meta = read()
     except (OverflowError, ValueError):
@@ -66,3 +63,9 @@ def from_labelled(path: Path, rules: CellRules, encoding: str | None) -> Table:
         raise DataError("The data has no rows. It needs one for each unit.")
     known = meta.readstat_variable_types, meta.variable_value_labels
     return Table(tuple(frame.columns), len(frame), _Columns(frame, *known, rules, again))
+
+
+def _read(content: bytes, ending: str, **options: Any) -> Any:
+    import pyreadstat
+
+    return getattr(pyreadstat, READERS[ending])(io.BytesIO(content), **options)

@@ -1,6 +1,7 @@
 """`read_table`: every source of data becomes a `Table` here."""
 
 import importlib
+import io
 import os
 from collections.abc import Iterable, Iterator, Mapping
 from contextlib import contextmanager
@@ -35,7 +36,7 @@ def read_table(
     skip_rows: Any = None,
     all_rows: bool = False,
 ) -> Table:
-    """Read a file, a data frame or a mapping of columns.
+    """Read a file, by its path or open in binary mode; a data frame; or a mapping of columns.
 
     Every function that takes `data` calls this. Call it yourself only to settle what a file
     leaves open: its `encoding`, `delimiter`, `decimal` mark, `header_row` (counted from 1) or
@@ -65,29 +66,29 @@ def read_table(
         gaps=frozenset(cell_text.label_of(text).lower() for text in spellings),
         label_case=arguments.one_of("label_case", label_case, ("error", "merge", "keep")),
     )
-    if not isinstance(data, str | os.PathLike):
+    if not isinstance(data, str | os.PathLike | io.IOBase):
         return unit_rows(from_frame(data, rules), row_rules, "The data")
 
-    path = Path(data)
-    source, ending = shown(os.fspath(data)), path.suffix.lower()
-    content = read_bytes(path)
+    name = str(getattr(data, "name", "data")) if isinstance(data, io.IOBase) else os.fspath(data)
+    source, ending = shown(name), Path(name).suffix.lower()
+    content = _opened_bytes(data) if isinstance(data, io.IOBase) else read_bytes(Path(name))
     if ending in (".json", ".resem"):
         raise DataError(
             f"{source} is not a table. The design or record comes first, then the data."
         )
     if ending in (".parquet", ".pq"):
         with _reading(source, "Parquet"):
-            table = from_frame(_extra("pyarrow.parquet").read_table(path), rules)
+            table = from_frame(_extra("pyarrow.parquet").read_table(io.BytesIO(content)), rules)
         return unit_rows(table, row_rules, source)
     if ending in labelled.READERS:
         with _reading(source, "Stata or SPSS data"):
-            table = labelled.from_labelled(path, rules, encoding)
+            table = labelled.from_labelled(content, ending, rules, encoding)
         return unit_rows(table, row_rules, source)
     if na_values is None:
         rules = attrs.evolve(rules, gaps=cell_text.GAP_SPELLINGS)
     if ending in _SPREADSHEETS:
         with _reading(source, "a spreadsheet"):
-            sheets = sheet_rows(path, content, source, sheet)
+            sheets = sheet_rows(content, source, sheet)
         return _from_sheets(sheets, source, rules, row_rules, header_row)
     text = delimited.decode(content, source, encoding)
     rows, delimiter = delimited.split(text, source, delimiter)
@@ -138,6 +139,14 @@ def read_bytes(path: Path, limit: int = -1) -> bytes:
     except (OSError, ValueError) as error:
         reason = getattr(error, "strerror", None) or error
         raise DataError(f"Cannot read {shown(str(path))}: {reason}.") from None
+
+
+def _opened_bytes(file: Any) -> bytes:
+    if isinstance(file, io.TextIOBase) or file.closed or not file.readable():
+        raise DataError(
+            'An open file must be readable as bytes. Open it with "rb", or give its path.'
+        )
+    return file.read()
 
 
 def _extra(module: str) -> Any:

@@ -5,7 +5,6 @@ import re
 import zipfile
 from collections.abc import Callable, Iterable
 from itertools import chain
-from pathlib import Path
 from typing import Any
 
 import attrs
@@ -18,11 +17,11 @@ from resem_dsl.errors import DataError, listed, shown
 _UNREADABLE = re.compile(rb' t="e"|</f>(<v ?/>|<v></v>)?</c>')  # An error, or a formula never run.
 
 
-def sheet_rows(path: Path, content: bytes, source: str, sheet: str | None) -> dict[str, list[Row]]:
+def sheet_rows(content: bytes, source: str, sheet: str | None) -> dict[str, list[Row]]:
     """The named `sheet`, or every visible one that is not empty."""
     from python_calamine import CalamineWorkbook, SheetVisibleEnum
 
-    with CalamineWorkbook.from_path(path) as book:
+    with CalamineWorkbook.from_filelike(io.BytesIO(content)) as book:
         if sheet is not None and sheet not in book.sheet_names:
             raise DataError(
                 f"{source} has no sheet {shown(sheet)}. It has {listed(book.sheet_names)}."

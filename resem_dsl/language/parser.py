@@ -110,6 +110,11 @@ def load_design(path: str | os.PathLike[str]) -> Design:
     return parse(decode(content, shown(os.fspath(path))))
 
 
+def syntax_tree(text: str) -> Any:
+    """That of a text which `parse` accepts."""
+    return _grammar().parse(text.replace("\ufeff", " ", 1))
+
+
 @cache
 def _grammar() -> lark.Lark:
     here = Path(__file__)

@@ -21,7 +21,7 @@ from resem_dsl.records.record import Record
 from resem_dsl.reporting.plots import detached_plot
 from resem_dsl.simulation.diagnosis import Diagnoses, Diagnosis
 from resem_dsl.symbolic.derivation import derive
-from resem_dsl.symbolic.rendering import as_html
+from resem_dsl.symbolic.html_form import as_html
 from resem_dsl.version import __version__
 
 

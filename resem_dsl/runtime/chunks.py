@@ -7,6 +7,7 @@ the results do not depend on how the work is shared out.
 import os
 import pickle
 import threading
+import time
 import uuid
 from collections import deque
 from collections.abc import Callable, Iterator
@@ -27,6 +28,7 @@ _thread = threading.local()
 # On a worker of an executor: the jobs that it has been sent, by token.
 _jobs: dict[str, Job] = {}
 _JOBS_KEPT = 4
+_WATCH_SECONDS = 0.1
 
 
 def check_stop() -> None:
@@ -43,8 +45,12 @@ def run_chunks(
     label: str,
     workers: int | None = None,
     executor: Any = None,
+    watch: Callable[[list[Result]], None] | None = None,
 ) -> list[Result]:
-    """`job(chunk)` for consecutive chunks of `range(total)`, in order."""
+    """`job(chunk)` for consecutive chunks of `range(total)`, in order.
+
+    `watch` gets the results so far, about ten times a second.
+    """
     chunks = [range(at, min(at + chunk_size, total)) for at in range(0, total, chunk_size)]
     workers = _cores() if workers is None else arguments.whole("workers", workers, most=4096)
     # Once it has freed a block this large, glibc keeps smaller ones for reuse. Otherwise each
@@ -56,11 +62,14 @@ def run_chunks(
         finished = _on_threads(job, chunks, workers)
     else:
         finished = ((chunk, job(chunk)) for chunk in chunks)
-    results = {}
+    results, due = {}, time.monotonic() + _WATCH_SECONDS
     with progress(label, total) as advance, closing(finished):  # type: ignore[type-var]
         for chunk, result in finished:
             results[chunk] = result
             advance(len(chunk))
+            if watch and time.monotonic() > due and len(results) < len(chunks):
+                watch(list(results.values()))
+                due = time.monotonic() + _WATCH_SECONDS
     return [results[chunk] for chunk in chunks]
 
 

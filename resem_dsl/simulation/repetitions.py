@@ -1,6 +1,7 @@
 """Draw and analyse many studies on a population whose outcomes are all known."""
 
 from collections import defaultdict
+from collections.abc import Callable
 from typing import Any
 
 import attrs
@@ -80,6 +81,7 @@ def simulate(
     level: float,
     workers: int | None,
     executor: Any,
+    watch: Callable[[Any], object] | None,
 ) -> Diagnosis | Diagnoses:
     program = sampler.program
     reps = arguments.whole("reps", reps, most=10**8)
@@ -95,13 +97,27 @@ def simulate(
     )
     job = _Job(sampler, analyser, len(known.targets), seed, max_tries, level)
     sampler.prepare()
-    chunks = run_chunks(job, reps, sampler.chunk_size(reps), "Simulating", workers, executor)
-    results, searches = (np.concatenate(part) for part in zip(*chunks, strict=True))
-    if np.isnan(searches[:, 0, 0]).all():
+
+    def show(chunks: list[Any]) -> None:
+        if watch and any((~np.isnan(x[..., STD_ERROR]).any(1)).any() for x, _ in chunks):
+            watch(_diagnosed(job, known, method, chunks))
+
+    options = workers, executor, show if watch else None
+    chunks = run_chunks(job, reps, sampler.chunk_size(reps), "Simulating", *options)
+    if all(np.isnan(searches[:, 0, 0]).all() for _, searches in chunks):
         sampler.run(seed, [0], max_tries, must_succeed=True)  # Raises, with the cause.
         raise NoAcceptableDraw("No repetition had an acceptable draw. Relax the thresholds.")
-    results = results[_usable(job, results)]
+    found = _diagnosed(job, known, method, chunks)
+    for note in (found if isinstance(found, Diagnosis) else found[0])._failures:
+        warn(note)
+    return found
 
+
+def _diagnosed(
+    job: _Job, known: PotentialOutcomes, method: str, chunks: list[Any]
+) -> Diagnosis | Diagnoses:
+    results, searches = (np.concatenate(part) for part in zip(*chunks, strict=True))
+    results, program = results[_usable(job, results)], job.sampler.program
     tries, chances = np.nanmean(searches, 0)
     # Drawn together, a stage accepts once for each try of the next. Apart, it accepts once.
     accepted = np.append(tries[1:] if program.is_joint else np.ones(len(tries) - 1), 1)
@@ -112,19 +128,17 @@ def simulate(
             estimates=own[:, ESTIMATE].copy(),
             std_errors=own[:, STD_ERROR].copy(),
             lengths=np.diff(own[:, SINGLE])[:, 0],
-            reps=reps,
-            seed=seed,
+            reps=len(searches),
+            seed=job.seed,
             method=method,
-            level=level,
+            level=job.level,
             acceptance=acceptance,
-            sampler=sampler,
+            sampler=job.sampler,
             estimand=estimand,
             limits=own[:, SINGLE],
         )
         for own, estimand in zip(results.swapaxes(0, 1), known.estimands, strict=True)
     )
-    for note in diagnoses[0]._failures:
-        warn(note)
     if not program.is_plural:
         return diagnoses[0]
     keys = tuple(estimand.key for estimand in known.estimands)

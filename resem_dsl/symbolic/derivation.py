@@ -10,7 +10,7 @@ from resem_dsl.compiler.program import METHODS, PAPER_LACKS_IT, Program
 from resem_dsl.display.by_effect import ByEffect, Key
 from resem_dsl.errors import DesignError
 from resem_dsl.language.design import Design
-from resem_dsl.symbolic import rendering
+from resem_dsl.symbolic import html_form, rendering
 from resem_dsl.symbolic.notation import ASSUMPTIONS, Expr
 from resem_dsl.symbolic.page import Page, page_of
 from resem_dsl.symbolic.rules import Step
@@ -157,7 +157,7 @@ class Derivation:
         return rendering.as_text(self._page)
 
     def _repr_html_(self) -> str:
-        return rendering.as_html(self._page)
+        return html_form.as_html(self._page)
 
 
 def derive(design: Design | str, *, method: str = "corrected") -> Derivation:

@@ -1,6 +1,5 @@
-"""A derivation's page as plain text, LaTeX and HTML. Users' text is escaped in each."""
+"""A derivation's page as plain text and LaTeX. Users' text is escaped in each."""
 
-import html
 import re
 import textwrap
 from collections.abc import Callable
@@ -9,7 +8,7 @@ from resem_dsl.display.result import paragraph
 from resem_dsl.symbolic.page import Page
 from resem_dsl.symbolic.rules import Equation
 
-_RELATIONS = {"=": "=", "~": r"\mathrel{\dot\sim}"}
+RELATIONS = {"=": "=", "~": r"\mathrel{\dot\sim}"}
 _LATEX_ESCAPES = {
     **{char: f"\\{char}" for char in "#$%&_{}"},
     "\\": r"\textbackslash{}",
@@ -44,7 +43,7 @@ _INLINE = {
 _INLINE_PATTERN = re.compile(rf"(?<!\w)({'|'.join(map(re.escape, _INLINE))})(?!\w)")
 
 
-def _prose(text: str, escape: Callable[[str], str], math: Callable[[str], str]) -> str:
+def prose(text: str, escape: Callable[[str], str], math: Callable[[str], str]) -> str:
     pieces = _INLINE_PATTERN.split(text)
     return "".join(math(_INLINE[x]) if at % 2 else escape(x) for at, x in enumerate(pieces))
 
@@ -71,24 +70,24 @@ def as_text(page: Page) -> str:
 
 
 def as_latex(page: Page, standalone: bool) -> str:
-    def prose(text: str) -> str:
-        return _prose(text, _escaped, "${}$".format)
+    def said(text: str) -> str:
+        return prose(text, _escaped, "${}$".format)
 
     blocks = [r"\subsection*{The design}", *(f"{_escaped(text)}\n" for text in page.design)]
     blocks += [r"\subsection*{Assumptions}", r"\begin{itemize}"]
     blocks += [*(rf"\item {_escaped(text)}" for text in page.assumptions), r"\end{itemize}"]
     blocks.append(r"\subsection*{Derivation}")
     for count, step in enumerate(page.steps, start=1):
-        blocks.append(rf"\paragraph{{{count}. {prose(step.rule)}.}} {prose(step.text)}")
+        blocks.append(rf"\paragraph{{{count}. {said(step.rule)}.}} {said(step.text)}")
         if step.equations:
-            rows = [row for equation in step.equations for row in _aligned(page, equation)]
+            rows = [row for equation in step.equations for row in aligned(page, equation)]
             body = " \\\\\n".join(f"{left} &{right}" for left, right in rows)
             blocks += [r"\begin{align*}", body, r"\end{align*}"]
     blocks.append(r"\subsection*{Symbols}")
     for name, about in page.key:
         blocks.append(
             rf"\noindent\hangindent=6em\makebox[6em][l]{{${page.printers.latex(name)}$}}"
-            rf"{prose(about)}\par\smallskip"
+            rf"{said(about)}\par\smallskip"
         )
     if standalone:
         head = [r"\documentclass{article}", r"\usepackage{amsmath}", r"\allowdisplaybreaks"]
@@ -97,45 +96,12 @@ def as_latex(page: Page, standalone: bool) -> str:
     return "\n".join(blocks) + "\n"
 
 
-def as_html(page: Page, *, with_design: bool = True) -> str:
-    """With formulas in MathML, which a browser sets without a script or a network."""
-    from latex2mathml.converter import convert
-
-    def math(latex: str) -> str:
-        return convert(rf"\displaystyle {latex}".replace(_RELATIONS["~"], r"\sim"))
-
-    def prose(text: str) -> str:
-        return _prose(text, html.escape, convert)
-
-    def row(left: str, right: str, align: str) -> str:
-        cell = '<td style="text-align:{};vertical-align:baseline;padding:.3em .2em">{}</td>'
-        cells = cell.format(align, left) + cell.format("left", right)
-        return f'<tr style="background:none">{cells}</tr>'
-
-    def table(rows: list[str]) -> str:
-        return f'<table style="margin:.4em 0 .4em 2em;font-size:inherit">{"".join(rows)}</table>'
-
-    blocks = ["<h3>The design</h3>", *(f"<p>{html.escape(text)}</p>" for text in page.design)]
-    blocks = blocks if with_design else []
-    items = "".join(f"<li>{html.escape(text)}</li>" for text in page.assumptions)
-    blocks += [f"<h3>Assumptions</h3><ul>{items}</ul>", "<h3>Derivation</h3>"]
-    for count, step in enumerate(page.steps, start=1):
-        blocks.append(f"<p><b>{count}. {prose(step.rule)}.</b> {prose(step.text)}</p>")
-        rows = [row for equation in step.equations for row in _aligned(page, equation)]
-        blocks.append(
-            table([row(left and math(left), math(right), "right") for left, right in rows])
-        )
-    key = [row(math(page.printers.latex(x)), prose(about), "left") for x, about in page.key]
-    blocks += ["<h3>Symbols</h3>", table(key)]
-    return f'<div class="tex2jax_ignore mathjax_ignore">{"".join(blocks)}</div>'
-
-
-def _aligned(page: Page, equation: Equation) -> list[tuple[str, str]]:
+def aligned(page: Page, equation: Equation, width: int = 56) -> list[tuple[str, str]]:
     """The rows of an equation, each cut at the point of alignment."""
-    first, *rest = page.printers.latex_lines(equation.right, 56)
+    first, *rest = page.printers.latex_lines(equation.right, width)
     left = page.printers.latex(equation.left)
     return [
-        (left, f"{_RELATIONS[equation.relation]} {first}"),
+        (left, f"{RELATIONS[equation.relation]} {first}"),
         *(("", rf"\quad {x}") for x in rest),
     ]
 

@@ -1,0 +1,1 @@
+"""The playground: one local page where a design is typed and understood."""

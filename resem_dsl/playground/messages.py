@@ -1,0 +1,28 @@
+"""What the page asks for, and how a job answers."""
+
+from collections.abc import Callable
+from typing import Annotated, Any
+
+import msgspec
+
+Emit = Callable[[dict[str, Any]], None]  # Sends the page one event. It raises if the page has left.
+
+
+class Opened(msgspec.Struct, frozen=True):
+    """A file of the user's own. Its name gives its format, and is never opened as a path."""
+
+    name: str
+    content: bytes
+
+
+class Ask(msgspec.Struct, frozen=True, forbid_unknown_fields=True):
+    """The state of the page. `file` is the key of an opened one, and `reading` its options."""
+
+    text: str = ""
+    population: str = "schools"
+    file: str | None = None
+    reading: dict[str, str] = {}
+    outcomes: dict[str, str] = {}
+    effect: Annotated[int, msgspec.Meta(ge=0)] = 0
+    seed: Annotated[int, msgspec.Meta(ge=0)] = 1
+    reps: Annotated[int, msgspec.Meta(ge=1, le=10_000)] = 1000

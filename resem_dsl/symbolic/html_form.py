@@ -1,0 +1,71 @@
+"""A derivation's page as HTML. Formulas are MathML, which needs no script and no network."""
+
+import functools
+import html
+import re
+from collections.abc import Iterable
+
+from resem_dsl.symbolic.math_style import style
+from resem_dsl.symbolic.page import Page
+from resem_dsl.symbolic.rendering import RELATIONS, aligned, prose
+from resem_dsl.symbolic.rules import Equation
+
+# Brackets around nothing tall keep their size.
+_LOW_BRACKETS = re.compile(r"\\left\(((?:(?!\\(?:left|right|frac|sum)).)*)\\right\)")
+_SIGNS = {
+    "<mi>&#x0007E;</mi>": "<mo>&#x0223C;</mo>",
+    "&#x0005E;</mo></mover>": "&#x002C6;</mo></mover>",
+    "<mo>&#x0002A;</mo>": "<mo>&#x02217;</mo>",
+}
+
+
+def as_html(page: Page, *, with_design: bool = True) -> str:
+    blocks = ["<h3>The design</h3>", *(f"<p>{html.escape(text)}</p>" for text in page.design)]
+    blocks = blocks if with_design else []
+    items = "".join(f"<li>{html.escape(text)}</li>" for text in page.assumptions)
+    blocks += [f"<h3>Assumptions</h3><ul>{items}</ul>", "<h3>Derivation</h3>"]
+    for count, (rule, text, formulas) in enumerate(steps(page), start=1):
+        blocks.append(f"<p><b>{count}. {rule}.</b> {text}</p>{formulas}")
+    body = "".join([*blocks, "<h3>Symbols</h3>", symbols(page)])
+    return f'<style>{style()}</style><div class="resem tex2jax_ignore mathjax_ignore">{body}</div>'
+
+
+def steps(page: Page) -> list[tuple[str, str, str]]:
+    """Each one's rule, text and equations."""
+    return [(_prose(x.rule), _prose(x.text), equations(page, x.equations)) for x in page.steps]
+
+
+def equations(page: Page, own: Iterable[Equation], width: int = 56) -> str:
+    rows = (row for equation in own for row in aligned(page, equation, width))
+    return _table(
+        "equations", [(left and _shown(left), _shown(f"{{}} {right}")) for left, right in rows]
+    )
+
+
+def symbols(page: Page) -> str:
+    return _table("key", [(_shown(page.printers.latex(x)), _prose(about)) for x, about in page.key])
+
+
+def _table(kind: str, rows: list[tuple[str, str]]) -> str:
+    cells = "".join(f"<tr><td>{left}</td><td>{right}</td></tr>" for left, right in rows)
+    return f'<div class="formulas {kind}"><table>{cells}</table></div>' * bool(rows)
+
+
+def _prose(text: str) -> str:
+    return prose(text, html.escape, _mathml)
+
+
+def _shown(latex: str) -> str:
+    return _mathml(rf"\displaystyle {latex}".replace(RELATIONS["~"], r"\sim"))
+
+
+@functools.lru_cache(maxsize=2000)
+def _mathml(latex: str) -> str:
+    from latex2mathml.converter import convert
+
+    while (plain := _LOW_BRACKETS.sub(r"{(\1)}", latex)) != latex:
+        latex = plain
+    mathml = convert(latex)
+    for converted, meant in _SIGNS.items():
+        mathml = mathml.replace(converted, meant)
+    return mathml
