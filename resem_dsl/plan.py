@@ -188,6 +188,15 @@ def _checked(draw: Draw) -> Draw:
         warn_of_empty_arms(program, draw._study, draw._arms)
     for doubt in crossing_doubts(program, draw._study) if program.is_complex else ():
         warn(doubt)
+    for stage in (stage for stage, _ in draw._stages if stage.criterion._may_tie):
+        for distance, limit in draw.tiers[stage.role.name]:
+            if distance > limit * (1 + 1e-4):
+                warn(
+                    f"The best {stage.role.draw} has a distance of {distance:.2g}, where under "
+                    f"{limit:.2g} is expected. A rare category or an outsized unit cannot be "
+                    "balanced better, so the other covariates are held more loosely, and the "
+                    "analysis takes less credit. Leave it out, or use one plain mahalanobis(...)."
+                )
     return draw
 
 

@@ -1,5 +1,6 @@
 """Tiers, main effects, euclidean, max_t and best_of: their draws, laws and inference."""
 
+import warnings
 from collections import Counter
 
 import numpy as np
@@ -212,10 +213,38 @@ def test_adjusting_for_all_its_covariates_makes_any_criterion_alike(criterion, d
     assert own.variance == pytest.approx(plain.variance)
 
 
+@pytest.mark.parametrize("first", ["", "mahalanobis(meals) <= accept(0.9), "])
+def test_a_floor_under_the_largest_t_costs_the_best_draw_its_credit(first, schools):
+    data = schools.iloc[::10].assign(rare=lambda x: 1 * (np.arange(len(x)) == 3))
+    design = f"Assign(CRE(share=0.5) | tiers({first}max_t(api99, rare) <= best_of(300)))"
+    plan = rd.compile_design(design, data)
+    found = plan.simulate(y1="y0", y0="y0", reps=60 if first else 400, seed=1)
+    assert found.coverage > 0.92
+    assert first or found.sd == pytest.approx(found.theory.sd, rel=0.1)
+    with pytest.warns(rd.ResemWarning, match="distance of [01].*cannot be balanced better"):
+        treated = plan.draw(1).treated
+    with warnings.catch_warnings(record=True, action="always") as caught:
+        result = rd.analyze(design, data, outcome="y0", treatment=treated)
+    assert result.std_error == pytest.approx(found.theory.sd, rel=0.15)
+    assert not any("did not follow" in str(x.message) for x in caught)
+    with pytest.warns(rd.ResemWarning, match="did not follow"):
+        rd.analyze(design, data, outcome="y0", treatment=data.api99.rank(method="first") > 310)
+
+
+def test_a_pairs_test_under_best_of_does_not_claim_to_be_exact():
+    design, data = "Assign(CRE(arms=[a, b, c]) | max_t(u) <= best_of(9))", small(12)
+    options = {"outcome": "y", "treatment": rd.compile_design(design, data).draw(1).arm}
+    test = rd.randomization_test(design, data, pair=("b", "a"), draws=200, seed=1, **options)
+    assert not test.exact
+    assert any("varies with the seed" in note for note in test.notes)
+
+
 def test_a_search_that_finds_nothing_offers_best_of():
     plan = rd.compile_design("Assign(CRE(3) | max_t(u, w) <= 0.001)", small(9))
     with pytest.raises(rd.NoAcceptableDraw, match="best_of"):
         plan.draw(1)
+    with pytest.raises(rd.NoAcceptableDraw):
+        plan.simulate(y1="y", y0="y", reps=10**7)
 
 
 @pytest.mark.parametrize(

@@ -118,6 +118,14 @@ class Stage:
         criterion = self.criterion if self.is_round else NO_CRITERION
         return criterion._region(rank * (len(self.split.parts) - 1))
 
+    def having_reached(self, distance: float, among: int | None = None) -> "Stage":
+        """For a law that takes no more credit than a best draw at that `distance` earns."""
+        if not self.criterion._may_tie:
+            return self
+        among = (among or self.criterion._best_of) if distance else 1
+        own = self.criterion._with_best(reached=distance, among=among)
+        return attrs.evolve(self, criterion=own)
+
     def shape(self, differences: "Floats", owners: Sequence[int]) -> "Shape":
         from resem_dsl.criteria.shape import Shape
 

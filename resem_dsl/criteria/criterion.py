@@ -27,6 +27,7 @@ ONE_CRITERION = (
     "which could drop one silently. Put them in tiers(...), or all the covariates into one "
     "mahalanobis(...)."
 )
+_UNLIKELY = 5  # The best of m draws is outside the best 5 / m of all under once in a hundred times.
 
 
 @attrs.frozen(repr=False)
@@ -39,7 +40,11 @@ class Accept(Node):
 
 @attrs.frozen(repr=False)
 class BestOf(Node):
+    """An analysis may know the distance that the best of `among` draws has `reached`."""
+
     draws: int
+    reached: float = 0.0
+    among: int = 1
 
     def __str__(self) -> str:
         return call_text("best_of", self.draws)
@@ -215,6 +220,34 @@ class Criterion(_Comparison):
     def _is_ranked(self) -> bool:
         return any(isinstance(tier.threshold, BestOf) for tier in self._tiers)
 
+    @property
+    def _may_tie(self) -> bool:
+        """One covariate that cannot be balanced sets a floor under the largest difference.
+
+        The best draws then tie on that floor, and the other covariates are held only to it.
+        """
+        return self._is_ranked and self._is_binding and self._distance._is_largest
+
+    def _with_best(self, **changes: Any) -> "Criterion":
+        """With these `changes` to its best_of."""
+        return self._with_tiers(
+            tuple(
+                Criterion(x._distance, attrs.evolve(x.threshold, **changes))
+                if isinstance(x.threshold, BestOf)
+                else x
+                for x in self._tiers
+            )
+        )
+
+    @property
+    def _credited(self) -> tuple["Criterion", ...]:
+        """Its tiers, as the law takes them."""
+        return self._tiers
+
+    @property
+    def _best_of(self) -> int:
+        return max(getattr(tier.threshold, "draws", 1) for tier in self._tiers)
+
     def _region(self, dimension: int) -> "Region":
         """Where it keeps an imbalance of that `dimension`, if its distance is round."""
         from resem_dsl.laws.ball import Ball
@@ -233,7 +266,12 @@ class Criterion(_Comparison):
         if not isinstance(self.threshold, BestOf):
             return region(self.threshold)
         whole = region(math.inf)
-        return Best(whole, self.threshold.draws) if self._is_binding and whole.dimension else whole
+        if not (self._is_binding and whole.dimension):
+            return whole
+        best, reached = self.threshold, self.threshold.reached
+        if reached and region(reached).chance * best.among > _UNLIKELY:
+            return region(reached)
+        return Best(whole, best.draws)
 
     def _in_words(self, sides: str, covariates: str) -> str:
         if self._distance.on == "means":

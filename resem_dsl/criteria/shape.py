@@ -79,7 +79,7 @@ class Shape:
         terms = [criterion.covariates[owner] for owner in owners]
         _, others, size = differences.shape
         tiers, earlier = [], np.zeros((0, size))
-        for own in criterion._tiers:
+        for own in criterion._credited:
             distance = own._distance
             contrasts = distance._contrasts(others + 1, arms)[:, 1:]
             columns = [at for at, term in enumerate(terms) if term in distance.covariates]

@@ -28,6 +28,18 @@ class Tiers(Criterion):
         covariates = union(*(tier.covariates for tier in tiers))
         return Tiers(Distance(covariates, tiers[0]._distance.on), math.inf, tiers)
 
+    @property
+    def _may_tie(self) -> bool:
+        """To shave a floor, the best draw pushes the earlier tiers to their bounds."""
+        return self._best_of > 1
+
+    @property
+    def _credited(self) -> tuple[Criterion, ...]:
+        """None is, if the best draw's distance is beyond 1, the most that theory expects."""
+        if any(getattr(tier.threshold, "reached", 0) > 1.001 for tier in self.criteria):
+            return tuple(Criterion(tier._distance, math.inf) for tier in self.criteria)
+        return self._with_best(reached=0.0)._tiers
+
     def _in_words(self, sides: str, covariates: str) -> str:
         texts = [
             tier._in_words(sides, f"({', '.join(map(str, tier.covariates))})")[:-1]

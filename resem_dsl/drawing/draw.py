@@ -79,7 +79,10 @@ class Draw(Result):
 
     @property
     def tiers(self) -> dict[str, list[tuple[float, float]]]:
-        """For each stage that has a criterion, each tier's distance and the most that it may be."""
+        """For each stage that has a criterion, each tier's distance and the most that it may be.
+
+        For best_of, that is what large samples pass only once in ten thousand times.
+        """
         found = {}
         for sampler, choice, _ in self._bound_stages():
             if sampler.stage.balanced:
@@ -285,7 +288,11 @@ class Draw(Result):
                 how = "after a walk of {:,} steps" if stage.walks else "at try {:,}"
                 test = f" <= {number(choice.threshold)}, {how.format(choice.tries)}"
                 test = test if np.isfinite(choice.threshold) else ""
-                test = f", the best of {choice.tries:,}" if stage.criterion._is_ranked else test
+                test = (
+                    f", the best of {stage.criterion._best_of:,}"
+                    if stage.criterion._is_ranked
+                    else test
+                )
                 rows.append((f"M_{stage.role.letter}", number(choice.distance) + test))
             among = self.n
         return rows

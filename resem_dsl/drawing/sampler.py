@@ -8,10 +8,11 @@ import attrs
 import numpy as np
 
 from resem_dsl.arrays import Array, Ints
-from resem_dsl.compiler.program import Program
+from resem_dsl.compiler.program import Program, Stage
 from resem_dsl.drawing.many_samples import choose_each
+from resem_dsl.drawing.shaped_search import PILOT_DRAWS
 from resem_dsl.drawing.stage_sampler import Choice, StageSampler
-from resem_dsl.errors import EmptyArm, NoAcceptableDraw
+from resem_dsl.errors import EmptyArm, NoAcceptableDraw, ResemError
 from resem_dsl.mechanisms.quotas import Quotas
 from resem_dsl.population.frame import Frame, as_analysed, feasible_quotas, groups_for
 from resem_dsl.population.units import Groups, Matrix, Units
@@ -81,7 +82,27 @@ class Sampler:
     def as_analysed(self, method: str) -> "Sampler":
         """With the program that `method` analyses. Its draws are the same."""
         program = as_analysed(self.program, self.units, method)
-        return self if program is self.program else Sampler(program, self.units)
+        return (self if program is self.program else Sampler(program, self.units)).with_floors()
+
+    def with_floors(self) -> "Sampler":
+        """With the distances that best draws reach here, where those may tie, from five pilots."""
+        stages = self.program.stages
+        if not any(x.criterion._may_tie for x in stages) or any(x.split.symbols for x in stages):
+            return self
+        sizes = [min(stage.criterion._best_of, PILOT_DRAWS) for stage in stages]
+        lighter = tuple(
+            attrs.evolve(stage, criterion=stage.criterion._with_best(draws=size))
+            for stage, size in zip(stages, sizes, strict=True)
+        )
+        try:
+            draws = self._with(lighter).run(0, range(5), None, must_succeed=True)
+        except ResemError:  # Whatever draws from it will say why.
+            return self
+        reached = np.median([[choice.distance for choice in draw] for draw in draws], 0).tolist()
+        return self._with(tuple(map(Stage.having_reached, stages, reached, sizes)))
+
+    def _with(self, stages: tuple[Stage, ...]) -> "Sampler":
+        return type(self)(attrs.evolve(self.program, stages=stages), self.units)
 
     def kept(self, choices: Choices) -> Array | None:
         """The units that are still in the study after `choices`, or None if all are."""

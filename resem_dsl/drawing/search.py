@@ -50,9 +50,8 @@ class Search:
     def threshold(self) -> float:
         return self.stage.region(self.rank).threshold
 
-    @property
-    def limit(self) -> float:
-        """The most that the distance of one of its draws can be, or is at all likely to be."""
+    def limit(self, distance: float) -> float:
+        """The most that its draws' distances are at all likely to be, to judge `distance` by."""
         return self.threshold
 
     @property
@@ -195,7 +194,8 @@ class Search:
             f"{'last' if self.stage.walks else 'best'} distance was {best:.4g}, and the threshold "
             f"is {self.threshold:.4g}.{crowded} A category with an odd count, or one outsized "
             f"unit, can make close balance impossible. {self._advice()} Or take the best of some "
-            "draws, with <= best_of(1000), which always gives one. Or raise max_tries=.",
+            f"draws, with <= best_of(1000){' and no search=' * self.stage.walks}, which always "
+            "gives one. Or raise max_tries=.",
             tries,
             best,
         )
@@ -210,5 +210,5 @@ class Search:
     def _advice(self) -> str:
         return (
             "Relax the threshold with a larger accept(p), balance fewer covariates, or move "
-            f"categories from mahalanobis(...) to {self.stage.role.groups}=."
+            f"categories from the criterion to {self.stage.role.groups}=."
         )

@@ -17,6 +17,8 @@ from resem_dsl.kernels.metric import Layout, Metric, whitened
 from resem_dsl.laws.ball import cutoff_of
 from resem_dsl.runtime import streams
 
+PILOT_DRAWS = 10_000
+
 
 def search_of(
     stage: Stage,
@@ -30,6 +32,7 @@ def search_of(
     metric = whitened(Layout(counts, shares, stage.split.drops, chances=chances), values)
     if stage.is_plain and not stage.walks:
         return Search(stage, metric)
+    stage = stage.having_reached(0)
     shape = stage.shape(metric.differences(), owners)
     kind = WalkingSearch if stage.walks else ShapedSearch
     return kind(stage, metric, shape, {x: x.limit for x in shape.tiers if _is_bounded(x)})
@@ -56,9 +59,14 @@ class ShapedSearch(Search):
             1.0 if len(self.shape.tiers) > 1 else self.thresholds.get(self.shape.tiers[0], math.inf)
         )
 
-    @property
-    def limit(self) -> float:
-        return 1.0 if len(self.shape.tiers) > 1 else self.shape.tiers[0].limit
+    def limit(self, distance: float) -> float:
+        """Odd counts can keep even the best draw from the Gaussian limit, so a pilot adds that."""
+        limit = 1.0 if len(self.shape.tiers) > 1 else self.shape.tiers[0].limit
+        if distance <= limit or self._ranked is None:
+            return limit
+        states, draws = streams.states(0, "pilot", range(3)), min(self._draws, PILOT_DRAWS)
+        found = self._best(states, Search.default_max_tries(self), draws, False)
+        return limit + float(self.distance(found.chosen).max())
 
     @cached_property
     def chance(self) -> float:
@@ -73,7 +81,7 @@ class ShapedSearch(Search):
 
     @property
     def is_uniform(self) -> bool:
-        return self._ranked is None
+        return not any(tier.is_ranked for tier in self.shape.tiers)
 
     @property
     def nominal(self) -> float:

@@ -20,7 +20,6 @@ from resem_dsl.linalg.fixed_order import product
 from resem_dsl.runtime import streams
 from resem_dsl.runtime.chunks import check_stop
 
-_LEAST_STEPS = 10_000  # Small problems mix worst, and cost least.
 _PILOT_STEPS = 1500
 _PATIENCE = 10  # Times the steps expected.
 _WORK_PER_CALL = 3e8
@@ -78,13 +77,13 @@ class Walk:
             )
             burn_in, count, total = tempering.steps(movable, accepted, inside)
             if total < best.steps:
-                stretch = max(_LEAST_STEPS / total, 1)
+                stretch = max(tempering.LEAST_STEPS / total, 1)
                 best = Schedule(
                     slopes, _rounded(burn_in * stretch), _rounded(count * stretch), total
                 )
             elif burn_in + count > best.steps:
                 break
-        return attrs.evolve(best, steps=max(best.steps, _LEAST_STEPS))
+        return attrs.evolve(best, steps=max(best.steps, tempering.LEAST_STEPS))
 
     def run(self, seed: Words, most: int) -> Walked:
         """One that never gets inside starts afresh: an outsized unit can hold it in a dip."""

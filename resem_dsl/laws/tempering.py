@@ -10,12 +10,14 @@ from resem_dsl.laws.constrained import log_chi2_probability
 
 BURN_IN = 4  # Accepted swaps for each unit outside its group's largest part.
 VISITS = 20  # The count of steps inside is worth this many accepted swaps.
+LEAST_STEPS = 10_000  # Small problems mix worst, and cost least.
 
 
 def inside_share(weights: Floats, bound: float, beta: float, log_chance: float) -> float:
     """The share of its steps that a walk spends inside. M sums `weights` times chi-squares."""
     shrunk = weights / (1 + beta * weights)
-    scale = (shrunk**2).sum() / shrunk.sum()  # M is then close to this times one chi-square.
+    # M is then close to this times one chi-square.
+    scale = (shrunk * (shrunk / shrunk.sum())).sum()
     beyond = max(float(special.chdtrc(shrunk.sum() / scale, bound / scale)), 1e-300)
     log_outside = beta * bound / 2 - np.log1p(beta * weights).sum() / 2 + math.log(beyond)
     return float(special.expit(log_chance - log_outside))
@@ -37,4 +39,4 @@ def predicted_steps(units: int, rank: int, threshold: float) -> float:
         accepted = max(float(2 * special.ndtr(-np.sqrt(precision * moves) / 2).mean()), 1e-150)
         inside = inside_share(np.ones(rank), threshold, precision - 1, log_chance)
         totals.append(steps(units // 2, accepted, max(inside, 1e-150))[2])
-    return min(totals)
+    return max(min(totals), LEAST_STEPS)

@@ -40,7 +40,7 @@ class Pilot(Scenario):
     def sampler(self) -> Sampler:
         sampler = sampler_of(self.analysed, self.units)
         sampler.require_listed()
-        return sampler
+        return sampler.with_floors()
 
     @property
     def own_size(self) -> int | None:

@@ -83,7 +83,7 @@ class ThresholdAdvice(Result):
     def notes(self) -> list[str]:
         notes = []
         for role, rank, p in self._stages():
-            start = f"With {rank} covariates at {role},"
+            start = f"With {rank} covariate{'s' * (rank > 1)} at {role},"
             if p * _MOST_TRIES < 1:
                 steps = self.n and predicted_steps(
                     self.n, rank, chi2_quantile(max(p, 1e-300), rank)

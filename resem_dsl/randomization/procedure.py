@@ -133,6 +133,12 @@ def run_test(
     redraws = Redraws.of(whole, arms, draws, seed_or_new(seed), max_tries, workers, executor)
     summaries, repeats = redraws.map(statistics[0].summary if is_single else Scores(statistics))
     notes = (*_too_few(redraws, repeats), *whole.remarks, *_attrition_notes(found))
+    if arms and len(program.arms) > 2 and program.stages[-1].criterion._is_ranked:
+        notes += (
+            "Under best_of, a pair's redraws must beat a second best draw, which the seed picks. "
+            "The test keeps its level, but its p-value varies with the seed by more than its Monte "
+            "Carlo error. Fix the seed beforehand.",
+        )
     name = statistic if isinstance(statistic, str) else getattr(statistic, "__name__", "custom")
     if not is_single:
         return FamilyTest.of(keys, summaries, name, notes, redraws)

@@ -97,6 +97,11 @@ def simulate(
     )
     job = _Job(sampler, analyser, len(known.targets), seed, max_tries, level)
     sampler.prepare()
+    if max_tries is None and not (
+        program.stages[0].is_plain and program.stages[0].search != "walk"
+    ):
+        tried = (sampler.first.choose(seed, [at], None, must_succeed=at == 2) for at in range(3))
+        next(x for (x,) in tried if x.chosen is not None)  # Three failures will say why.
 
     def show(chunks: list[Any]) -> None:
         if watch and any((~np.isnan(x[..., STD_ERROR]).any(1)).any() for x, _ in chunks):

@@ -1,5 +1,7 @@
 """Whether a study's data is what its design would have given."""
 
+import math
+
 import attrs
 import numpy as np
 
@@ -37,6 +39,12 @@ def checked(study: Study, incomplete_blocks: str) -> Study:
         limit = limits.get(at, regions[at].threshold)
         if distances.get(at, 0) > limit * (1 + (1e-8 if stage.is_round else 1e-4)) + 1e-20:
             _warn_of_breach(stage, f"{distances[at]:.4g}", limit)
+    stages = tuple(
+        stage.having_reached(distances.get(at, math.inf))
+        for at, stage in enumerate(study.program.stages)
+    )
+    if stages != study.program.stages:
+        study = attrs.evolve(study, program=attrs.evolve(study.program, stages=stages))
     return attrs.evolve(study, regions=tuple(regions), distances=distances)
 
 
@@ -55,7 +63,7 @@ def _on_its_own(study: Study, stage: Stage) -> tuple[int, float, float]:
     stage.mechanism._check_counts(
         sampler.quotas, search.layout.counts, study.program.unit_word, True
     )
-    return search.rank, distance, search.limit
+    return search.rank, distance, search.limit(distance)
 
 
 def _rank_in_sample(study: Study, stage: Stage) -> int:
@@ -78,7 +86,7 @@ def _rank_in_sample(study: Study, stage: Stage) -> int:
 
 def _warn_of_breach(stage: Stage, distance: str, threshold: float) -> None:
     bound = (
-        "what the best draw all but never passes,"
+        "the most that is likely for the best draw,"
         if stage.criterion._is_ranked
         else "the design's threshold of"
     )

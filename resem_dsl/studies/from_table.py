@@ -200,7 +200,7 @@ def _sample(
         if stage.balanced and not is_conditional:
             flags = np.isin(np.arange(len(everyone)), chosen)
             search, distance = Sampler(program, everyone).first.observed(flags)
-            known = {"distances": {0: distance}, "limits": {0: search.limit}}
+            known = {"distances": {0: distance}, "limits": {0: search.limit(distance)}}
             frame = attrs.evolve(frame, rank=search.rank)
     elif N is None and M is None and is_conditional and not _needs_weights(program):
         strata = sample.groups(stage.groups)

@@ -29,7 +29,7 @@ def traced(
             _refuse_impossible(sampler, units, chosen, at + 1 < len(marks))
         if stage.balanced:
             search, distances[at] = sampler.observed(np.isin(np.arange(len(units)), chosen))
-            ranks[at], limits[at] = search.rank, search.limit
+            ranks[at], limits[at] = search.rank, search.limit(distances[at])
         rows = sampler.kept(units, chosen)
     return rows, {"distances": distances, "ranks": ranks, "limits": limits}
 

@@ -123,6 +123,7 @@ class Derivation:
             raise DesignError("evaluate takes a plan, from compile_design(design, data).")
         if self._solution.notation.program.is_ratio and not sampler.program.is_complex:
             sampler = Sampler(sampler.program.on_ratios(), sampler.units)
+        sampler = sampler.with_floors()
         if not _fits(self._solution.notation.program, sampler.program):
             raise DesignError(
                 "The plan's design differs from the derived one in its stages, groups, criteria or "
