@@ -1,9 +1,9 @@
 # The public interface. At run time, each name is imported on first use.
-from .criteria.criterion import accept as accept
-from .criteria.criterion import best_of as best_of
 from .criteria.euclidean import euclidean as euclidean
 from .criteria.mahalanobis import mahalanobis as mahalanobis
 from .criteria.max_t import max_t as max_t
+from .criteria.thresholds import accept as accept
+from .criteria.thresholds import best_of as best_of
 from .criteria.tiers import tiers as tiers
 from .data.examples import example_data as example_data
 from .data.reading import read_table as read_table

@@ -143,7 +143,7 @@ def test_the_kernel_for_two_parts_is_a_short_cut_to_the_general_one(counts):
     sizes = counts.sum(1)
     Z = np.hstack([z - z.mean(1)[:, None] for z in (rng.normal(size=(3, n)) for n in sizes)])
     special = search_of(stage, counts, sizes / sizes.sum(), Z.copy(), (0, 0, 0))
-    general = Search(stage, ManyParts(special.layout, Z))
+    general = Search(stage, ManyParts(special.layout, Z, special.metric.loadings))
     one, other = (x.find(streams.states(1, "test", range(9)), 10**4) for x in (special, general))
     assert (np.sort(one.chosen) == other.chosen).all()
     assert (one.tries == other.tries).all()

@@ -217,3 +217,13 @@ def test_numbers_that_start_again_in_each_cluster_bring_a_warning_and_have_a_cur
     with pytest.warns(rd.ResemWarning, match=r"write clusters=\[village, home\]"):
         rd.compile_design(design.format("home"), data).draw(1)
     assert rd.compile_design(design.format("[village, home]"), data).draw(1).n == 48
+
+
+def test_a_single_stage_design_with_unequal_chances_meets_both_criteria(schools):
+    criterion = "mahalanobis(meals) <= accept(0.2)"
+    design = (
+        f"single_stage(Survey(PPS(80, size=api99) | {criterion}) >> Assign(CRE(40) | {criterion}))"
+    )
+    for draw in rd.compile_design(design, schools).draws(20, seed=1):
+        assert (draw.sampled.sum(), draw.treated.sum()) == (80, 40)
+        assert max(draw.M_S, draw.M_T) <= 0.0642

@@ -184,6 +184,9 @@ def test_the_theory_the_interval_and_the_power_agree_with_simulation(design, sch
     power = rd.power(design, effect=10, data=data, y1="y1", y0="y0")
     assert found.power == pytest.approx(power, abs=0.07)
     assert rd.verify(rd.record(plan.draw(1)), data.sample(frac=1, random_state=0))
+    derived = rd.derive(design)
+    assert derived.evaluate(plan, y1="y1", y0="y0").variance == pytest.approx(found.theory.variance)
+    assert all("api99" in x for x in (repr(derived), derived.latex(), derived._repr_html_()))
 
 
 def test_tiers_have_the_variance_of_morgan_and_rubin():

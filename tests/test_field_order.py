@@ -158,3 +158,21 @@ def test_a_cluster_with_nobody_to_list_is_named_and_lost_zeros_are_refused():
     listing.loc[0, "village"] = listing.village[0][1:]
     with pytest.raises(rd.DataError, match="leading zeros"):
         first.sample(listing, id="home", empty=first.sampled[0])
+
+
+def test_a_listing_with_the_samples_own_ids_adds_columns_and_no_rows(people):
+    design = "Survey(PPS(9, clusters=county)) >> Survey(SRS(60) | mahalanobis(ell) <= accept(0.2))"
+    plan = rd.compile_design(design, people[["school", "county"]], id="school")
+    first = rd.record(plan.sample(1, stages=1))
+    listed = people[people.school.isin(first.sampled)][["school", "county", "ell"]]
+    whole = rd.compile_design(design, people, id="school").draw(1)
+    assert set(first.sample(listed, 1).sampled) == set(people.school[whole.sampled])
+
+
+def test_a_listing_cannot_put_rows_inside_rows(people):
+    frame = people.drop_duplicates("county")[["county", "schools"]]
+    design = "Survey(PPS(9, size=schools)) >> Survey(SRS(each=2, strata=county))"
+    first = rd.record(rd.compile_design(design, frame, id="county").sample(1, stages=1))
+    for id in (None, "school"):
+        with pytest.raises(rd.DataError, match="Add clusters=county"):
+            first.sample(people[["school", "county"]], 1, id=id)

@@ -166,6 +166,7 @@ def test_threshold_advice_covers_the_walk_and_what_adjustment_leaves():
     advice = rd.threshold_advice(K=30, n=200, probabilities=[1e-3, 1e-20])
     assert 'search="walk" can' in advice.notes[0]
     assert "buys nothing that Adjust does not" in advice.notes[1]
+    assert "beyond Adjust" in repr(advice)
     table = advice.to_frame()
     assert table.beyond_adjust[0] == pytest.approx(0.35 * 30 / 168, rel=0.02)
     assert table.steps[1] < 1e7 < table.tries[1]

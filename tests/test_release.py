@@ -97,3 +97,10 @@ def test_the_papers_method_still_gives_the_clustered_formulas_and_theory(name):
     plan = rd.compile_design(design, release.population(), id="school")
     theory = plan.theory(**known if "Assign" in design else {"y": "y0"}, method="paper")
     assert broken(old["theory"], json.loads(json.dumps(theory.to_dict()))) == []
+
+
+def test_a_record_of_a_labelled_file_whose_codes_share_a_label_still_verifies():
+    """Release 1 took the two villages called Santa Cruz for one."""
+    path = FIXTURES / "shared_label.json"
+    assert rd.load_record(path).to_dict()["format_version"] == 1
+    assert rd.verify(path, FIXTURES.parent / "exports" / "villages.dta").differences == ()

@@ -6,16 +6,16 @@ A new kind of distance is a subclass of `Distance` in a file of its own.
 import itertools
 import math
 from collections.abc import Callable, Sequence
-from typing import TYPE_CHECKING, Any, ClassVar, NoReturn, TypeAlias
+from typing import TYPE_CHECKING, Any, ClassVar, NoReturn
 
 import attrs
 import numpy as np
 
-from resem_dsl.arguments import is_number
 from resem_dsl.arrays import Floats
+from resem_dsl.criteria.thresholds import Accept, BestOf, Threshold, threshold_of
 from resem_dsl.errors import DesignError, shown
 from resem_dsl.terms.covariates import Term, Terms, terms_of
-from resem_dsl.terms.node import Node, Unknown, call_text, quoted, scalar_of
+from resem_dsl.terms.node import Node, call_text, quoted
 
 if TYPE_CHECKING:
     from resem_dsl.laws.region import Numerical, Region
@@ -30,72 +30,10 @@ ONE_CRITERION = (
 _UNLIKELY = 5  # The best of m draws is outside the best 5 / m of all under once in a hundred times.
 
 
-@attrs.frozen(repr=False)
-class Accept(Node):
-    probability: float
-
-    def __str__(self) -> str:
-        return call_text("accept", self.probability)
-
-
-@attrs.frozen(repr=False)
-class BestOf(Node):
-    """An analysis may know the distance that the best of `among` draws has `reached`."""
-
-    draws: int
-    reached: float = 0.0
-    among: int = 1
-
-    def __str__(self) -> str:
-        return call_text("best_of", self.draws)
-
-
-Threshold: TypeAlias = float | Accept | BestOf | Unknown
-
-
-def accept(p: float) -> Accept:
-    """The threshold that a share `p` of draws meet in large samples: a chi-square quantile.
-
-    >>> accept(0.01)
-    accept(0.01)
-    """
-    if not is_number(p) or not 0 < p <= 1:
-        raise DesignError(
-            f"accept takes a probability above 0 and at most 1, not {shown(p)}. "
-            "To keep the best 1% of draws, write accept(0.01)."
-        )
-    return Accept(float(p))
-
-
-def best_of(m: int) -> BestOf:
-    """In place of a threshold: make `m` independent draws, and keep the one of least distance.
-
-    >>> best_of(1000)
-    best_of(1000)
-    """
-    if not is_number(m) or not 1 <= m <= 10**12 or m != int(m):
-        raise DesignError(
-            f"best_of takes a whole number of draws, from 1 to 10**12, not {shown(m)}. Try 1000."
-        )
-    return BestOf(int(m))
-
-
 def covariates_for(distance: str, covariates: Any) -> Terms:
     if not (terms := terms_of(covariates)):
         raise DesignError(f"{distance} needs at least one covariate. Name one, or leave it out.")
     return terms
-
-
-def _threshold(value: Any) -> Threshold:
-    if isinstance(value, Accept | BestOf):
-        return value
-    threshold = scalar_of(value, "A threshold, unless it is accept(p) or best_of(m),")
-    if not isinstance(threshold, Unknown) and threshold <= 0:
-        raise DesignError(
-            f"A threshold must be above 0, not {shown(value)}. Try accept(0.01), or use strata= "
-            "or blocks= for exact balance on categories."
-        )
-    return threshold
 
 
 class _Comparison(Node):
@@ -147,7 +85,7 @@ class Distance(_Comparison):
             raise DesignError(f'effects= is "all" or "main", not {shown(effects)}.')
 
     def __le__(self, threshold: object) -> Any:
-        return Criterion(self, _threshold(threshold))
+        return Criterion(self, threshold_of(threshold))
 
     def _contrasts(self, parts: int, arms: "Arms | None") -> Floats:
         """The differences that it measures in each covariate, as weights on the parts."""

@@ -5,7 +5,8 @@ from typing import Any
 
 import attrs
 
-from resem_dsl.criteria.criterion import BestOf, Criterion, Distance
+from resem_dsl.criteria.criterion import Criterion, Distance
+from resem_dsl.criteria.thresholds import BestOf
 from resem_dsl.errors import DesignError, shown
 from resem_dsl.terms.covariates import union
 from resem_dsl.terms.labels import joined

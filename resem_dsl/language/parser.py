@@ -13,10 +13,11 @@ from typing import Any
 import attrs
 import lark
 
-from resem_dsl.criteria.criterion import ONE_CRITERION, Criterion, Distance, accept, best_of
+from resem_dsl.criteria.criterion import ONE_CRITERION, Criterion, Distance
 from resem_dsl.criteria.euclidean import euclidean
 from resem_dsl.criteria.mahalanobis import mahalanobis
 from resem_dsl.criteria.max_t import max_t
+from resem_dsl.criteria.thresholds import accept, best_of
 from resem_dsl.criteria.tiers import tiers
 from resem_dsl.data.delimited import decode
 from resem_dsl.data.reading import read_bytes

@@ -11,8 +11,6 @@ import attrs
 import numpy as np
 
 from resem_dsl.compiler.lowering import lower
-from resem_dsl.data.column import Column
-from resem_dsl.data.copies import as_before_r, like
 from resem_dsl.data.identifiers import id_texts
 from resem_dsl.data.reading import table_with
 from resem_dsl.data.table import Table
@@ -21,6 +19,7 @@ from resem_dsl.errors import RecordError, ResemError, ResemWarning, listed, show
 from resem_dsl.plan import compile_design
 from resem_dsl.population.units import Units
 from resem_dsl.records import json_format, snapshot
+from resem_dsl.records.as_recorded import as_recorded
 from resem_dsl.records.record import Record, is_intact, read_unchecked, record_of, sealed
 from resem_dsl.records.subsampling import subsampled
 from resem_dsl.runtime.streams import SAMPLER_VERSION
@@ -108,9 +107,9 @@ def _verified(
     try:
         with warnings.catch_warnings(action="ignore", category=ResemWarning):
             table, *listings = (
-                _as_recorded(content, own, is_converted) for own in (table, *listings)
+                as_recorded(content, own, is_converted) for own in (table, *listings)
             )
-            later = None if later is None else _as_recorded(content, later, is_converted)
+            later = None if later is None else as_recorded(content, later, is_converted)
             differences += _data_differences(stored, table)
             again = _redrawn(stored, table, listings, later, max_tries, False).to_dict()
             if stored._program.frame_clusters and not _agree(
@@ -161,33 +160,6 @@ def _later_tables(content: dict[str, Any], later: Any) -> tuple[list[Table], Tab
 
 def _frame_id(content: dict[str, Any]) -> str | None:
     return next(iter(json_format.steps(content)), content)["id"]
-
-
-def _as_recorded(content: dict[str, Any], table: Table, is_converted: bool) -> Table:
-    """With each labelled column read by its labels or its codes, as it was for the draw."""
-    labels, id = content.get("value_labels", {}), content["id"] or snapshot.ROW
-    known = snapshot.restored_table(id, content["ids"]["sampled"], content["columns"], labels)
-    columns = []
-    for name in (name for name in dict.fromkeys([*known.names, *labels]) if name in table):
-        own = table[name]
-        earlier = known[name] if name in known else Column(name, np.zeros(0))
-        if is_converted:
-            own = as_before_r(own, is_amount=name in known and earlier.values.dtype != object)
-        earlier = attrs.evolve(earlier, value_labels=labels.get(name, {}))
-        again = like(own, earlier, by_codes=is_converted)
-        if content["format_version"] == 1 and own.codes is not None:
-            again = (
-                _as_in_release_1(own) if again is own or earlier.values.dtype != object else again
-            )
-        columns.append(again)
-    return table.replacing(columns)
-
-
-def _as_in_release_1(column: Column) -> Column:
-    """It went by labels alone, and so merged the codes that shared one."""
-    labels = {code: text.removesuffix(f" ({code})") for code, text in column.value_labels.items()}
-    merged = column.without_labels().with_labels(labels, are_distinct=False)
-    return attrs.evolve(merged, codes=None, value_labels={})
 
 
 def _reproduced(content: dict[str, Any]) -> str:

@@ -27,7 +27,7 @@ def as_html(page: Page, *, with_design: bool = True) -> str:
     for count, (rule, text, formulas) in enumerate(steps(page), start=1):
         blocks.append(f"<p><b>{count}. {rule}.</b> {text}</p>{formulas}")
     body = "".join([*blocks, "<h3>Symbols</h3>", symbols(page)])
-    return f'<style>{style()}</style><div class="resem tex2jax_ignore mathjax_ignore">{body}</div>'
+    return f'<div class="resem tex2jax_ignore mathjax_ignore"><style>{style()}</style>{body}</div>'
 
 
 def steps(page: Page) -> list[tuple[str, str, str]]:

@@ -8,7 +8,8 @@ import attrs
 import sympy as sp
 
 from resem_dsl.compiler.program import Effect, Program, Stage
-from resem_dsl.criteria.criterion import BestOf, Criterion
+from resem_dsl.criteria.criterion import Criterion
+from resem_dsl.criteria.thresholds import BestOf
 from resem_dsl.language.design import Adjust
 from resem_dsl.mechanisms.mechanism import Mechanism
 from resem_dsl.mechanisms.sizes import Allocation, Split
