@@ -131,8 +131,7 @@ def testing():
     interval = test().conf_int
     redraw, ours, inverting = best_of_turns(reference, per_unit(test, 1), per_unit(interval, 1))
     report("a prepivoted, adjusted test: 10,000 redraws", 10_000 * redraw, ours, 12)
-    report("its interval, against the test", ours, inverting, 0.5)
-    return test, lambda workers: plan.draws(5000, seed=1, workers=workers)
+    return test, lambda workers: plan.draws(5000, seed=1, workers=workers), (ours, inverting)
 
 
 def main():
@@ -146,7 +145,10 @@ def main():
         four_arms()
         samples()
         simulate = simulation()
-        test, draws = testing()
+        test, draws, interval = testing()
+        print()
+        p.print_header("our own work", "against", "time", "ratio", "target")
+        report("a test's interval, against the test", *interval, 0.5)
         for label, work in (("draws", draws), ("test", test), ("simulate", simulate)):
             times = best_of_turns(*(per_unit(lambda w=w, work=work: work(w), 1) for w in (1, 2)))
             report(f"two workers against one: {label}", *times, 1.7)

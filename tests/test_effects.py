@@ -535,3 +535,11 @@ def test_a_subgroups_coefficients_are_its_own_regressions_and_fixed_ones_are_use
     control, treated = (part.re78 - 100 * part.age).groupby(part.treat).mean()
     fixed = rd.analyze(design.format(", beta=[100]"), nsw, **columns)[0]
     assert fixed.estimate == pytest.approx(treated - control)
+
+
+def test_leaving_out_a_block_does_not_hide_that_the_others_are_out_of_proportion(all_star):
+    design = "Assign(CRE(arms=[regular, small, aide], blocks=school))"
+    options = {"outcome": "school", "treatment": "class", "incomplete_blocks": "drop"}
+    with pytest.warns(rd.ResemWarning) as caught:
+        rd.analyze(design, all_star, **options)
+    assert any("write Bernoulli" in str(x.message) for x in caught)

@@ -24,7 +24,7 @@ from tests import served
 from tests.designs import DOUBTED
 
 DESIGN = "Survey(SRS(400)) >> Assign(CRE(160) | mahalanobis(meals) <= accept(0.1))"
-ENDLESS = "Assign(CRE(3000) | max_t(meals) <= best_of(100000000))"
+ENDLESS = "Assign(CRE(3000) | max_t(meals) <= best_of(20000000))"
 
 
 def answer(job, text=DESIGN, opened=None, **settings):
@@ -90,6 +90,11 @@ def test_the_python_that_it_gives_has_the_pages_numbers(population, tmp_path, mo
     assert shown["simulation"]["coverage"] == own.coverage
     grid, density = np.array(shown["theory"]["density"]).T
     assert np.trapezoid(grid**2 * density, grid) == pytest.approx(own.theory.sd**2, rel=0.01)
+
+
+def test_an_arm_called_control_gets_the_control_outcome_wherever_it_stands(schools):
+    found = answer("study", "Assign(CRE(arms=[treated, control]))", reps=2)
+    assert found["theory"]["tau"] == pytest.approx((schools.y0 - schools.y1).mean())
 
 
 def test_a_simulation_can_be_watched_as_it_fills_in(schools, monkeypatch):
@@ -171,7 +176,7 @@ def test_the_server_answers_only_its_own_page_and_reads_no_path(own, tmp_path):
     key = events(request(own, f"/api/file?name={quote(str(secret))}", b"sent\n1\n2\n"))["file"]
     assert events(request(own, "/api/study", {"text": DESIGN, "file": key}))["columns"] == ["sent"]
     left = request(own, "/api/study", {"text": ENDLESS})
-    assert b"columns" in left.readline()
+    assert [b"columns" in left.readline(), b"theory" in left.readline()] == [True, True]
     assert "steps" in events(request(own, "/api/formulas", {"text": DESIGN}))
     left.close()
     assert (

@@ -80,9 +80,8 @@ def as_command(function: Callable[..., None]) -> Callable[..., None]:
         for stream in (sys.stdout, sys.stderr):  # A label may not exist in the terminal's encoding.
             getattr(stream, "reconfigure", lambda errors: None)(errors="backslashreplace")
         with warnings.catch_warnings(action="default", category=ResemWarning):
-            warnings.showwarning = lambda message, *_, **__: tell(
-                f"Warning: {as_options(str(message))}"
-            )
+            once = functools.cache(lambda text: tell(f"Warning: {as_options(text)}"))
+            warnings.showwarning = lambda message, *_, **__: once(str(message))
             try:
                 try:
                     function(**options)

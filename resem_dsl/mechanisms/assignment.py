@@ -81,10 +81,8 @@ class Assignment(Mechanism):
             within = self._groups_in_words(size)
             return f"Assign {size_in_words(size)} of the {units} to treatment at random{within}."
         arms, size = self._arms_in_words(), self._split.sizes[0]
-        if isinstance(size, Allocation):
-            within = self._groups_in_words(1).replace("in proportion to its size", "in set numbers")
-            return f"Assign the {units} at random to {arms}{within}."
-        return f"Assign the {units} at random to {arms}{self._groups_in_words(1)}."
+        within = self._groups_in_words(Share(1)) + ", in set numbers" * isinstance(size, Allocation)
+        return f"Assign the {units} at random to {arms}{within}."
 
     def _arms_in_words(self) -> str:
         arms = self._arms

@@ -147,11 +147,16 @@ class Mechanism(Node):
     def _groups_in_words(self, size: Size) -> str:
         if not self._groups:
             return ""
-        text = f" within each {self._role.group} of {joined(list(map(name_text, self._groups)))}"
+        columns = joined(list(map(name_text, self._groups)))
+        text = f" within each {self._role.group} of {columns}"
         if isinstance(size, Each):
             return f"{text}, or all of a smaller stratum"
+        if isinstance(size, Share):
+            return text
         if not isinstance(size, Allocation):
-            return f"{text}, in proportion to its size"
+            return (
+                f", shared among the {self._role.groups} of {columns} in proportion to their sizes"
+            )
         counts = [f"{count} in {label_text(label)}" for label, count in size.counts[:12]]
         return f"{text}: {joined(counts + ['so on'] * (len(size.counts) > 12))}"
 

@@ -9,6 +9,7 @@ import numpy as np
 
 import resem_dsl as rd
 from resem_dsl.display.result import jsonable
+from resem_dsl.errors import warn
 from resem_dsl.playground import editing, examples
 from resem_dsl.playground.messages import Ask, Emit, Opened
 from resem_dsl.playground.script import script
@@ -81,6 +82,12 @@ def _study(ask: Ask, opened: Opened | None, emit: Emit) -> None:
 
     if setting.can_simulate:
         show(plan.simulate(**known, reps=ask.reps, seed=ask.seed, workers=1, watch=show))
+    else:
+        warn(
+            "A Weighted sample is drawn already, so there is nothing to simulate. It stands for "
+            "its population here, and the true value shown is its own weighted mean."
+        )
+        emit({})
 
 
 def _names(results: Any) -> list[str]:

@@ -3,6 +3,7 @@
 import contextlib
 import json
 import secrets
+import signal
 import socket
 import threading
 import webbrowser
@@ -147,4 +148,12 @@ def serve(port: int, opens_browser: bool) -> None:
         print(f"The playground is at {address(port)}\nPress Ctrl-C to end it.", flush=True)
         if opens_browser:  # A browser in the terminal would not return.
             threading.Thread(target=webbrowser.open, args=[address(port)], daemon=True).start()
+
+        def end(*_: object) -> None:
+            """The server waits for its requests, so their work must end first."""
+            quick.close()
+            slow.close()
+            raise KeyboardInterrupt
+
+        signal.signal(signal.SIGINT, end)
         server.run()

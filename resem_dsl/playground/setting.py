@@ -14,6 +14,7 @@ from resem_dsl.playground.examples import POPULATIONS
 from resem_dsl.playground.messages import Ask, Opened
 
 _TEXTS = ("sheet", "encoding", "delimiter", "decimal", "label_case")
+_CONTROLS = ("control", "placebo", "untreated", "0")
 _LISTS = ("na_values", "skip_rows")
 
 
@@ -35,12 +36,14 @@ class Setting:
         for warning in caught:
             warnings.warn(warning, stacklevel=1)
         program = lower(design)
+        table = table.having(program.columns)
         arms = program.arms if program.has_arms else ("outcome",)
         chosen = {arm: name for arm, name in ask.outcomes.items() if name in table.names}
         usual = (next(iter(chosen.values()), ""),) * 2
         if opened is None or {"y0", "y1"} <= set(table.names):
             usual = ("y0", "y1") if opened else POPULATIONS[ask.population].outcomes
-        outcomes = {arm: chosen.get(arm, usual[at > 0]) for at, arm in enumerate(arms)}
+        control = next((arm for arm in arms if arm.lower() in _CONTROLS), arms[0])
+        outcomes = {arm: chosen.get(arm, usual[arm != control]) for arm in arms}
         return cls(design, table, outcomes)
 
     @property
@@ -62,6 +65,7 @@ class Setting:
 def reading_options(typed: dict[str, str]) -> dict[str, Any]:
     """Those of `read_table`, from the page's fields."""
     filled = {name: text.strip() for name, text in typed.items() if text.strip()}
+    filled |= {"delimiter": " "} if typed.get("delimiter") == " " else {}
     options: dict[str, Any] = {name: filled[name] for name in _TEXTS if name in filled}
     options |= {x: list(map(str.strip, filled[x].split(","))) for x in _LISTS if x in filled}
     if row := filled.get("header_row"):

@@ -59,7 +59,8 @@ class Worker:
         except (EOFError, OSError):
             is_running = False
             self._restart()
-            yield _problem("The work ended early, perhaps for lack of memory. Try a lighter one.")
+            early = "The work ended early, perhaps for lack of memory. Try a lighter design."
+            yield _problem("The playground has ended." if self._is_closed else early)
         finally:
             if is_running and not self._stops():
                 self._restart()

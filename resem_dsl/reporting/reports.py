@@ -8,6 +8,7 @@ from typing import Any
 
 import jinja2
 
+from resem_dsl.compiler.lowering import lower
 from resem_dsl.data import writing
 from resem_dsl.display.result import Result
 from resem_dsl.drawing.balance_table import balance_cells
@@ -47,9 +48,12 @@ def report(
     tables = [table for table in (*([draw.balance()] if draw else []), *tables) if len(table)]
     plotted = (Diagnosis, Diagnoses, Estimates, FamilyTest, RandomizationTest, ThresholdAdvice)
     source = Path(__file__).with_name("report.html").read_text("utf-8")
+    program = lower(derivation.design)
     template = jinja2.Environment(autoescape=True, trim_blocks=True).from_string(source)
     page = template.render(
         title=title,
+        has_sample=bool(program.samplings),
+        reference=program.has_arms and shown(program.arms[0]),
         design=str(derivation.design),
         words=derivation._page.design,
         results=[(x._repr_html_(), isinstance(x, plotted) and _picture(x)) for x in results],

@@ -163,6 +163,8 @@ def _usable(job: _Job, results: Floats) -> Array:
             "a variance from. Merge the small ones, or use more units or fewer covariates."
         )
     if isinstance(job.analyser, Together) and not is_by_chance and (is_drawn & ~is_usable).any():
+        if not len(job.analyser.models[0].z):
+            raise DataError("No variance can be estimated from a single unit in an arm. Use more.")
         raise DataError(
             f"In {(is_drawn & ~is_usable).sum():,} repetitions there are more covariates "
             f"({len(job.analyser.models[0].z)} columns) than an arm can fit, so no variance can be "

@@ -11,6 +11,7 @@ from resem_dsl.drawing.stage_sampler import StageSampler
 from resem_dsl.errors import warn
 from resem_dsl.kernels.metric import Layout, whitened
 from resem_dsl.linalg.basis import Basis
+from resem_dsl.mechanisms.sizes import Share
 from resem_dsl.population.encoding import key_of
 from resem_dsl.population.frame import mean_vector
 from resem_dsl.studies.attrition import without_incomplete_blocks
@@ -23,7 +24,11 @@ def checked(study: Study, incomplete_blocks: str) -> Study:
     if incomplete_blocks == "drop" and (study.counts == 0).any():
         for stage in () if study.program.is_complex else study.program.samplings:
             _against_the_frame(study, stage)
-        return without_incomplete_blocks(study, "has no unit in some arm")
+        study = without_incomplete_blocks(study, "has no unit in some arm")
+        last = study.program.stages[-1]
+        if last.mechanism._arms and isinstance(last.split.sizes[0], Share):
+            _on_its_own(study, last)  # Shares hold in the other blocks too, and counts do not.
+        return study
     regions, distances, limits = [], dict(study.distances), dict(study.limits)
     for at, stage in enumerate(study.program.stages):
         # The units that a stage dropped are not in the data, so the frame must speak for them.

@@ -104,6 +104,8 @@ def test_it_can_be_used_by_keyboard_alone(page):
     own, pinned = map(float, figures(page, "sd, derived"))
     assert own != pinned
     assert page.locator("#histogram .pinned").count() == 1
+    page.keyboard.press("Home")
+    assert "SRS(1000)" in page.input_value("#text")
 
 
 def test_long_work_shows_progress_and_can_be_stopped(page):
@@ -114,8 +116,10 @@ def test_long_work_shows_progress_and_can_be_stopped(page):
     done = float(page.get_attribute("#progress", "value"))
     page.wait_for_timeout(500)
     assert 0 < done == float(page.get_attribute("#progress", "value")) < 1
-    page.fill("#text", "Assign(CRE(3000) | max_t(meals) <= best_of(100000000))")
+    page.fill("#text", "Assign(CRE(3000) | max_t(meals) <= best_of(20000000))")
     expect(page.locator("#stages")).not_to_contain_text("sampling")
+    page.wait_for_timeout(500)
+    expect(page.locator("#status")).to_have_text("Working…")
     typed(page, "Survey(SRS(50))")
     expect(page.locator("#draw")).to_contain_text("50 of 6,194")
 

@@ -8,7 +8,7 @@ import { showChoices, showDraw, showResults } from "./study.js";
 
 const OWN = "own file";
 const channels = { formulas: new Channel(), study: new Channel(), saving: new Channel() };
-const state = { file: null, outcomes: new Map(), study: null, pinned: null };
+const state = { file: null, outcomes: new Map(), study: null, pinned: null, own: null };
 const start = await post("start");
 const on = (id, kind, listener) => byId(id).addEventListener(kind, listener);
 
@@ -47,7 +47,7 @@ function derive() {
 function progress(status, share) {
   const isBusy = channels.study.isBusy;
   byId("status").textContent = status;
-  byId("stop").textContent = isBusy ? "Stop" : "Run again";
+  byId("stop").textContent = isBusy ? "Stop" : "Next seed";
   if (share === undefined) byId("progress").removeAttribute("value");
   else byId("progress").value = share;
   mark("study", isBusy);
@@ -55,8 +55,7 @@ function progress(status, share) {
 
 function run(delay = 0) {
   const asked = settings();
-  const about = byId("population").selectedOptions[0].textContent;
-  const study = { asked, about };
+  const study = { asked, population: byId("population").selectedOptions[0].textContent };
   const show = (event) => {
     Object.assign(study, event);
     showChoices(event, pickOutcome);
@@ -67,8 +66,9 @@ function run(delay = 0) {
       byId("pin").disabled = false;
     }
     if (event.problem) showStudyProblem(event.problem, !study.columns && !asked.file);
+    if (event.problem && !event.problem.end && !study.columns) byId("reading").open = true;
     const done = study.simulation?.reps ?? 0;
-    if (event.is_done) progress(done ? "Done" : "", done / asked.reps);
+    if (event.is_done) progress(study.problem ? "" : "Done", study.problem ? 0 : 1);
     else progress(done ? "Simulating…" : "Working…", done ? done / asked.reps : undefined);
   };
   channels.study.ask("study", asked, show, delay);
@@ -144,17 +144,21 @@ function save(job, name) {
   channels.saving.ask(job, settings(), (event) => {
     if (event.content) download(name, event.content);
     if (event.problem) byId("saving").textContent = event.problem.message;
-    if (event.is_done && !channels.study.isBusy) byId("stop").textContent = "Run again";
+    if (event.is_done && !channels.study.isBusy) byId("stop").textContent = "Next seed";
   });
   byId("stop").textContent = "Stop";
 }
 
 function stopOrRun() {
-  if (!channels.study.isBusy && !channels.saving.isBusy) return run();
+  if (!channels.study.isBusy && !channels.saving.isBusy) {
+    byId("seed").value = settings().seed + 1;
+    return run();
+  }
   if (channels.saving.isBusy) byId("saving").textContent = "Stopped.";
   channels.saving.stop();
   channels.study.stop();
-  progress("Stopped", byId("progress").value);
+  const share = byId("progress").value;
+  progress(`Stopped after ${Math.round(share * settings().reps).toLocaleString("en")}`, share);
 }
 
 function pin(study) {
@@ -166,13 +170,15 @@ byId("gallery").append(...start.gallery.map((x, at) => option(at, x.title)));
 byId("population").append(...start.populations.map((x) => option(x.name, x.title)));
 byId("limit").textContent = `The file stays in this machine's memory. It may have ${start.most_bytes / 1e6} MB.`;
 editor.onEdit(() => {
-  if (start.gallery[byId("gallery").value]?.text !== editor.text()) byId("gallery").value = "";
+  if (start.gallery[byId("gallery").value]?.text !== editor.text()) {
+    byId("gallery").value = "";
+    state.own = { text: editor.text(), population: byId("population").value };
+  }
   derive();
   run(250);
 });
 on("gallery", "change", ({ target }) => {
-  const entry = start.gallery[target.value];
-  if (!entry) return;
+  const entry = start.gallery[target.value] ?? state.own;
   if (byId("population").value !== OWN) choose(entry.population);
   editor.setText(entry.text);
 });

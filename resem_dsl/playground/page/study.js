@@ -4,26 +4,35 @@ import { balancePlot, histogram, stageBars } from "./charts.js";
 import { byId, element, figure, option, percent, row } from "./dom.js";
 
 const FIGURES = {
-  "95% intervals that cover": ({ simulation: x }) =>
+  "95% intervals that cover, ± simulation error": ({ simulation: x }) =>
     x ? `${percent(x.coverage, 1)} ± ${percent(x.mc_error, 1)}` : "–",
   "sd, derived": (x) => figure(x.theory.sd),
   "sd, simulated": (x) => figure(x.simulation?.sd),
-  "variance saved": (x) => percent(x.theory.reduction),
+  "variance that criteria and Adjust save": (x) => percent(x.theory.reduction),
   "true value": (x) => figure(x.theory.tau, 4),
-  "intervals without 0": (x) => percent(x.simulation?.power),
+  "power: intervals without 0": (x) => percent(x.simulation?.power),
 };
+
+function described({ population, outcomes, effects, effect, asked }) {
+  const lines = [population, outcomes.map((pair) => pair.join(": ")).join(", ")];
+  if (effects.length > 1) lines.push(`effect: ${effects[effect]}`);
+  return [...lines, asked.text.replace(/^#.*\n/gm, "").trim()].join("\n");
+}
 
 // `study` holds the events so far, and what was `asked`.
 export function showResults(study, pinned) {
   const { theory, simulation } = study;
   const both = pinned ? [study, pinned] : [study];
-  byId("stages").replaceChildren(stageBars(theory, pinned?.theory));
-  byId("histogram").replaceChildren(histogram(theory, simulation, study.asked.reps, pinned?.theory));
-  const heads = pinned ? [row("", "this design", "pinned, dashed")] : [];
+  // Errors in another outcome are on another scale, and are not drawn together.
+  const scale = (x) => JSON.stringify([x.population, x.outcomes[0][1]]);
+  const beside = pinned && scale(pinned) === scale(study) ? pinned.theory : null;
+  byId("stages").replaceChildren(stageBars(theory, beside));
+  byId("histogram").replaceChildren(histogram(theory, simulation, study.asked.reps, beside));
+  const heads = pinned ? [row("", "this design", beside ? "pinned, dashed" : "pinned, on other data")] : [];
   const rows = Object.entries(FIGURES).map(([name, of]) => row(name, ...both.map(of)));
   byId("figures").replaceChildren(...heads, ...rows);
   byId("pinned").hidden = !pinned;
-  byId("pinned-text").textContent = pinned ? `${pinned.about}\n${pinned.asked.text.replace(/^#.*\n/gm, "").trim()}` : "";
+  byId("pinned-text").textContent = pinned ? described(pinned) : "";
   const notes = new Set([...study.warnings, ...theory.notes, ...(simulation?.notes ?? [])]);
   byId("notes").replaceChildren(...[...notes].map((text) => element("p", { class: "note" }, text)));
 }
