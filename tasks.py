@@ -1,13 +1,15 @@
 """Set up a virtual environment in .venv and run a task in it. Needs only Python 3.11 or later.
 
-python tasks.py demo     run the demo
-python tasks.py test     run the tests; further arguments go to pytest
-python tasks.py browser  test the playground in Chromium, which it installs if there is none
-python tasks.py lint     ruff, mypy and the import layers
-python tasks.py wheel    install from a wheel and from a git URL elsewhere, and run the demo
-python tasks.py run ...  run a module of the checkout, such as benchmarks.speed
+python tasks.py demo        run the demo
+python tasks.py playground  open the playground
+python tasks.py test        run the tests; further arguments go to pytest
+python tasks.py browser     test the playground in Chromium, which it installs if there is none
+python tasks.py lint        ruff, mypy and the import layers
+python tasks.py wheel       install from a wheel and from a git URL elsewhere, and run the demo
+python tasks.py run ...     run a module of the checkout, such as benchmarks.speed
 """
 
+import contextlib
 import hashlib
 import os
 import shutil
@@ -18,6 +20,11 @@ import venv
 from pathlib import Path
 
 ROOT = Path(__file__).resolve().parent
+_HAS_PAGE = """
+from resem_dsl.playground import examples, server
+assert examples.gallery()
+assert server.application(80, None, None).test_client().get("/").status_code == 200
+"""
 
 
 def call(*command: object, cwd: Path = ROOT) -> None:
@@ -55,6 +62,7 @@ def check_installs() -> None:
         for source in (*folder.glob("*.whl"), f"git+{ROOT.as_uri()}"):
             call(*pip, "install", source, cwd=folder)
             call(python.with_name("resem"), "demo", cwd=folder)
+            call(python, "-c", _HAS_PAGE, cwd=folder)
             call(*pip, "uninstall", "--yes", "resem_dsl", cwd=folder)
 
 
@@ -74,8 +82,9 @@ def install_browser(python: Path) -> None:
 def main(task: str = "", *rest: str) -> None:
     if sys.version_info < (3, 11):  # noqa: UP036
         sys.exit("resem_dsl needs Python 3.11 or later.")
-    if task == "demo":
-        call(set_up(), "-m", "resem_dsl", "demo", *rest)
+    if task in ("demo", "playground"):
+        with contextlib.suppress(KeyboardInterrupt):
+            call(set_up(), "-m", "resem_dsl", task, *rest)
     elif task == "test":
         call(set_up("test"), "-m", "pytest", "-q", "-n", "2", *rest)
     elif task == "browser":

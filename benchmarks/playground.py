@@ -1,10 +1,12 @@
 """How soon the playground answers an edit, in Chromium: python -m benchmarks.playground
 
 Each design is new to a warm playground. Times run from the edit, and include the page's pause for
-more typing. `python tasks.py browser` installs the browser.
+more typing. `python tasks.py browser` installs the browser. A path as its argument gets the README's
+picture.
 """
 
 import statistics
+import sys
 
 from benchmarks import populations as p
 from resem_dsl.playground.examples import gallery
@@ -26,12 +28,15 @@ _TIMED = """(text) => new Promise((report) => {
 })"""
 
 
-def main():
+def main(picture=None):
     designs = [x for x in gallery() if x["population"] == "schools"]
     with served.playground() as address, served.chromium() as browser:
-        page = browser.new_page()
+        page = browser.new_page(viewport={"width": 1366, "height": 768})
         page.goto(address)
         served.settle(page)
+        if picture:
+            page.wait_for_timeout(500)
+            page.screenshot(path=picture)
         designs[0]["text"] = designs[0]["text"].replace("400", "500")
         times = {x["name"]: page.evaluate(_TIMED, x["text"]) for x in designs}
     p.print_header("design", "formulas and steps", "all 1,000 repetitions")
@@ -43,4 +48,4 @@ def main():
 
 
 if __name__ == "__main__":
-    main()
+    main(*sys.argv[1:])

@@ -114,6 +114,8 @@ function openAddress() {
   const given = new URLSearchParams(location.hash.slice(1));
   choose(given.get("population") ?? "schools");
   byId("seed").value = given.get("seed") ?? 1;
+  state.own = { text: "", population: byId("population").value };
+  byId("gallery").value = 0;
   editor.setText(given.get("design") ?? start.gallery[0].text);
 }
 

@@ -4,7 +4,7 @@ import { balancePlot, histogram, stageBars } from "./charts.js";
 import { byId, element, figure, option, percent, row } from "./dom.js";
 
 const FIGURES = {
-  "95% intervals that cover, ± simulation error": ({ simulation: x }) =>
+  "95% intervals that cover (± s.e.)": ({ simulation: x }) =>
     x ? `${percent(x.coverage, 1)} ± ${percent(x.mc_error, 1)}` : "–",
   "sd, derived": (x) => figure(x.theory.sd),
   "sd, simulated": (x) => figure(x.simulation?.sd),
