@@ -1,8 +1,8 @@
 """How soon the playground answers an edit, in Chromium: python -m benchmarks.playground
 
 Each design is new to a warm playground. Times run from the edit, and include the page's pause for
-more typing. `python tasks.py browser` installs the browser. A path as its argument gets the README's
-picture.
+more typing. `python tasks.py browser` installs the browser. A path as its argument gets the
+README's picture.
 """
 
 import statistics
