@@ -6,8 +6,12 @@ import polars as pl
 import pyarrow as pa
 import pyreadstat
 import pytest
+from hypothesis import example, given
+from hypothesis import strategies as st
 
 import resem_dsl as rd
+from resem_dsl.data import number_reading
+from resem_dsl.data.column import CellRules, Column
 
 DESIGN = (
     "Assign(CRE(30, blocks=town) | mahalanobis(income, score, kind) <= accept(0.1)) >> Adjust()"
@@ -237,3 +241,12 @@ def test_a_code_with_a_label_among_amounts_brings_a_warning(tmp_path):
 def test_what_is_not_a_table_is_refused(data, message):
     with pytest.raises(rd.DataError, match=message):
         rd.read_table(data)
+
+
+@given(st.lists(st.text("0123456789.-eNA", max_size=6), min_size=1, max_size=4))
+@example(["1.250", "-99", "NA", "", "1e3"])
+def test_the_short_cut_for_plain_numbers_reads_them_as_the_long_way_does(cells):
+    rules = CellRules(likely_decimal=".", gaps=frozenset({"na", "-99"}))
+    column = Column("x", np.array(cells, dtype=object), rules)
+    if (quick := number_reading.plain(column)) is not None:
+        np.testing.assert_array_equal(quick, number_reading.parsed(column, ""))

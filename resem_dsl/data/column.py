@@ -125,6 +125,8 @@ class Column:
             return self.labels()
         if self._is_numeric:
             return self.numbers()
+        if self.codes is None and (values := number_reading.plain(self)) is not None:
+            return values
         texts = self.texts
         present = np.array([self.is_number_or_word(text) for text in texts], dtype=bool)
         numeric = present & np.array([cell_text.looks_numeric(x) for x in texts], dtype=bool)
@@ -149,7 +151,8 @@ class Column:
         if self.codes is not None:
             return self.without_labels().numbers()
         if not self._is_numeric:
-            return number_reading.parsed(self, "")
+            plain = number_reading.plain(self)
+            return number_reading.parsed(self, "") if plain is None else plain
         # Through the shortest decimal, so that a stored 0.1 equals the 0.1 of a text file.
         values = self.values.astype(str) if self.values.dtype == np.float32 else self.values
         return self.with_gaps(values.astype(np.float64, copy=False))

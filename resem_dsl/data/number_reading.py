@@ -15,7 +15,23 @@ from resem_dsl.errors import DataError, listed, shown, warn
 if TYPE_CHECKING:
     from resem_dsl.data.column import Column
 
+_PLAIN = re.compile(r"-?(?:0|[1-9][0-9]*+)(?:\.[0-9]++)?(?:[eE][-+]?[0-9]++)?")
 _THOUSANDS = re.compile(r"-?[1-9][0-9]{0,2}\.[0-9]{3}")
+
+
+def plain(column: "Column") -> Floats | None:
+    """A short cut for the usual column, of bare numbers whose decimal point is in no doubt."""
+    rules, (index, distinct) = column.rules, column.distinct
+    marks = {rules.likely_decimal, rules.others_decimal or "."}
+    if ({rules.decimal} if rules.decimal else marks) != {"."}:
+        return None
+    values = np.full(len(distinct) + 1, np.nan)
+    for at, cell in enumerate(distinct):
+        if isinstance(cell, str) and _PLAIN.fullmatch(cell):
+            values[at] = float(cell)
+        elif not isinstance(cell, str) or (cell and cell.lower() not in rules.gaps):
+            return None
+    return column.with_gaps(values[index])
 
 
 def parsed(column: "Column", other_cure: str) -> Floats:
