@@ -86,6 +86,7 @@ def main(task: str = "", *rest: str) -> None:
         with contextlib.suppress(KeyboardInterrupt):
             call(set_up(), "-m", "resem_dsl", task, *rest)
     elif task == "test":
+        os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")  # The workers use the cores already.
         call(set_up("test"), "-m", "pytest", "-q", "-n", "2", *rest)
     elif task == "browser":
         install_browser(python := set_up("browser"))

@@ -28,8 +28,9 @@ def test_at_two_arms_the_general_contrast_gives_the_papers_formulas(strata, bloc
     named = BALANCED.format(strata, f"arms=[a, b]{blocks}") + adjust
     general = rd.derive(f"{named} >> Effects(means)")
     weights = {general.symbols["c0"]: -1, general.symbols["c1"]: 1}
+    own = rd.derive(named)
     for name in FORMULAS:
-        assert getattr(rd.derive(named), name) == getattr(paper, name)
+        assert getattr(own, name) == getattr(paper, name)
         reduced, expected = getattr(general, name).xreplace(weights), getattr(paper, name)
         assert reduced == expected or reduced.doit() == expected.doit()
 

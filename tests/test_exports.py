@@ -458,7 +458,7 @@ def test_the_word_that_shows_an_encoding_is_found_beside_a_very_long_one(tmp_pat
         rd.read_table(tmp_path / "a.csv")
 
 
-@settings(max_examples=settings().max_examples // 6)
+@settings(max_examples=settings().max_examples // 3)
 @given(
     seed=st.integers(0, 10**6),
     names=st.permutations(["None", "Évry", "a, b"]),

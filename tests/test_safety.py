@@ -17,7 +17,7 @@ from tests.designs import FAMILIES
 from tests.test_records import FORMAT_1
 
 pytestmark = pytest.mark.filterwarnings("ignore::resem_dsl.ResemWarning")
-many = settings(max_examples=5 * settings.default.max_examples)
+many = settings(max_examples=10 * settings.default.max_examples)
 
 WORDS = "Survey Assign Adjust single_stage SRS CRE GreedyPairSwitch mahalanobis accept categorical"
 WORDS += " filled Covariates Symbol strata= blocks= clusters= share= beta= sample= x inf 1 -2 0.5"
