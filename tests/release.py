@@ -1,6 +1,7 @@
 """What a release promises, read off the package through its public names alone.
 
-`python -m tests.release FOLDER`, run on a release's own commit, stores it as fixtures.
+FAMILIES are the forms of release 1, and RECORDED those that release 2 added.
+`python -m tests.release FOLDER`, run on a release's own code, stores its interface and records.
 tests/test_release.py holds later code to them.
 """
 
@@ -65,12 +66,34 @@ FAMILIES = {
     "greedy": f"Survey(SRS(60) {_W}) >> Assign(GreedyPairSwitch(30, [meals, level]))",
     "single_stage": f"single_stage({_RESEM})",
 }
+_VILLAGES = "Survey(PPS(30, clusters=district)) >> Survey(SRS(each=2, strata=district))"
+_FACTORIAL = "CRE(arms=factorial(sms=[no, yes], visit=[no, yes]))"
+RECORDED = {
+    "arms": f"Survey(SRS(90)) >> Assign(CRE(arms=[control, sms, visit], blocks=level) {_X})"
+    ' >> Adjust() >> Effects("pairwise")',
+    "coins": f"Survey(SRS(90)) >> Assign(Bernoulli(share=0.4) {_X}) >> Effects(by=level)",
+    "main_effects": f"Survey(SRS(80)) >> Assign({_FACTORIAL}"
+    ' | mahalanobis(meals, ell, effects="main") <= accept(0.1))',
+    "tiers": "Survey(SRS(60) | tiers(mahalanobis(api99) <= accept(0.1), max_t(meals, ell) <= 1))",
+    "euclidean": "Survey(SRS(60) | euclidean(meals, ell, weights=[2, 1]) <= accept(0.05))",
+    "best_of": "Survey(SRS(60)) >> Assign(CRE(30) | max_t(meals, ell) <= best_of(200))",
+    "walk": 'Survey(SRS(80) | mahalanobis(meals, ell) <= accept(1e-4), search="walk")'
+    ' >> Assign(CRE(arms=[a, b, c]) | mahalanobis(meals, api99) <= accept(1e-4), search="walk")',
+    "pps": f"Survey(PPS(50, size=api99, strata=level) {_W}) >> Adjust()",
+    "stages_by_cluster": f"{_VILLAGES} >> Assign(CRE(share=0.5, clusters=district) {_X})",
+    "stages_within": f"{_VILLAGES}"
+    ' >> Assign(CRE(share=0.5, blocks=district, small_blocks="merge"))',
+    "weighted": f"Survey(Weighted(api99, strata=level)) >> Assign(CRE(share=0.5) {_X})",
+}
 FORMULAS = (
     *("V", "R2_S", "R2_T", "R2_E", "R2_C", "beta", "gamma", "variance", "reduction", "excess"),
     *("gain_from_design", "gain_from_analysis"),
 )
 # The classes whose constructors users call. Other exported classes are only ever received.
-_CONSTRUCTED = ("SRS", "CRE", "GreedyPairSwitch", "Survey", "Assign", "Adjust", "Covariates")
+_CONSTRUCTED = (
+    *("SRS", "CRE", "GreedyPairSwitch", "Survey", "Assign", "Adjust", "Covariates"),
+    *("PPS", "Weighted", "Bernoulli", "Effects"),
+)
 
 
 def population():
@@ -122,6 +145,15 @@ def family(name):
     found["from_record"] = _figures(records["record"].analyze(study, outcome="score"))
     found["records"] = {key: record.to_dict() for key, record in records.items()}
     return json.loads(json.dumps(found))
+
+
+def records():
+    """Those of RECORDED, and one of a sample that was drawn from a frame and then a listing."""
+    data = population()
+    plans = {name: rd.compile_design(text, data, id="school") for name, text in RECORDED.items()}
+    first = rd.record(rd.compile_design(_VILLAGES, data, id="school").sample(seed=2, stages=1))
+    found = {name: rd.record(plan.draw(seed=11)) for name, plan in plans.items()}
+    return found | {"listed": first.sample(data, seed=3, id="school")}
 
 
 def _draw(draw):
@@ -202,6 +234,7 @@ def _instances():
         "Theory": plan.theory(y1="y1", y0="y0"),
         "Diagnosis": plan.simulate(y1="y1", y0="y0", reps=3, seed=1),
         "Estimate": record.analyze(data, outcome="y0"),
+        "Estimates": record.analyze(data, outcome=["y0", "y1"]),
         "RandomizationTest": record.test(data, outcome="y0", draws=99, seed=1),
         "Verification": rd.verify(record, data),
         "ThresholdAdvice": rd.threshold_advice(J=2, K=3),
@@ -256,9 +289,8 @@ def _json_keys():
 def store(folder):
     warnings.simplefilter("ignore", rd.ResemWarning)
     (folder / "interface.json").write_text(json.dumps(interface(), indent=1) + "\n", "utf-8")
-    for name in FAMILIES:
-        lines = [f"{json.dumps(key)}: {json.dumps(x)}" for key, x in family(name).items()]
-        (folder / f"{name}.json").write_text("{\n" + ",\n".join(lines) + "\n}\n", "utf-8")
+    lines = [f"{json.dumps(key)}: {json.dumps(x.to_dict())}" for key, x in records().items()]
+    (folder / "records.json").write_text("{\n" + ",\n".join(lines) + "\n}\n", "utf-8")
 
 
 if __name__ == "__main__":

@@ -1,4 +1,4 @@
-"""Today's code against what commit e0bde7c, release 1, gave.
+"""Today's code against what release 1 (commit e0bde7c) and release 2 gave.
 
 A fixture changes only to correct a wrong result, which docs/upgrading.md then lists.
 """
@@ -16,8 +16,8 @@ FIXTURES = Path(__file__).parent / "fixtures" / "release_1"
 pytestmark = pytest.mark.filterwarnings("ignore::resem_dsl.ResemWarning")
 
 
-def stored(name):
-    return json.loads((FIXTURES / f"{name}.json").read_text("utf-8"))
+def stored(name, number=1):
+    return json.loads((FIXTURES.parent / f"release_{number}" / f"{name}.json").read_text("utf-8"))
 
 
 def broken(old, new, path=""):
@@ -45,8 +45,14 @@ def test_the_comparison_notices_losses_and_changes_but_not_gains():
         assert len(broken(old, new)) == 1
 
 
-def test_every_signature_attribute_option_and_key_is_kept():
-    old, new = stored("interface"), release.interface()
+@pytest.fixture(scope="module")
+def interface():
+    return release.interface()
+
+
+@pytest.mark.parametrize("number", [1, 2])
+def test_every_signature_attribute_option_and_key_is_kept(number, interface):
+    old, new = stored("interface", number), interface
     assert broken(old, new) == []
     for name, parameters in old["signatures"].items():
         added = [x for key, x in new["signatures"][name].items() if key not in parameters]
@@ -104,3 +110,11 @@ def test_a_record_of_a_labelled_file_whose_codes_share_a_label_still_verifies():
     path = FIXTURES / "shared_label.json"
     assert rd.load_record(path).to_dict()["format_version"] == 1
     assert rd.verify(path, FIXTURES.parent / "exports" / "villages.dta").differences == ()
+
+
+@pytest.mark.parametrize("name", [*release.RECORDED, "listed"])
+def test_a_record_of_format_2_opens_whole_and_its_seed_gives_its_draw(name, tmp_path):
+    content, data, path = stored("records", 2)[name], release.population(), tmp_path / "a.json"
+    path.write_text(json.dumps(content), "utf-8")
+    assert json.loads(json.dumps(rd.load_record(path).to_dict())) == content
+    assert rd.verify(path, data, *[[data]] * (name == "listed")).differences == ()
