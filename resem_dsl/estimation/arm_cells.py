@@ -75,6 +75,10 @@ class Cells:
 
     @cached_property
     def is_pooled(self) -> Flags:
+        return self._has_lone_cell | self.batch.pooled
+
+    @property
+    def _has_lone_cell(self) -> Flags:
         is_random, sizes = self.shares > 0, self.counts.min(2)
         if self.n_arms > 1:
             return is_random & (sizes == 1) & (is_random.sum(1) > 1)[:, None]

@@ -19,6 +19,7 @@ class Batch:
 
     With `sizes`, each unit's number of individuals who count, a mean is a ratio of totals. Once the
     batch is `normalised` for that, it has their `centre` in z, and each unit's arm's `mean_sizes`.
+    The groups that it marks as `pooled` are so whatever their counts.
     """
 
     y: Floats
@@ -31,6 +32,7 @@ class Batch:
     sizes: Floats | None = None
     centre: Floats | None = None
     mean_sizes: Floats | None = None
+    pooled: Flags | bool = False
 
     @classmethod
     def of(

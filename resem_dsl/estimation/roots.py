@@ -80,14 +80,13 @@ class Roots:
         }
         return attrs.evolve(self, blocks=blocks)
 
-    def placed(self, places: Ints, size: int) -> "Roots":
-        """Among `size` units, of which these have the given `places`."""
+    def placed(self, units: Flags, groups: Flags) -> "Roots":
+        """Among more `units` and `groups`, of which these are the marked ones."""
 
         def spread(kind: str, block: Floats) -> Floats:
-            if kind == "pool":
-                return block
-            whole = np.zeros((*block.shape[:-1], size))
-            whole[..., places] = block
+            is_own = groups if kind == "pool" else units
+            whole = np.zeros((*block.shape[:-1], len(is_own)))
+            whole[..., is_own] = block
             return whole
 
         blocks = {source: spread(source.kind, block) for source, block in self.blocks.items()}

@@ -10,7 +10,7 @@ from resem_dsl.compiler.lowering import lower
 from resem_dsl.compiler.program import Effect, Program
 from resem_dsl.display.by_effect import Key
 from resem_dsl.errors import DesignError, ResemError, shown, warn
-from resem_dsl.estimation.family import too_few_units
+from resem_dsl.estimation.outcome import too_few_units
 from resem_dsl.language.design import Design
 from resem_dsl.mechanisms.arms import arm_index
 from resem_dsl.population.frame import as_analysed

@@ -19,10 +19,10 @@ from resem_dsl.errors import ResemError, shown
 from resem_dsl.estimation.arm_cells import Cells
 from resem_dsl.estimation.batch import Batch
 from resem_dsl.estimation.covariate_model import Model
-from resem_dsl.estimation.family import refuse_empty_subgroup
 from resem_dsl.estimation.fitting import fits_of
 from resem_dsl.estimation.intervals import ErrorLaw
 from resem_dsl.estimation.normalising import normalised
+from resem_dsl.estimation.outcome import refuse_empty_subgroup
 from resem_dsl.laws.region import Region
 from resem_dsl.studies.study import Study
 
