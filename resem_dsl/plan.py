@@ -22,7 +22,12 @@ from resem_dsl.drawing.stage_sampler import StageSampler
 from resem_dsl.errors import DataError, DesignError, shown, suggestion, warn
 from resem_dsl.language.design import Design
 from resem_dsl.population.later_covariates import joined
-from resem_dsl.population.outsized import crossing_doubts, population_doubts, totals_advice
+from resem_dsl.population.outsized import (
+    crossing_doubts,
+    listing_advice,
+    population_doubts,
+    totals_advice,
+)
 from resem_dsl.population.potential_outcomes import PotentialOutcomes
 from resem_dsl.population.selection import positive_amounts
 from resem_dsl.population.units import Units
@@ -232,7 +237,8 @@ def compile_design(design: Design | str, data: Any = None, id: str | None = None
         )
     doubts = population_doubts(program, sampler.units)
     for stage in (stage for stage in program.stages if not stage.is_weighed):
-        doubts += totals_advice(stage, sampler.units.in_clusters(stage.mechanism.clusters))
+        units = sampler.units.in_clusters(stage.mechanism.clusters)
+        doubts += totals_advice(stage, units) + listing_advice(stage, units)
     for doubt in doubts:
         warn(doubt)
     return Plan(sampler)
@@ -256,8 +262,9 @@ def _table_of_arrays(program: Program) -> Table:
 def _check_amounts(program: Program, units: Units) -> None:
     if (first := program.stages[0].mechanism)._is_given:
         positive_amounts(units, first._amount or "", "weight")
-    elif not (first._is_even or first._amount) and len(units.in_clusters(first.clusters)) == len(
-        units
+    elif (
+        not (first._is_even or first._amount)
+        and units.in_clusters(first.clusters).is_list_of_clusters
     ):
         warn(
             f"Every cluster has one row, so {first} gives them all the same chance. If the data is "

@@ -543,3 +543,57 @@ def test_leaving_out_a_block_does_not_hide_that_the_others_are_out_of_proportion
     with pytest.warns(rd.ResemWarning) as caught:
         rd.analyze(design, all_star, **options)
     assert any("write Bernoulli" in str(x.message) for x in caught)
+
+
+@pytest.mark.filterwarnings("ignore:1 of 40 blocks is left out")
+@pytest.mark.parametrize("lost", [[], [79]])
+def test_outcomes_that_lose_different_pairs_have_the_covariance_of_the_pairs_they_share(lost):
+    rng = np.random.default_rng(0)
+    data = pd.DataFrame({"pair": np.arange(80) // 2, "z": [1, 0] * 40, "u": rng.normal(size=80)})
+    data["v"] = (data.u + 0.5 * rng.normal(size=80)).drop(lost)
+    data.loc[0, "u"] = np.nan
+    options = {"outcome": ["u", "v"], "treatment": "z", "missing": "drop"}
+    result = rd.analyze("Assign(CRE(share=0.5, blocks=pair))", data, **options)
+    gaps = data[["u", "v"]].iloc[::2] - data[["u", "v"]].iloc[1::2].to_numpy()
+    roots = ((gaps - gaps.mean()) / np.sqrt(gaps.count() * (gaps.count() - 1))).fillna(0)
+    assert result.covariance == pytest.approx((roots.T @ roots).to_numpy())
+    assert 0 < result.joint_p_value < 1
+
+
+@DOUBTED
+@pytest.mark.parametrize(
+    "design", ["Assign(CRE(share=0.5, blocks=block))", "Survey(SRS(400, strata=half))"]
+)
+def test_groups_that_only_one_outcome_must_pool_still_count_in_the_correlation(design):
+    rng, rows, found = np.random.default_rng(1), np.arange(400), []
+    data = pd.DataFrame({"block": rows // 4, "half": rows // 2, "z": rows % 2})
+    known = {"treatment": "z"} if "Assign" in design else {"N": dict.fromkeys(range(200), 1000)}
+    for _ in range(5):
+        y = rng.normal(size=400)
+        data["u"], data["v"] = (np.where(rows % 8 == k, np.nan, y) for k in (0, 4))
+        result = rd.analyze(design, data, outcome=["u", "v"], missing="drop", **known)
+        found.append(result.covariance[0, 1] / result[0].std_error / result[1].std_error)
+    # Of 200 cells of two, 50 keep one unit: a variance of 50 + 150 / 2, and a covariance of 100.
+    assert np.mean(found) == pytest.approx(100 / 125, abs=0.06)
+
+
+@DOUBTED
+@pytest.mark.parametrize(
+    "design",
+    [
+        'Assign(CRE(share=0.5, clusters=c) | mahalanobis(x, on="means") <= accept(0.01))',
+        "Survey(PPS(120, clusters=c))"
+        " >> Assign(CRE(share=0.5, clusters=c) | mahalanobis(x) <= accept(0.01))",
+        'Survey(SRS(100, clusters=c) | mahalanobis(x, on="means") <= accept(0.01))',
+    ],
+)
+def test_subgroups_get_credit_for_a_criterion_on_everyones_means(design):
+    rng = np.random.default_rng(0)
+    c = np.repeat(range(300), rng.integers(4, 12, 300))
+    data = pd.DataFrame({"c": c, "x": rng.normal(size=300)[c], "sex": np.arange(len(c)) % 2})
+    data["y"] = data.x + 0.5 * rng.normal(size=len(c))
+    known = {"y1": "y", "y0": "y"} if "Assign" in design else {"y": "y"}
+    plan = rd.compile_design(f"{design} >> Effects(by=sex)", data)
+    first = plan.simulate(**known, reps=150, seed=1)[0]
+    assert first.mean_length == pytest.approx(2 * 1.96 * first.sd, rel=0.15)
+    assert first.mean_length == pytest.approx(first.predicted["mean_length"], rel=0.06)

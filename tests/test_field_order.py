@@ -176,3 +176,41 @@ def test_a_listing_cannot_put_rows_inside_rows(people):
     for id in (None, "school"):
         with pytest.raises(rd.DataError, match="Add clusters=county"):
             first.sample(people[["school", "county"]], 1, id=id)
+
+
+def test_a_list_of_clusters_is_balanced_on_its_individuals_means_as_their_own_list_is(schools):
+    design = (
+        "Survey(PPS(60, size=n, clusters=district)"
+        ' | mahalanobis(meals, on="means") <= accept(0.01))'
+        " >> Survey(SRS(each=5, strata=district))"
+    )
+    frame = schools.groupby("district").meals.agg(meals="mean", n="size").reset_index()
+    listed = rd.compile_design(design, frame, id="district").sample(seed=1)
+    whole = rd.compile_design(design, schools[["district"]].merge(frame)).sample(seed=1, stages=1)
+    assert set(frame.district[listed.sampled]) == set(schools.district[whole.sampled])
+    record = rd.record(listed)
+    assert record.balance().reference.item() == pytest.approx(schools.meals.mean())
+    assert record.balance()["mean"].item() == pytest.approx(schools.meals.mean(), abs=0.4)
+    listing = schools.loc[whole.sampled, ["school", "district"]]
+    later = record.sample(listing, seed=2, id="school")
+    assert rd.verify(later, frame, [listing])
+    endline = later.to_frame().merge(schools).rename(columns={"meals": "score"})
+    assert later.analyze(endline, outcome="score").R2_S > 0.5
+
+
+@pytest.mark.parametrize(
+    ("stage", "advice"),
+    [
+        ("PPS(60, size=n, clusters=district) | mahalanobis(meals)", "looks like a mean or a rate"),
+        ("PPS(60, size=n, clusters=district) | mahalanobis(total)", None),
+        ('SRS(60, clusters=district) | mahalanobis(meals, on="means")', "not the individuals'"),
+    ],
+)
+def test_a_criterion_that_would_miss_the_unlisted_individuals_warns(
+    stage, advice, schools, recwarn
+):
+    frame = schools.groupby("district").meals.agg(meals="mean", n="size", total="sum")
+    design = f"Survey({stage} <= accept(0.1)) >> Survey(SRS(each=5, strata=district))"
+    rd.compile_design(design, frame.reset_index())
+    said = [str(x.message) for x in recwarn if "one row for each cluster" in str(x.message)]
+    assert [advice in x for x in said] == [True] * bool(advice)

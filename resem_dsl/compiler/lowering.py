@@ -36,6 +36,10 @@ def lower(design: Design | str, ignore: Collection[str] = ()) -> Program:
             stage,
             criterion=NO_CRITERION if stage.mechanism._role.name in ignore else stage.criterion,
             is_weighed=is_complex and at > 0,
+            is_subsampled=any(
+                later.split.drops and later.mechanism.clusters != stage.mechanism.clusters
+                for later in stages[at + 1 : at + 2]
+            ),
         )
         for at, stage in enumerate(stages)
     ]

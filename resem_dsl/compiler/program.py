@@ -37,7 +37,8 @@ class Stage:
     "optimal" ones, or a regression's own `slopes`: "separate" for each arm, or "shared" by all.
 
     `number` counts the stages of its kind so far. It `is_weighed` if the earlier stages may leave
-    its rows with unequal weights. Its units are then weighted totals.
+    its rows with unequal weights. Its units are then weighted totals. It `is_subsampled` if the
+    next stage samples other units than its own.
     """
 
     mechanism: Mechanism
@@ -49,6 +50,7 @@ class Stage:
     number: int = 1
     is_weighed: bool = False
     search: str = "rejection"
+    is_subsampled: bool = False
 
     @cached_property
     def role(self) -> Role:
@@ -302,16 +304,17 @@ class Program:
         """The balanced covariates that the analysis still uses once means are ratios."""
         is_weighed = self.has_totals and self.stages[-1].is_adjusted
         is_removed = stage.removes_balanced and self.is_own(stage)
-        return () if is_weighed or is_removed or (self.by and stage.on_means) else stage.credited
+        return () if is_weighed or is_removed else stage.credited
 
     @property
-    def regressors_in_ratios(self) -> tuple[Terms, Terms]:
-        """Those that are taken among the individuals who count, and those that stay totals."""
-        sets: tuple[list[Terms], list[Terms]] = [], []
+    def regressors_in_ratios(self) -> tuple[Terms, Terms, Terms]:
+        """Those taken among the individuals who count, as totals, and among all individuals."""
+        sets: tuple[list[Terms], ...] = [], [], []
         for stage in self.stages:
             sets[not self.is_own(stage)].append(stage.adjusted)
-            sets[not stage.on_means].append(self.credited_in_ratios(stage))
-        return union(*sets[0]), union(*sets[1])
+            kind = 1 if not stage.on_means else 2 if self.by else 0
+            sets[kind].append(self.credited_in_ratios(stage))
+        return union(*sets[0]), union(*sets[1]), union(*sets[2])
 
     @property
     def has_limit_law(self) -> bool:

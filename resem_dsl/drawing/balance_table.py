@@ -6,7 +6,7 @@ import numpy as np
 
 from resem_dsl.compiler.program import Stage
 from resem_dsl.display.result import number
-from resem_dsl.drawing.stage_sampler import Choice, StageSampler
+from resem_dsl.drawing.stage_sampler import Choice, StageSampler, as_individuals
 from resem_dsl.population.units import Units
 
 if TYPE_CHECKING:
@@ -29,6 +29,7 @@ def balance_rows(
     if units is None or not (units.are_totals or sampler.chances is not None):
         values = sampler.matrix.take()
     else:
+        units = as_individuals(stage, units)
         values = units.unweighted_rows().matrix(stage.balanced).take()
         parts, weights, given = units.spread(parts), units.spread(weights), units.weights
         weights = weights if given is None else weights * given

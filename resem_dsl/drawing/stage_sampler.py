@@ -74,7 +74,7 @@ class StageSampler:
             stage.mechanism,
             None,
         )
-        matrix = units.matrix(
+        matrix = as_individuals(stage, units).matrix(
             stage.balanced, for_distance=stage.is_weighed, on_means=stage.on_means
         )
         quotas = feasible_quotas(stage, groups.labels, groups.sizes)
@@ -225,3 +225,12 @@ class StageSampler:
                     nominal=search.nominal,
                 )
         return [choices[index] for index in indices]
+
+
+def as_individuals(stage: Stage, units: Units) -> Units:
+    """For a criterion on means, each row of a list of clusters stands for its cluster's size."""
+    size = stage.mechanism._amount if stage.is_subsampled and stage.on_means else None
+    if size is None or not units.is_list_of_clusters:
+        return units
+    sizes = Selection.given(positive_amounts(units, size, "size"))
+    return attrs.evolve(units, selections=(*units.selections, sizes))

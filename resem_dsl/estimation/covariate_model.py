@@ -61,42 +61,46 @@ class Model:
     def of(
         cls, program: Program, units: Units, members: Flags | None, *, is_population: bool = False
     ) -> "Model":
-        own, raw = ((), program.regressors) if members is None else program.regressors_in_ratios
+        own, raw, overall = (
+            ((), program.regressors, ()) if members is None else program.regressors_in_ratios
+        )
 
-        def values(terms: Terms, is_own: bool) -> tuple[Floats, Floats]:
-            """The columns, and their means."""
+        def values(terms: Terms, is_own: bool, on_means: Terms = ()) -> tuple[Floats, Floats]:
+            """The columns, then those `on_means` over all subgroups; and their means."""
             if is_own and members is not None:
                 gaps, means = units.normalised(terms, members)
                 return gaps * units.totals(members).mean(), means  # Each arm divides by its own.
             columns = units.matrix(terms).take()
+            if on_means:
+                columns = np.vstack([columns, units.matrix(on_means, on_means=True).take()])
             return columns, columns.mean(1)
 
-        blocks = [standardized_basis(values(*x)[0]) for x in ((own, True), (raw, False))]
+        blocks = [standardized_basis(values(*x)[0]) for x in ((own, True), (raw, False, overall))]
 
-        def span(terms: Terms, is_own: bool = False) -> Span:
+        def span(terms: Terms, is_own: bool = False, on_means: Terms = ()) -> Span:
             is_own = is_own and members is not None
-            columns, means = values(terms, is_own)
+            columns, means = values(terms, is_own, on_means)
             basis = Basis.of(columns)
             axes = [np.zeros((len(block), len(basis.rows))) for block in blocks]
             axes[not is_own] = blocks[not is_own] @ basis.rows.T / len(units)
             # Only the maps are kept, since the model may travel to many workers.
             basis = attrs.evolve(basis, rows=basis.rows[:, :0], centre=means)
-            matrix = units.matrix(terms)
+            matrix = units.matrix((*terms, *on_means))
             return Span(np.vstack(axes), basis, matrix.names, matrix.owners)
 
         stages = []
         for stage in program.stages:
             credited = stage.credited if members is None else program.credited_in_ratios(stage)
+            is_overall = bool(overall) and stage.on_means
+            plain, on_means = ((), credited) if is_overall else (credited, ())
             adjusted = both = span(stage.adjusted, program.is_own(stage))
             if not (stage.is_contained or (members is not None and program.is_own(stage))):
-                both = span(union(stage.adjusted, credited))
+                both = span(union(stage.adjusted, plain), on_means=on_means)
             offset = np.zeros(len(adjusted.names))
             if stage.split.drops and not is_population:
                 offset = adjusted.basis.centre - mean_vector(stage.adjusted, units, units.means)
-            fixed, balanced = (
-                fixed_coefficients(stage, adjusted.names),
-                span(credited, stage.on_means),
-            )
+            fixed = fixed_coefficients(stage, adjusted.names)
+            balanced = span(plain, stage.on_means and not is_overall, on_means)
             stages.append(StageModel(stage, balanced, adjusted, both, fixed, offset))
         z, sizes = np.vstack(blocks), units.sizes(members)
         least = (1 if units.weights is None else float(units.weights.min())) / units.mean_size

@@ -11,6 +11,7 @@ import numpy as np
 from resem_dsl.arrays import Floats
 from resem_dsl.compiler.program import Program, Stage
 from resem_dsl.errors import DataError, shown
+from resem_dsl.population.selection import positive_amounts
 from resem_dsl.population.units import Units
 from resem_dsl.terms.covariates import ClusterSize, Terms
 from resem_dsl.terms.labels import columns_of
@@ -85,6 +86,34 @@ def totals_advice(stage: Stage, units: Units) -> list[str]:
         f"Cluster size dominates the totals of {shown(matrix.names[left.argmax()])}, so "
         f"the {stage.role.name} criterion reaches only {1 - left.max():.0%} of the "
         'imbalance in its mean. To balance means, write mahalanobis(..., on="means").'
+    ]
+
+
+def listing_advice(stage: Stage, units: Units) -> list[str]:
+    """Where a criterion on a list of clusters does not balance their individuals."""
+    if not (stage.is_subsampled and stage.is_constrained and units.is_list_of_clusters):
+        return []
+    start, size = (
+        "The frame has one row for each cluster, so the criterion",
+        stage.mechanism._amount,
+    )
+    if size is None:
+        advice = (
+            f"{start} balances the clusters' means, not the individuals'. For those, balance "
+            "columns of the clusters' totals and sizes, or draw by PPS with size=."
+        )
+        return [advice] * stage.on_means
+    if stage.on_means:
+        return []
+    matrix = units.matrix(stage.balanced)
+    values = matrix.take()
+    shares = values / positive_amounts(units, size, "size")
+    # A total varies less, beside its own size, once it is divided by the cluster's.
+    spreads = [x.var(1) / np.maximum((x**2).mean(1), 1e-300) for x in (values, shares)]
+    return [
+        f"{start} takes {shown(matrix.names[at])} for a cluster's total, but it looks like a mean "
+        'or a rate. To balance the individuals\' means, give the criterion on="means".'
+        for at in np.flatnonzero(spreads[0] < spreads[1])[:1]
     ]
 
 

@@ -140,6 +140,10 @@ class Units:
         return self.clusters is not None or bool(self.selections)
 
     @property
+    def is_list_of_clusters(self) -> bool:
+        return self.clusters is not None and len(self) == len(self.rows)
+
+    @property
     def mean_size(self) -> float:
         return self.scale or len(self.rows) / len(self)
 

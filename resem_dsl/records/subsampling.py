@@ -13,7 +13,7 @@ from resem_dsl.drawing.complex_sampler import listed_depth, settled, unlisted
 from resem_dsl.drawing.stage_sampler import StageSampler
 from resem_dsl.errors import DataError, RecordError, warn
 from resem_dsl.population.listing import with_listing
-from resem_dsl.population.outsized import crossing_doubts
+from resem_dsl.population.outsized import crossing_doubts, listing_advice
 from resem_dsl.records import contents, json_format, snapshot
 from resem_dsl.records.recorded_study import RecordedStudy
 
@@ -67,6 +67,8 @@ def subsampled(
             )
         units = rows.in_clusters(stages[at].mechanism.clusters)
         sampler = StageSampler.on(stages[at], units)
+        for advice in listing_advice(stages[at], units):
+            warn(advice)
         choice = settled(sampler, units, sampler.choose(seed, [0], max_tries, must_succeed=True)[0])
         content["balance"] += balance_rows(sampler, choice, units)
         content["subsampling"].append(

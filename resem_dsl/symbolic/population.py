@@ -283,8 +283,9 @@ class Population:
                 return self.adjustable(stage)[0].rows
         if not self._is_normalised:
             return self.basis(self.program.regressors)[0].rows
-        own, raw = self.program.regressors_in_ratios
-        return np.vstack([self.basis(raw)[0].rows, self._own_basis(own).rows])
+        own, raw, overall = self.program.regressors_in_ratios
+        means = Basis.of(self.units.matrix(overall, on_means=True).take())
+        return np.vstack([self.basis(raw)[0].rows, self._own_basis(own).rows, means.rows])
 
     @cached_property
     def _unexplained_effects(self) -> Floats:
