@@ -259,3 +259,15 @@ def test_a_stratum_with_no_outcome_is_named(panel):
     y = panel.api00.where(panel.level != "high")
     with pytest.warns(rd.ResemWarning, match="No row of stratum 'high'"):
         rd.analyze("Survey(Weighted(w, strata=level))", panel, outcome=y, missing="drop")
+
+
+@pytest.mark.parametrize(("adjust", "count"), [("", 1), (" >> Adjust()", 0)])
+def test_a_cluster_that_dominates_its_arm_under_a_criterion_warns(schools, adjust, count, recwarn):
+    """Without Adjust, this design's intervals cover 0.92."""
+    design = (
+        "Survey(PPS(120, clusters=district)) >> Survey(SRS(each=5, strata=district)) >> Assign("
+        "CRE(arms=[a, b, c], clusters=district) | mahalanobis(api99, meals) <= accept(0.02))"
+    )
+    draw = rd.compile_design(design + adjust, schools, id="school").draw(seed=1)
+    notes = rd.record(draw).analyze(schools[draw.sampled], outcome="y0").notes
+    assert sum(note.startswith("A dominating cluster: cluster '401'") for note in notes) == count

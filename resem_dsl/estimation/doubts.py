@@ -95,7 +95,25 @@ def weight_doubts(weighted: ComplexEstimator) -> list[str]:
             f"No weights give the population's mean of {listed(calibration.unreached)}, because "
             "the sample does not vary enough in it. Merge rare categories, or leave it out."
         )
-    return doubts
+    return doubts + _dominance_doubts(weighted.study)
+
+
+def _dominance_doubts(study: Study) -> list[str]:
+    """The regression behind a criterion's credit passes through such a cluster, and hides it."""
+    last, units = study.program.stages[-1], study.units
+    is_credited = study.program.has_arms and last.is_constrained and not last.is_adjusted
+    if not is_credited or units.clusters is None:
+        return []
+    sizes = units.totals(units.everyone)
+    at = int(sizes.argmax())
+    own = sizes[study.arms == study.arms[at]]
+    if sizes[at] ** 2 <= outsized_share(len(own)) * (own**2).sum():
+        return []
+    return [
+        f"A dominating cluster: {units.name_of(at)} has {sizes[at] / own.sum():.0%} of its arm's "
+        "weight, so an interval that takes credit for the criterion may be too short. Add "
+        f"`>> Adjust()`, or split that cluster. {how_to_check(study.program)}"
+    ]
 
 
 def estimate_doubts(
