@@ -210,3 +210,10 @@ def test_blocks_whose_counts_vary_from_draw_to_draw_have_their_simulated_varianc
     theory = rd.compile_design(design, data.assign(one=1)).theory(y1="y1", y0="y0")
     within = data.assign(tau=data.y1 - data.y0).groupby("c")[["y1", "y0", "tau"]].var().mean()
     assert theory.by_stage["assignment"] == pytest.approx(within @ [2, 2, -1], rel=0.01)
+
+
+def test_a_stage_that_takes_all_that_the_last_one_left_adds_nothing(schools):
+    two = "Survey(PPS(3000, size=api99)) >> Survey(SRS(each=2, strata=county))"
+    three = f"{two} >> Survey(PPS(each=2, size=api99, strata=county))"
+    short, long = (rd.compile_design(x, schools).theory(y="api00") for x in (two, three))
+    assert (long.n, long.variance) == pytest.approx((short.n, short.variance))

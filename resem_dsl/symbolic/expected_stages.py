@@ -228,6 +228,9 @@ def _presence(cells: Cells, stages: Sequence[ExpectedStage]) -> Floats:
     """Each cell's chance of keeping a row. Unless it holds a whole group, units count as apart."""
     if not stages or len(cells) == 1:
         return np.ones(len(cells))
+    last = stages[-1]
+    if last.groups & cells is last.groups and (last.taken > 1 - 1e-9).all():
+        return _presence(cells, stages[:-1])  # It keeps a row of every cell that comes to it.
     stage, pieces = stages[0], cells & stages[0].units
     inner = _presence(pieces, stages[1:])
     chances = stage.chances[stage.units.codes[pieces.first]] * inner
