@@ -309,12 +309,12 @@ class Program:
     @property
     def regressors_in_ratios(self) -> tuple[Terms, Terms, Terms]:
         """Those taken among the individuals who count, as totals, and among all individuals."""
-        sets: tuple[list[Terms], ...] = [], [], []
+        own, raw, overall = list[Terms](), list[Terms](), list[Terms]()
+        means = overall if self.by else own
         for stage in self.stages:
-            sets[not self.is_own(stage)].append(stage.adjusted)
-            kind = 1 if not stage.on_means else 2 if self.by else 0
-            sets[kind].append(self.credited_in_ratios(stage))
-        return union(*sets[0]), union(*sets[1]), union(*sets[2])
+            (own if self.is_own(stage) else raw).append(stage.adjusted)
+            (means if stage.on_means else raw).append(self.credited_in_ratios(stage))
+        return union(*own), union(*raw), union(*overall)
 
     @property
     def has_limit_law(self) -> bool:

@@ -86,8 +86,9 @@ class Outcome:
         """Which of the whole study's units and groups it has. A survey keeps every stratum."""
         whole = self.whole
         units = np.isin(np.arange(len(whole.units)), self.study.units.places_in(whole.units))
-        groups = whole.blocks.codes
-        if not whole.program.has_arms:
+        if whole.program.has_arms:
+            groups = whole.blocks.codes
+        else:
             groups = whole.frame.weigh(whole.frame.codes(whole.units)[None])[0][0]
         return units, np.bincount(groups, units) > 0
 

@@ -62,7 +62,7 @@ def _defined(variance: Any, steps: Sequence[Any]) -> list[Any]:
 def _study(ask: Ask, opened: Opened | None, emit: Emit) -> None:
     setting = Setting.of(ask, opened)
     emit({"columns": setting.table.names, "outcomes": list(setting.outcomes.items())})
-    known, plan = setting.known, rd.compile_design(setting.design, setting.table)
+    known, plan = setting.known, rd.compile_design(setting.program.design, setting.table)
     theories = plan.theory(**known)
     effects = _names(theories)
     at = ask.effect if ask.effect < len(effects) else 0
@@ -121,7 +121,7 @@ def _python(ask: Ask, opened: Opened | None, emit: Emit) -> None:
 
 def _report(ask: Ask, opened: Opened | None, emit: Emit) -> None:
     setting = Setting.of(ask, opened)
-    plan = rd.compile_design(setting.design, setting.table)
+    plan = rd.compile_design(setting.program.design, setting.table)
     results = [plan.theory(**setting.known)]
     if setting.can_simulate:
         options: dict[str, Any] = {"reps": ask.reps, "seed": ask.seed, "watch": lambda _: emit({})}

@@ -26,3 +26,8 @@ class Ask(msgspec.Struct, frozen=True, forbid_unknown_fields=True):
     effect: Annotated[int, msgspec.Meta(ge=0)] = 0
     seed: Annotated[int, msgspec.Meta(ge=0)] = 1
     reps: Annotated[int, msgspec.Meta(ge=1, le=10_000)] = 1000
+
+
+def failure(message: str) -> dict[str, Any]:
+    """The event that ends a job which could not be done."""
+    return {"problem": {"message": message}, "is_done": True}

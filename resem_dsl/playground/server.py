@@ -17,7 +17,7 @@ import waitress
 
 from resem_dsl.errors import ResemError
 from resem_dsl.playground import examples
-from resem_dsl.playground.messages import Ask, Opened
+from resem_dsl.playground.messages import Ask, Opened, failure
 from resem_dsl.playground.workers import Worker
 from resem_dsl.symbolic import math_style
 
@@ -114,7 +114,7 @@ def _lines(events: Any) -> Iterator[str]:
 
 
 def _refusal(message: str, status: int) -> flask.Response:
-    content = json.dumps({"problem": {"message": message}, "is_done": True}) + "\n"
+    content = json.dumps(failure(message)) + "\n"
     return flask.Response(content, status, mimetype="application/json")
 
 

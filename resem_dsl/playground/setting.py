@@ -9,6 +9,7 @@ import attrs
 
 import resem_dsl as rd
 from resem_dsl.compiler.lowering import lower
+from resem_dsl.compiler.program import Program
 from resem_dsl.errors import ResemError, shown
 from resem_dsl.playground.examples import POPULATIONS
 from resem_dsl.playground.messages import Ask, Opened
@@ -22,7 +23,7 @@ _LISTS = ("na_values", "skip_rows")
 class Setting:
     """`outcomes` has a column for each arm, or for "outcome" if there are none. It may be blank."""
 
-    design: Any
+    program: Program
     table: Any
     outcomes: dict[str, str]
 
@@ -44,12 +45,12 @@ class Setting:
             usual = ("y0", "y1") if opened else POPULATIONS[ask.population].outcomes
         control = next((arm for arm in arms if arm.lower() in _CONTROLS), arms[0])
         outcomes = {arm: chosen.get(arm, usual[arm != control]) for arm in arms}
-        return cls(design, table, outcomes)
+        return cls(program, table, outcomes)
 
     @property
     def can_simulate(self) -> bool:
         """A sample that is drawn already, with no later stage, has nothing to repeat."""
-        return not lower(self.design).stages[-1].mechanism._is_given
+        return not self.program.stages[-1].mechanism._is_given
 
     @property
     def known(self) -> dict[str, Any]:
@@ -57,7 +58,7 @@ class Setting:
         first, *others = self.outcomes.values()
         if not all(self.outcomes.values()):
             raise ResemError("Pick the column of outcomes.")
-        if lower(self.design).named_arms:
+        if self.program.named_arms:
             return {"y": self.outcomes}
         return {"y1": others[0], "y0": first} if others else {"y": first}
 

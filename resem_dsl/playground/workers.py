@@ -11,7 +11,7 @@ import traceback
 from collections.abc import Callable, Iterator
 from typing import Any
 
-from resem_dsl.playground.messages import Ask, Opened
+from resem_dsl.playground.messages import Ask, Opened, failure
 
 _TICK = 0.02
 _GRACE = 1.5  # Seconds for a job to stop by itself. Ending its process loses what that has loaded.
@@ -47,7 +47,7 @@ class Worker:
             is_running, started = True, time.monotonic()
             while is_running and not has_left():
                 if self.limit and time.monotonic() - started > self.limit:
-                    yield _problem(
+                    yield failure(
                         f"This design is too heavy for the page: its formulas took over "
                         f"{self.limit:g} seconds. Use fewer stages or arms, or run resem explain."
                     )
@@ -60,7 +60,7 @@ class Worker:
             is_running = False
             self._restart()
             early = "The work ended early, perhaps for lack of memory. Try a lighter design."
-            yield _problem("The playground has ended." if self._is_closed else early)
+            yield failure("The playground has ended." if self._is_closed else early)
         finally:
             if is_running and not self._stops():
                 self._restart()
@@ -95,10 +95,6 @@ class Worker:
             self._start()
 
 
-def _problem(message: str) -> dict[str, Any]:
-    return {"problem": {"message": message}, "is_done": True}
-
-
 def _work(pipe: Any, first: str) -> None:
     signal.signal(signal.SIGINT, signal.SIG_IGN)  # Ctrl-C is the server's, which ends this.
     threading.Thread(target=_end_with_parent, daemon=True).start()
@@ -122,7 +118,7 @@ def _work(pipe: Any, first: str) -> None:
             except Exception as error:
                 traceback.print_exc()
                 kind = type(error).__name__
-                pipe.send(_problem(f"A fault of the program ({kind}). The terminal has details."))
+                pipe.send(failure(f"A fault of the program ({kind}). The terminal has details."))
 
 
 def _end_with_parent() -> None:
