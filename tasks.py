@@ -2,8 +2,10 @@
 
 python tasks.py demo        run the demo
 python tasks.py playground  open the playground
-python tasks.py test        run the tests; further arguments go to pytest
+python tasks.py test        run the quick tests; further arguments go to pytest
+python tasks.py validate    run the slow tests and the properties at length; needs R
 python tasks.py browser     test the playground in Chromium, which it installs if there is none
+python tasks.py docs        build the manual as a site, in build/docs
 python tasks.py lint        ruff, mypy and the import layers
 python tasks.py wheel       install from a wheel and from a git URL elsewhere, and run the demo
 python tasks.py run ...     run a module of the checkout, such as benchmarks.speed
@@ -17,9 +19,17 @@ import subprocess
 import sys
 import tempfile
 import venv
+from collections.abc import Iterator
 from pathlib import Path
 
 ROOT = Path(__file__).resolve().parent
+UNFINISHED = "unfinished"  # A file that is in .venv for as long as that is being changed.
+# An older wheel beats a newer source release: llvmlite's, for one, needs LLVM to build.
+PIP_INSTALL = ("-m", "pip", "install", "--quiet", "--prefer-binary")
+R_PACKAGES = ("survey", "estimatr", "clubSandwich", "jsonlite")
+# Hypothesis marks its properties itself, so both selections find them in any file.
+QUICK = ("-m", "not slow or hypothesis")
+AT_LENGTH = ("-m", "slow or hypothesis", "--hypothesis-profile", "validate")
 _HAS_PAGE = """
 from resem_dsl.playground import examples, server
 assert examples.gallery()
@@ -33,22 +43,97 @@ def call(*command: object, cwd: Path = ROOT) -> None:
         sys.exit(status)
 
 
-def environment(folder: Path) -> Path:
-    """The interpreter of the virtual environment in `folder`, made if it is not there."""
-    python = folder / ("Scripts/python.exe" if os.name == "nt" else "bin/python")
-    if not python.exists():
-        venv.create(folder, with_pip=True)
-    return python
+def succeeds(*command: object) -> bool:
+    """Whether `command` can be started and exits with 0. Its output is discarded."""
+    try:
+        return subprocess.run([str(word) for word in command], capture_output=True).returncode == 0
+    except OSError:
+        return False
+
+
+def interpreter(folder: Path) -> Path:
+    return folder / ("Scripts/python.exe" if os.name == "nt" else "bin/python")
+
+
+def create_environment(folder: Path) -> Path:
+    """Make a virtual environment as `python -m venv` does, and return its interpreter."""
+    # A copy of a relocatable Python, such as uv's, cannot find its shared library. A link can.
+    venv.create(folder, with_pip=True, symlinks=os.name != "nt")
+    return interpreter(folder)
+
+
+def is_usable(folder: Path) -> bool:
+    """Whether `folder` has a whole environment to install into. Adds pip if only that is absent."""
+    python = interpreter(folder)
+    if (folder / UNFINISHED).exists():
+        return False
+    if succeeds(python, "-m", "pip", "--version"):
+        return True
+    # uv leaves pip out on purpose. The activation script is the last thing that venv writes.
+    if python.with_name("activate").exists() and succeeds(python, "-m", "ensurepip"):
+        return succeeds(python, "-m", "pip", "--version")
+    return False
+
+
+def rebuild(folder: Path) -> None:
+    """Replace whatever is in `folder` with a new environment, which is marked as unfinished."""
+    if folder.is_symlink():
+        sys.exit(f"{folder} links to no usable environment. Remove the link, and try again.")
+    if folder.exists():
+        print(f"{folder.name} is unfinished or broken, so it is made again.", flush=True)
+    try:
+        folder.mkdir(exist_ok=True)
+        (folder / UNFINISHED).touch()
+        for path in folder.iterdir():
+            if path.is_dir() and not path.is_symlink():
+                shutil.rmtree(path)
+            elif path.name != UNFINISHED:
+                path.unlink()
+        create_environment(folder)
+    except (OSError, subprocess.CalledProcessError) as error:
+        sys.exit(f"Cannot make {folder}: {error}\nClose whatever uses it, or delete it, and retry.")
+
+
+def install_checkout(python: Path, extra: str) -> int:
+    """Install the checkout as editable, and return pip's exit status."""
+    target = f".[{extra}]" if extra else "."
+    return subprocess.call([str(python), *PIP_INSTALL, "-e", target], cwd=ROOT)
+
+
+@contextlib.contextmanager
+def set_up_lock() -> Iterator[None]:
+    """Wait for any other set-up of this checkout, whose work would look like an interrupted one."""
+    with (ROOT / "pyproject.toml").open("rb") as file:
+        if sys.platform != "win32":
+            import fcntl
+
+            with contextlib.suppress(OSError):  # Some network drives have no locks.
+                fcntl.flock(file, fcntl.LOCK_EX)
+        yield
 
 
 def set_up(extra: str = "") -> Path:
-    """Install the checkout into .venv, unless this pyproject.toml is installed there already."""
-    python = environment(ROOT / ".venv")
-    stamp = ROOT / ".venv" / f"installed-{extra or 'core'}"
+    """Install the checkout into .venv unless it is there already, and return the interpreter."""
+    folder = ROOT / ".venv"
+    python, unfinished = interpreter(folder), folder / UNFINISHED
+    stamp = folder / f"installed-{extra or 'core'}"
     wanted = hashlib.sha256((ROOT / "pyproject.toml").read_bytes() + bytes(ROOT)).hexdigest()
-    if not stamp.exists() or stamp.read_text() != wanted:
+    with set_up_lock():
+        is_installed = stamp.exists() and stamp.read_text() == wanted
+        if is_installed and python.exists() and not unfinished.exists():
+            return python
+        if not is_usable(folder):
+            rebuild(folder)
         print("Installing into .venv ...", flush=True)
-        call(python, "-m", "pip", "install", "--quiet", "-e", f".[{extra}]" if extra else ".")
+        # If pip is stopped, it can leave half a package that it later takes for a whole one.
+        unfinished.touch()
+        status = install_checkout(python, extra)
+        if status < 0:
+            sys.exit(f"pip was ended by signal {-status}. Run the task again.")
+        # When pip gives up by itself, as with no network, the environment is still good.
+        unfinished.unlink()
+        if status:
+            sys.exit(status)
         stamp.write_text(wanted)
     return python
 
@@ -56,41 +141,91 @@ def set_up(extra: str = "") -> Path:
 def check_installs() -> None:
     with tempfile.TemporaryDirectory() as name:
         folder = Path(name)
-        python = environment(folder / "venv")
+        python = create_environment(folder / "venv")
         pip = (python, "-m", "pip", "--quiet")
         call(*pip, "wheel", "--no-deps", "--wheel-dir", folder, ROOT)
         for source in (*folder.glob("*.whl"), f"git+{ROOT.as_uri()}"):
-            call(*pip, "install", source, cwd=folder)
+            call(python, *PIP_INSTALL, source, cwd=folder)
             call(python.with_name("resem"), "demo", cwd=folder)
             call(python, "-c", _HAS_PAGE, cwd=folder)
             call(*pip, "uninstall", "--yes", "resem_dsl", cwd=folder)
+
+
+def can_use_apt() -> bool:
+    return shutil.which("apt-get") is not None and os.geteuid() == 0
+
+
+def apt_install(*packages: str) -> bool:
+    """Install Debian's `packages`, and return whether that worked."""
+    print(f"Installing {', '.join(packages)} with apt ...", flush=True)
+    unattended = os.environ | {"DEBIAN_FRONTEND": "noninteractive"}
+    # One source that cannot be reached fails the update, though the others may have the packages.
+    subprocess.call(["apt-get", "update", "-qq"], env=unattended)
+    install = ["apt-get", "install", "-qq", "--no-install-recommends", *packages]
+    return subprocess.call(install, env=unattended) == 0
 
 
 def install_browser(python: Path) -> None:
     """Debian's where that can be installed, and otherwise Playwright's own."""
     if any(map(shutil.which, ("chromium", "chromium-browser", "google-chrome"))):
         return
-    if shutil.which("apt-get") and os.geteuid() == 0:
-        call("apt-get", "update", "-qq")
-        call(
-            "apt-get", "install", "-qq", "--no-install-recommends", "chromium", "fonts-dejavu-core"
-        )
-    else:
+    if not (can_use_apt() and apt_install("chromium", "fonts-dejavu-core")):
         call(python, "-m", "playwright", "install", "chromium")
+
+
+def has_r() -> bool:
+    """Whether Rscript is on the path, and can load every package that the comparisons use."""
+    return succeeds("Rscript", "-e", "; ".join(f"library({name})" for name in R_PACKAGES))
+
+
+def install_r() -> None:
+    """Install R and its packages with apt if they are absent, or else say what to install."""
+    if has_r():
+        return
+    debian = ("r-base-core", *(f"r-cran-{name.lower()}" for name in R_PACKAGES))
+    if can_use_apt() and apt_install(*debian) and has_r():
+        return
+    quoted = ", ".join(f'"{name}"' for name in R_PACKAGES)
+    sys.exit(
+        f"validate needs Rscript on the path, with the packages {', '.join(R_PACKAGES)}.\n"
+        f"On Debian or Ubuntu, run: sudo apt-get install {' '.join(debian)}\n"
+        f"Elsewhere, install R, and in it run: install.packages(c({quoted}))\n"
+        "No other task needs R."
+    )
+
+
+def build_site(python: Path, *arguments: str) -> None:
+    """Build the site afresh, so that no old page stays. Only the lessons' outputs are kept."""
+    site = ROOT / "build" / "docs"
+    shutil.rmtree(site, ignore_errors=True)
+    options = ("--fail-on-warning", "--quiet", "--fresh-env", "--doctree-dir", "build/doctrees")
+    print("Building the site. Lessons run only if they or the package have changed ...", flush=True)
+    call(python, "-m", "sphinx", *options, "--conf-dir", "docs", *arguments, ".", site)
+    print(f"Open {(site / 'index.html').as_uri()}")
+
+
+def run_tests(*arguments: str) -> None:
+    os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")  # The workers use the cores already.
+    call(set_up("test"), "-m", "pytest", "-q", "-n", "2", "--dist", "worksteal", *arguments)
 
 
 def main(task: str = "", *rest: str) -> None:
     if sys.version_info < (3, 11):  # noqa: UP036
         sys.exit("resem_dsl needs Python 3.11 or later.")
     if task in ("demo", "playground"):
+        python = set_up()
         with contextlib.suppress(KeyboardInterrupt):
-            call(set_up(), "-m", "resem_dsl", task, *rest)
+            call(python, "-m", "resem_dsl", task, *rest)
     elif task == "test":
-        os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")  # The workers use the cores already.
-        call(set_up("test"), "-m", "pytest", "-q", "-n", "2", *rest)
+        run_tests(*QUICK, *rest)
+    elif task == "validate":
+        install_r()
+        run_tests(*AT_LENGTH, *rest)
     elif task == "browser":
         install_browser(python := set_up("browser"))
         call(python, "-m", "pytest", "-q", "tests/browser", *rest)
+    elif task == "docs":
+        build_site(set_up("docs"), *rest)
     elif task == "lint":
         python = set_up("dev")
         call(python, "-m", "ruff", "check", ".")
@@ -106,4 +241,8 @@ def main(task: str = "", *rest: str) -> None:
 
 
 if __name__ == "__main__":
-    main(*sys.argv[1:])
+    try:
+        main(*sys.argv[1:])
+    except KeyboardInterrupt:
+        print("\nInterrupted. It is safe to run the task again.", file=sys.stderr)
+        sys.exit(130)

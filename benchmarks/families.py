@@ -89,12 +89,10 @@ def main(reps=10_000):
             outcomes = {"y1": "y1", "y0": "y0"} if "Assign" in text else {"y": "y0"}
             result = plan.simulate(**outcomes, reps=reps, seed=1)
             derived, simulated = result.theory.sd**2, result.sd**2
-            doubts = "note" if result.theory.notes else ""
-            doubts = "warning" if any("largest dom" in str(w.message) for w in caught) else doubts
+            notes = "note" if result.theory.notes else ""
+            notes = "warning" if any("largest dom" in str(w.message) for w in caught) else notes
             figures = (f"{derived:.2f}", f"{simulated:.2f}", f"{simulated / derived:.3f}")
-            p.print_row(
-                name, label, *figures, f"{result.coverage:.4f}", result.failed or "", doubts
-            )
+            p.print_row(name, label, *figures, f"{result.coverage:.4f}", result.failed or "", notes)
 
 
 if __name__ == "__main__":

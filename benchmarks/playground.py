@@ -28,17 +28,26 @@ _TIMED = """(text) => new Promise((report) => {
 })"""
 
 
+def photograph(page, path):
+    """The manual's picture, of a design at its optimum."""
+    page.set_viewport_size({"width": 1366, "height": 900})
+    page.select_option("#gallery", label="A two-stage trial on a budget")
+    page.click("#use-best")
+    page.wait_for_timeout(500)
+    served.settle(page)
+    page.screenshot(path=path)
+
+
 def main(picture=None):
     designs = [x for x in gallery() if x["population"] == "schools"]
     with served.playground() as address, served.chromium() as browser:
         page = browser.new_page(viewport={"width": 1366, "height": 768})
         page.goto(address)
         served.settle(page)
-        if picture:
-            page.wait_for_timeout(500)
-            page.screenshot(path=picture)
         designs[0]["text"] = designs[0]["text"].replace("400", "500")
         times = {x["name"]: page.evaluate(_TIMED, x["text"]) for x in designs}
+        if picture:
+            photograph(page, picture)
     p.print_header("design", "formulas and steps", "all 1,000 repetitions")
     for name, pair in times.items():
         p.print_row(name, *(f"{x:.2f} s" for x in pair))

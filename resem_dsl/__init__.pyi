@@ -26,8 +26,8 @@ from .language.design import single_stage as single_stage
 from .language.effects import Effects as Effects
 from .language.parser import load_design as load_design
 from .language.parser import parse as parse
-from .laws.limit import LimitLaw as LimitLaw
-from .laws.limit import limit_law as limit_law
+from .laws.asymptotic import LimitLaw as LimitLaw
+from .laws.asymptotic import limit_law as limit_law
 from .mechanisms.arms import factorial as factorial
 from .mechanisms.bernoulli import Bernoulli as Bernoulli
 from .mechanisms.complete import CRE as CRE
@@ -38,6 +38,7 @@ from .mechanisms.weighted import Weighted as Weighted
 from .plan import Plan as Plan
 from .plan import compile_design as compile_design
 from .planning.comparison import compare as compare
+from .planning.optimization.optimal_design import optimize as optimize
 from .planning.power import minimum_detectable_effect as minimum_detectable_effect
 from .planning.power import power as power
 from .planning.power import power_curve as power_curve

@@ -2,10 +2,24 @@
 
 import math
 import numbers
-from collections.abc import Sequence
-from typing import Any
+from collections.abc import Mapping, Sequence
+from typing import Any, TypeVar
+
+import attrs
 
 from resem_dsl.errors import ResemError, listed, shown, suggestion
+
+_Group = TypeVar("_Group", bound=attrs.AttrsInstance)
+_Option = TypeVar("_Option", bound=str)
+
+
+def gathered(group: type[_Group], arguments: Mapping[str, Any], **fixed: Any) -> _Group:
+    """A `group` of options, from those of a function's `arguments` that it has fields for.
+
+    So an option is declared in its group, and every function that names it passes it on.
+    """
+    names = arguments.keys() & attrs.fields_dict(group)
+    return group(**{name: arguments[name] for name in names} | fixed)
 
 
 def is_number(value: object) -> bool:
@@ -45,8 +59,8 @@ def probability(name: str, value: Any) -> float:
     return float(value)
 
 
-def one_of(name: str, value: Any, options: Sequence[str]) -> str:
+def one_of(name: str, value: Any, options: Sequence[_Option]) -> _Option:
     if not isinstance(value, str) or value not in options:
         hint = suggestion(value, options) if isinstance(value, str) else ""
         raise ResemError(f"{name} must be one of {listed(options)}, not {shown(value)}.{hint}")
-    return value
+    return options[options.index(value)]

@@ -8,24 +8,103 @@ from collections.abc import Iterable
 
 
 class ResemError(ValueError):
-    """Anything that a user can cause. The message names the cause and the cure."""
+    """The base class of every error that a user's input can cause.
+
+    It is a `ValueError`. Its message says what is wrong and what to do. Its subclasses include
+    `DesignError`, `DataError`, `RecordError` and `NoAcceptableDraw`.
+
+    Examples
+    --------
+    >>> import resem_dsl as rd
+    >>> try:
+    ...     rd.SRS(0)
+    ... except rd.ResemError as error:
+    ...     print(error)
+    The sample size must be a whole number, 1 or more, not 0.
+    """
 
 
 class DesignError(ResemError):
-    """The design is malformed, has no theory, or does not fit its population."""
+    """The design is malformed, is not supported, or does not fit its population.
+
+    Examples
+    --------
+    >>> import resem_dsl as rd
+    >>> try:
+    ...     rd.compile_design("Survey(SRS(5))", {"age": [31, 45, 52]})
+    ... except rd.DesignError as error:
+    ...     print(error)
+    The design samples 5 of 3 units. There are not that many: choose a smaller number.
+    """
 
 
 class ParseError(DesignError):
-    """A design's text is wrong at `line` and `column`, both counted from 1."""
+    """A design's text cannot be read. This `DesignError` says where the mistake is.
 
-    def __init__(self, message: str, line: int = 1, column: int = 1) -> None:
-        super().__init__(message)
+    Parameters
+    ----------
+    message : str
+        What is wrong.
+    line, column : int, default 1
+        Where the wrong text starts.
+    length : int, default 0
+        Its number of characters.
+    excerpt : str, default ""
+        The line of text to show below the message.
+    replacement : str, optional
+        The text that was probably meant.
+
+    Attributes
+    ----------
+    summary : str
+        The message, without the excerpt.
+    line, column : int
+        Where the wrong text starts, counted from 1.
+    length : int
+        Its number of characters, or 0 where something is missing.
+    replacement : str or None
+        For a misspelt name, the name that was probably meant.
+
+    Examples
+    --------
+    >>> import resem_dsl as rd
+    >>> try:
+    ...     rd.parse("Survey(SRS(400, stata=level))")
+    ... except rd.ParseError as error:
+    ...     print(error.line, error.column, error.length, error.replacement)
+    1 17 5 strata
+    """
+
+    def __init__(
+        self,
+        message: str,
+        line: int = 1,
+        column: int = 1,
+        length: int = 0,
+        *,
+        excerpt: str = "",
+        replacement: str | None = None,
+    ) -> None:
+        super().__init__(f"{message}\n{excerpt}" if excerpt else message)
+        self.summary = message
         self.line = line
         self.column = column
+        self.length = length
+        self.replacement = replacement
 
 
 class DataError(ResemError):
-    """A table cannot be read, or does not hold what the design needs."""
+    """The data cannot be read, or does not hold what the design needs.
+
+    Examples
+    --------
+    >>> import resem_dsl as rd
+    >>> try:
+    ...     rd.compile_design("Survey(SRS(2, strata=town))", {"age": [31, 45, 52]})
+    ... except rd.DataError as error:
+    ...     print(error)
+    The data has no column 'town'. Its columns are 'age'.
+    """
 
 
 class EmptyArm(DataError):
@@ -33,7 +112,37 @@ class EmptyArm(DataError):
 
 
 class NoAcceptableDraw(ResemError):
-    """The search gave up after `tries` candidates, of which the best had `best_distance`."""
+    """No draw met the balance criterion, or the search would take too long to start.
+
+    Relax the threshold, balance fewer covariates, use `best_of`, or raise `max_tries`.
+
+    Parameters
+    ----------
+    message : str
+        What happened, and what to do.
+    tries : int, default 0
+        The number of draws that were tried.
+    best_distance : float, default inf
+        The smallest distance among them.
+
+    Attributes
+    ----------
+    tries : int
+        The number of draws that were tried, or 0 if the search was not started.
+    best_distance : float
+        The smallest distance among them. For `search="walk"`, it is the last one.
+
+    Examples
+    --------
+    >>> import resem_dsl as rd
+    >>> design = "Assign(CRE(2) | mahalanobis(age) <= 0.001)"
+    >>> plan = rd.compile_design(design, {"age": [20, 31, 45, 52]})
+    >>> try:
+    ...     plan.draw(seed=1, max_tries=10)
+    ... except rd.NoAcceptableDraw as error:
+    ...     print(error.tries)
+    10
+    """
 
     def __init__(self, message: str, tries: int = 0, best_distance: float = math.inf) -> None:
         super().__init__(message)
@@ -52,11 +161,36 @@ class UnknownName(ResemError, KeyError, IndexError):
 
 
 class RecordError(ResemError):
-    """A draw record is damaged, too new, or not the one that the step needs."""
+    """A draw's record is damaged, is of a newer format, or is not the one that a step needs.
+
+    Examples
+    --------
+    >>> import resem_dsl as rd
+    >>> plan = rd.compile_design("Survey(SRS(2))", {"age": [31, 45, 52]})
+    >>> try:
+    ...     rd.record(plan.draw(seed=1)).assign()
+    ... except rd.RecordError as error:
+    ...     print(error)
+    This record's design has no Assign, so there is nothing to assign.
+    """
 
 
 class ResemWarning(UserWarning):
-    """The result stands, but something about it needs the user's attention."""
+    """A result was computed, but something about it needs attention.
+
+    For example, an interval may not have its nominal coverage, or a file may have been read in a
+    way that you did not intend. It is a `UserWarning`, so Python's `warnings` module can silence it
+    or turn it into an error.
+
+    Examples
+    --------
+    >>> import resem_dsl as rd
+    >>> import warnings
+    >>> with warnings.catch_warnings(record=True, action="always") as caught:
+    ...     plan = rd.compile_design("Survey(PPS(2, clusters=town))", {"town": ["a", "b", "c"]})
+    >>> caught[0].category is rd.ResemWarning
+    True
+    """
 
 
 def warn(message: str) -> None:
@@ -71,7 +205,10 @@ def shown(value: object) -> str:
     """A user's value for a message: quoted, short, and with control characters escaped."""
     if isinstance(value, int) and value.bit_length() > 256:
         return "a huge number"
-    text = repr(str(value) if isinstance(value, str) else value)
+    try:
+        text = repr(str(value) if isinstance(value, str) else value)
+    except RecursionError:
+        return f"a deeply nested {type(value).__name__}"
     if "\n" in text:  # A table or a plan, which is better named than shown.
         return f"a {type(value).__name__}"
     return text if len(text) <= 70 else f"{text[:66]}..."
@@ -84,8 +221,17 @@ def listed(values: Iterable[object], most: int = 8) -> str:
     return ", ".join(shown(item) for item in items[:most]) + more
 
 
-def suggestion(name: str, known: Iterable[str], cutoff: float = 0.6) -> str:
-    """' Did you mean ...?' when one of `known` is close to `name`, and otherwise nothing."""
+def closest(name: str, known: Iterable[str], cutoff: float = 0.6) -> str | None:
+    """The one of `known` that is spelt most like `name`, or None if none is close."""
     by_fold = {option.casefold(): option for option in known}
     close = difflib.get_close_matches(name.casefold()[:200], by_fold, n=1, cutoff=cutoff)
-    return f" Did you mean {shown(by_fold[close[0]])}?" if close else ""
+    return by_fold[close[0]] if close else None
+
+
+def did_you_mean(meant: str | None) -> str:
+    return "" if meant is None else f" Did you mean {shown(meant)}?"
+
+
+def suggestion(name: str, known: Iterable[str], cutoff: float = 0.6) -> str:
+    """' Did you mean ...?' when one of `known` is close to `name`, and otherwise nothing."""
+    return did_you_mean(closest(name, known, cutoff))

@@ -1,7 +1,7 @@
 """`compile_design`, and the `Plan` that it returns."""
 
 from collections.abc import Callable
-from typing import Any
+from typing import TYPE_CHECKING, Any, cast
 
 import attrs
 import numpy as np
@@ -11,44 +11,84 @@ from resem_dsl.arguments import tries_limit
 from resem_dsl.compiler.checks import require_numbers
 from resem_dsl.compiler.lowering import lower
 from resem_dsl.compiler.program import Program
+from resem_dsl.data.identifiers import warn_of_shifted_rows
 from resem_dsl.data.reading import table_with
 from resem_dsl.data.table import Table
+from resem_dsl.drawing.advance import Step
 from resem_dsl.drawing.arm_list import arm_columns, warn_of_empty_arms
-from resem_dsl.drawing.complex_sampler import sampler_of, settled
 from resem_dsl.drawing.draw import Draw
 from resem_dsl.drawing.draws import Draws, Packed
 from resem_dsl.drawing.sampler import Sampler
-from resem_dsl.drawing.stage_sampler import StageSampler
+from resem_dsl.drawing.stage_sampler import Seeds
 from resem_dsl.errors import DataError, DesignError, shown, suggestion, warn
+from resem_dsl.inputs import (
+    ColumnLike,
+    Executor,
+    Method,
+    OutcomesLike,
+    TableLike,
+)
 from resem_dsl.language.design import Design
-from resem_dsl.population.later_covariates import joined
-from resem_dsl.population.outsized import (
-    crossing_doubts,
+from resem_dsl.population.amounts import given_weights
+from resem_dsl.population.diagnostics import (
+    crossing_notes,
     listing_advice,
-    population_doubts,
+    population_notes,
     totals_advice,
 )
+from resem_dsl.population.later_covariates import joined
 from resem_dsl.population.potential_outcomes import PotentialOutcomes
-from resem_dsl.population.selection import positive_amounts
 from resem_dsl.population.units import Units
 from resem_dsl.runtime.chunks import run_chunks
 from resem_dsl.runtime.streams import seed_or_new
 from resem_dsl.terms.covariates import ClusterSize, Given, Named
 
+if TYPE_CHECKING:
+    from resem_dsl.simulation.diagnosis import SimulationResult
+    from resem_dsl.symbolic.theory import TheoryResult
+
 
 @attrs.frozen(eq=False, repr=False)
 class Plan:
-    """A design bound to its population.
+    """A design bound to its population, ready to draw, evaluate or simulate.
 
-    Without a `seed`, a method picks one, and its result reports it. `max_tries` bounds each search.
-    `workers` is the number of threads, by default one for each core, and `executor` is any
-    `concurrent.futures.Executor`. Neither of those two changes a result.
+    Get one from `compile_design`.
+
+    Notes
+    -----
+    `draws` and `simulate` use every core, show a progress bar in a terminal or a notebook, and stop
+    on Ctrl-C. Their results are the same however the work is split. That also holds for `compare`
+    and `randomization_test`.
+
+    All four take `executor=`, which is any `concurrent.futures.Executor` or a Dask client. The
+    population is sent to each worker about once. To start a Dask cluster on this machine, install
+    the extra `cluster` and write::
+
+        from dask.distributed import Client, LocalCluster
+
+        if __name__ == "__main__":
+            with LocalCluster(n_workers=2, host="127.0.0.1") as cluster, Client(cluster) as client:
+                diagnosis = plan.simulate(y1="y1", y0="y0", reps=200, seed=1, executor=client)
+
+    For several machines, run `dask scheduler` on one and `dask worker ADDRESS` on each, and use
+    `Client(ADDRESS)`. All need the same version of this package.
+
+    Examples
+    --------
+    >>> import resem_dsl as rd
+    >>> schools = rd.example_data("schools")
+    >>> plan = rd.compile_design("Survey(SRS(400)) >> Assign(CRE(160))", schools, id="school")
+    >>> plan
+    Plan for 6,194 units:
+    Survey(SRS(400))
+    >> Assign(CRE(160))
     """
 
     _sampler: Sampler
 
     @property
     def design(self) -> Design:
+        """The design that was compiled."""
         return self._sampler.program.design
 
     def __repr__(self) -> str:
@@ -58,16 +98,41 @@ class Plan:
     def draw(
         self, seed: int | None = None, *, index: int = 0, max_tries: int | None = None
     ) -> Draw:
-        """Draw every stage. With `index`, this is that entry of `draws` under the same seed.
+        """Draw the sample and the assignment.
 
-        >>> from resem_dsl import example_data
-        >>> plan = compile_design("Survey(SRS(40)) >> Assign(CRE(10))", example_data("schools"))
+        Parameters
+        ----------
+        seed : int, optional
+            A whole number from 0 to 2**256 - 1. By default one is picked, and the result reports
+            it.
+        index : int, default 0
+            Which of the seed's independent draws to make. It is that entry of `draws`.
+        max_tries : int, optional
+            The most candidates that a search for a balanced draw may try. The default is at least
+            30 times the number expected. Unless it is given, a search that is expected to take over
+            about half a minute is refused at once.
+
+        Returns
+        -------
+        Draw
+            Which rows were sampled, and the arm of each.
+
+        Raises
+        ------
+        NoAcceptableDraw
+            If no draw meets a balance criterion within `max_tries`.
+
+        Examples
+        --------
+        >>> import resem_dsl as rd
+        >>> schools = rd.example_data("schools")
+        >>> plan = rd.compile_design("Survey(SRS(400)) >> Assign(CRE(160))", schools, id="school")
         >>> draw = plan.draw(seed=7)
         >>> int(draw.sampled.sum()), int(draw.treated.sum())
-        (40, 10)
+        (400, 160)
         """
         seed, index = seed_or_new(seed), arguments.whole("index", index, 0)
-        (choices,) = self._sampler.run(seed, [index], tries_limit(max_tries), must_succeed=True)
+        (choices,) = self._sampler.run(Seeds(seed, [index], tries_limit(max_tries))).choices
         return _checked(Draw(self._sampler, choices, seed, index))
 
     def draws(
@@ -76,11 +141,49 @@ class Plan:
         seed: int | None = None,
         *,
         workers: int | None = None,
-        executor: Any = None,
+        executor: Executor | None = None,
         max_tries: int | None = None,
     ) -> Draws:
-        """A compact sequence of `size` independent draws."""
+        """Make many independent draws from one seed.
+
+        Parameters
+        ----------
+        size : int
+            The number of draws, at most 10**8.
+        seed : int, optional
+            A whole number from 0 to 2**256 - 1. By default one is picked, and the result reports
+            it.
+        workers : int, optional
+            The number of threads. The default is one for each core.
+        executor : concurrent.futures.Executor or Dask client, optional
+            Where to run the work, instead of on threads: see `Plan`. Neither this nor `workers`
+            changes the result.
+        max_tries : int, optional
+            The most candidates that a search for a balanced draw may try. The default is at least
+            30 times the number expected. Unless it is given, a search that is expected to take over
+            about half a minute is refused at once.
+
+        Returns
+        -------
+        Draws
+            A sequence, in which entry `i` is `plan.draw(seed, index=i)`.
+
+        Raises
+        ------
+        NoAcceptableDraw
+            If no draw meets a balance criterion within `max_tries`.
+
+        Examples
+        --------
+        >>> import resem_dsl as rd
+        >>> schools = rd.example_data("schools")
+        >>> plan = rd.compile_design("Survey(SRS(400)) >> Assign(CRE(160))", schools, id="school")
+        >>> draws = plan.draws(10, seed=7)
+        >>> draws[3] == plan.draw(seed=7, index=3)
+        True
+        """
         size, seed = arguments.whole("size", size, most=10**8), seed_or_new(seed)
+        warn_of_shifted_rows(self._sampler.units.table, self._sampler.units.id)
         self._sampler.prepare()
         job = _DrawJob(self._sampler, seed, tries_limit(max_tries))
         chunks = run_chunks(job, size, self._sampler.chunk_size(size), "Drawing", workers, executor)
@@ -94,28 +197,101 @@ class Plan:
         max_tries: int | None = None,
         stages: int | None = None,
     ) -> Draw:
-        """Draw the sample alone. It is the sample of `draw` under the same seed.
+        """Draw the sample alone, and leave the assignment for later.
 
-        Of several sampling `stages`, it draws that many, or else those whose units the data lists.
-        `Record.sample` draws the rest.
+        Use it when the assignment's covariates are measured only after sampling. The sample is the
+        one that `draw` gives for the same seed. The design needs a `Survey`, and cannot be
+        `single_stage`.
+
+        Parameters
+        ----------
+        seed : int, optional
+            A whole number from 0 to 2**256 - 1. By default one is picked, and the result reports
+            it.
+        index : int, default 0
+            Which of the seed's independent samples to draw.
+        max_tries : int, optional
+            The most candidates that a search for a balanced draw may try. The default is at least
+            30 times the number expected. Unless it is given, a search that is expected to take over
+            about half a minute is refused at once.
+        stages : int, optional
+            In a multistage sample, the number of sampling stages to draw. The default is all those
+            whose units the data lists. `Record.sample` draws the rest.
+
+        Returns
+        -------
+        Draw
+            A draw with no arms yet. Pass it to `assign`, or keep it with `record`.
+
+        Raises
+        ------
+        NoAcceptableDraw
+            If no draw meets a balance criterion within `max_tries`.
+
+        Examples
+        --------
+        >>> import resem_dsl as rd
+        >>> schools = rd.example_data("schools")
+        >>> plan = rd.compile_design("Survey(SRS(400)) >> Assign(CRE(160))", schools, id="school")
+        >>> plan.sample(seed=7)
+        Draw with seed 7
+          sampled  400 of 6,194 units
         """
         self._require_apart("Survey")
         seed, index = seed_or_new(seed), arguments.whole("index", index, 0)
         limit, depth = tries_limit(max_tries), self._sampler.listed_depth
         if stages is not None:
             depth = arguments.whole("stages", stages, 1, len(self._sampler.program.samplings))
-        (choices,) = self._sampler.run(seed, [index], limit, must_succeed=True, depth=depth)
+        (choices,) = self._sampler.run(Seeds(seed, [index], limit), depth).choices
         return _checked(Draw(self._sampler, choices, seed, index))
 
     def assign(
         self,
         sample: Draw,
-        data: Any = None,
+        data: TableLike | None = None,
         seed: int | None = None,
         *,
         max_tries: int | None = None,
     ) -> Draw:
-        """Assign a `sample`. `data` may bring covariates for the sampled units, joined by id."""
+        """Assign the units of a sample to arms.
+
+        With one seed for both steps, `sample` and then `assign` give the same as `draw`.
+
+        Parameters
+        ----------
+        sample : Draw
+            A sample of this plan's population, from `sample`, with all its sampling stages drawn.
+        data : data frame, mapping or path, optional
+            Covariates that were measured after sampling, joined by id. Without an id, it needs the
+            sampled rows in order, or the whole population. A design's column that is in both sets
+            of data must agree. By default, only the plan's own data is used.
+        seed : int, optional
+            A whole number from 0 to 2**256 - 1. By default one is picked, and the result reports
+            it.
+        max_tries : int, optional
+            The most candidates that a search for a balanced draw may try. The default is at least
+            30 times the number expected. Unless it is given, a search that is expected to take over
+            about half a minute is refused at once.
+
+        Returns
+        -------
+        Draw
+            The sample with its arms.
+
+        Raises
+        ------
+        NoAcceptableDraw
+            If no draw meets a balance criterion within `max_tries`.
+
+        Examples
+        --------
+        >>> import resem_dsl as rd
+        >>> schools = rd.example_data("schools")
+        >>> plan = rd.compile_design("Survey(SRS(400)) >> Assign(CRE(160))", schools, id="school")
+        >>> sample = plan.sample(seed=7)
+        >>> plan.assign(sample, seed=7) == plan.draw(seed=7)
+        True
+        """
         self._require_apart("Survey", "Assign")
         sampler, seed = self._sampler, seed_or_new(seed)
         if not isinstance(sample, Draw) or not sample._sampler.samples_like(sampler):
@@ -127,21 +303,55 @@ class Plan:
                 "This sample has stages still to draw. Draw them with record(sample).sample(...), "
                 "and assign from the record that gives."
             )
-        kept = attrs.evolve(sampler.study(earlier), table=sampler.units.table)  # It may be fuller.
+        kept = sampler.samples_along(earlier)[-1][0]
         study = joined(program, kept, data, len(sampler.units.rows)).in_clusters(program.clusters)
-        last = StageSampler.of_study(sampler.frame, study, is_drawn=False)
-        (choice,) = last.choose(seed, [0], tries_limit(max_tries), must_succeed=True)
-        choices = (*earlier, settled(last, study, choice) if program.is_complex else choice)
+        (choice,) = Step.on(program.assignment, study).choose(
+            Seeds(seed, [0], tries_limit(max_tries))
+        )
+        choices = (*earlier, choice)
         return _checked(Draw(sampler, choices, seed, 0, sample._first or sample, study))
 
     def theory(
-        self, *, y1: Any = None, y0: Any = None, y: Any = None, method: str = "corrected"
-    ) -> Any:
-        """The design's formulas, evaluated on these outcomes, as a `Theory`.
+        self,
+        *,
+        y1: ColumnLike | None = None,
+        y0: ColumnLike | None = None,
+        y: OutcomesLike | None = None,
+        method: Method = "corrected",
+    ) -> "TheoryResult":
+        """Evaluate the design's variance and asymptotic distribution on known potential outcomes.
 
-        Without Assign, give `y`. With named arms, `y` maps each to its outcomes. With those or
-        `Effects`, the result is a sequence of them that also takes the effects' names.
-        With clusters, `method="paper"` is for the paper's estimator, on their totals.
+        This gives the formulas of `derive` as numbers, without simulation.
+
+        Parameters
+        ----------
+        y1, y0 : str or array-like, optional
+            Every unit's potential outcomes under treatment and under control, in a design with two
+            arms. Each is a column's name, or an array with a value for each row. None may be
+            missing.
+        y : str, array-like or mapping, optional
+            Instead of those, the one outcome of a design without `Assign`. With named arms, it is a
+            mapping from each arm's label to its potential outcomes.
+        method : {"corrected", "paper"}, default "corrected"
+            The estimator and interval, as in `analyze`. With clusters, "paper" is the paper's
+            estimator on their totals. It is not defined for weights, unequal probabilities or
+            stages on different units.
+
+        Returns
+        -------
+        Theory
+            The estimand `tau`, the estimate's standard deviation `sd`, its `distribution`, and the
+            quantities in the derivation. With named arms or `Effects`, there is one for each
+            effect, to be indexed by its position or name.
+
+        Examples
+        --------
+        >>> import resem_dsl as rd
+        >>> schools = rd.example_data("schools")
+        >>> plan = rd.compile_design("Survey(SRS(400)) >> Assign(CRE(160))", schools, id="school")
+        >>> theory = plan.theory(y1="y1", y0="y0")
+        >>> print(f"effect {theory.tau:.1f}, standard deviation {theory.sd:.1f}")
+        effect 37.1, standard deviation 12.4
         """
         from resem_dsl.symbolic.solution import formulas
         from resem_dsl.symbolic.theory import theories_of
@@ -151,56 +361,106 @@ class Plan:
         sampler.require_listed()
         estimands = PotentialOutcomes.of(program, sampler.population, y1, y0, y).estimands
         theories = theories_of(formulas(program), sampler, estimands)
-        return theories if program.is_plural else theories[0]
+        return cast("TheoryResult", theories if program.is_plural else theories[0])
 
     def simulate(
         self,
         *,
-        y1: Any = None,
-        y0: Any = None,
-        y: Any = None,
+        y1: ColumnLike | None = None,
+        y0: ColumnLike | None = None,
+        y: OutcomesLike | None = None,
         reps: int = 1000,
         seed: int | None = None,
-        method: str = "corrected",
+        method: Method = "corrected",
         level: float = 0.95,
         workers: int | None = None,
-        executor: Any = None,
+        executor: Executor | None = None,
         max_tries: int | None = None,
-        watch: Callable[[Any], object] | None = None,
-    ) -> Any:
-        """Draw and analyse `reps` studies. Repetition i uses entry i of `draws` under `seed`.
+        watch: "Callable[[SimulationResult], object] | None" = None,
+    ) -> "SimulationResult":
+        """Draw and analyse many studies, to measure bias, coverage and power.
 
-        The outcomes are as for `theory`, and the result is a `Diagnosis`, or one for each effect.
-        While it runs, `watch` is called with the result so far, about ten times a second.
+        Repetition `i` uses entry `i` of `draws` under the same seed.
+
+        Parameters
+        ----------
+        y1, y0 : str or array-like, optional
+            Every unit's potential outcomes under treatment and under control, in a design with two
+            arms. Each is a column's name, or an array with a value for each row. None may be
+            missing.
+        y : str, array-like or mapping, optional
+            Instead of those, the one outcome of a design without `Assign`. With named arms, it is a
+            mapping from each arm's label to its potential outcomes.
+        reps : int, default 1000
+            The number of studies to simulate.
+        seed : int, optional
+            A whole number from 0 to 2**256 - 1. By default one is picked, and the result reports
+            it.
+        method : {"corrected", "paper"}, default "corrected"
+            The estimator and interval, as in `analyze`. With clusters, "paper" is the paper's
+            estimator on their totals. It is not defined for weights, unequal probabilities or
+            stages on different units.
+        level : float, default 0.95
+            The confidence level of the intervals.
+        workers : int, optional
+            The number of threads. The default is one for each core.
+        executor : concurrent.futures.Executor or Dask client, optional
+            Where to run the work, instead of on threads: see `Plan`. Neither this nor `workers`
+            changes the result.
+        max_tries : int, optional
+            The most candidates that a search for a balanced draw may try. The default is at least
+            30 times the number expected. Unless it is given, a search that is expected to take over
+            about half a minute is refused at once.
+        watch : callable, optional
+            A function that is called with the result so far, about ten times a second.
+
+        Returns
+        -------
+        Diagnosis
+            The estimates, and their `bias`, `sd`, `rmse`, `coverage`, `mean_length` and `power`,
+            with Monte Carlo errors and the theory's predictions. With named arms or `Effects`,
+            there is one for each effect, to be indexed by its position or name.
+
+        Examples
+        --------
+        >>> import resem_dsl as rd
+        >>> schools = rd.example_data("schools")
+        >>> plan = rd.compile_design("Survey(SRS(400)) >> Assign(CRE(160))", schools, id="school")
+        >>> diagnosis = plan.simulate(y1="y1", y0="y0", reps=200, seed=1)
+        >>> print(f"standard deviation {diagnosis.sd:.1f}, coverage {diagnosis.coverage:.3f}")
+        standard deviation 11.7, coverage 0.955
         """
         from resem_dsl.simulation.repetitions import simulate
 
         settings = (seed_or_new(seed), tries_limit(max_tries), method, level)
         sampler = self._sampler.as_analysed(method)
-        return simulate(sampler, (y1, y0, y), reps, *settings, workers, executor, watch)
+        result = simulate(sampler, (y1, y0, y), reps, *settings, workers, executor, watch)
+        return cast("SimulationResult", result)
 
     def _require_apart(self, *needed: str) -> None:
         program = self._sampler.program
-        for word in set(needed) - {stage.role.node for stage in program.stages}:
-            raise DesignError(f"This design has no {word}, so it has one stage. Use draw.")
+        if absent := set(needed) - {stage.role.node for stage in program.stages}:
+            raise DesignError(f"This design has no {absent.pop()}, so it has one stage. Use draw.")
         if program.is_joint:
             raise DesignError("single_stage draws the sample and the arms together. Use draw.")
 
 
 def _checked(draw: Draw) -> Draw:
-    program = draw._sampler.program
-    if draw._is_assigned and not program.stages[-1].mechanism._has_set_counts:
+    program, units = draw._sampler.program, draw._sampler.units
+    warn_of_shifted_rows(units.table, units.id)
+    if draw._is_assigned and not program.assignment.mechanism._has_set_counts:
         warn_of_empty_arms(program, draw._study, draw._arms)
-    for doubt in crossing_doubts(program, draw._study) if program.is_complex else ():
-        warn(doubt)
+    for note in crossing_notes(program, draw._study):
+        warn(note)
     for stage in (stage for stage, _ in draw._stages if stage.criterion._may_tie):
         for distance, limit in draw.tiers[stage.role.name]:
             if distance > limit * (1 + 1e-4):
                 warn(
                     f"The best {stage.role.draw} has a distance of {distance:.2g}, where under "
-                    f"{limit:.2g} is expected. A rare category or an outsized unit cannot be "
-                    "balanced better, so the other covariates are held more loosely, and the "
-                    "analysis takes less credit. Leave it out, or use one plain mahalanobis(...)."
+                    f"{limit:.2g} is expected. A rare category or an extreme value cannot be "
+                    "balanced better, so the other covariates are balanced more loosely, and the "
+                    "interval will be wider. Leave that covariate out, or use one plain "
+                    "mahalanobis(...)."
                 )
     return draw
 
@@ -212,35 +472,72 @@ class _DrawJob:
     max_tries: int | None
 
     def __call__(self, chunk: range) -> list[Packed]:
-        draws = self.sampler.run(self.seed, chunk, self.max_tries, must_succeed=True)
+        draws = self.sampler.run(Seeds(self.seed, chunk, self.max_tries)).choices
         return Packed.of(self.sampler, draws)
 
 
-def compile_design(design: Design | str, data: Any = None, id: str | None = None) -> Plan:
-    """Check `design` against its population, and get it ready to draw.
+def compile_design(
+    design: Design | str, data: TableLike | None = None, id: str | None = None
+) -> Plan:
+    """Check a design against its population, and prepare it for drawing.
 
-    `data` has a row for each unit, and may be left out when the covariates are arrays. With `id`,
-    a column of identifiers, a seed gives the same draw in any order of the rows. After a Survey,
-    columns that only the later stages use may be absent for now.
+    Parameters
+    ----------
+    design : Design or str
+        The design, or its text. Its sizes and thresholds must be numbers, not symbols.
+    data : data frame, mapping or path, optional
+        The sampling frame, with a row for each unit, in any form that `read_table` takes. After a
+        `Survey`, columns that only later stages use may be absent for now. It may be left out if
+        all the design's covariates are arrays.
+    id : str, optional
+        A column that identifies the rows. With it, a seed gives the same draw in any order of the
+        rows, and later data is joined by it. Ids are compared as text: they keep their leading
+        zeros, and the number 12 is the same id as "12". By default, rows are known by their
+        position.
+
+    Returns
+    -------
+    Plan
+        The design bound to the population.
+
+    Raises
+    ------
+    DesignError
+        If the design cannot be drawn from this population.
+    DataError
+        If a column that it needs is absent, has missing values, or cannot be read.
+
+    Warns
+    -----
+    ResemWarning
+        If one unit or cluster is so influential that intervals may be too short, or if a criterion
+        on cluster totals would do little for the individuals' means.
+
+    Examples
+    --------
+    >>> import resem_dsl as rd
+    >>> design = "Survey(SRS(400) | mahalanobis(meals, ell) <= accept(0.01))"
+    >>> plan = rd.compile_design(design, rd.example_data("schools"), id="school")
+    >>> plan.draw(seed=7).n
+    400
     """
     program = lower(design)
     require_numbers(program)
-    sampler = sampler_of(program, units_of(program, data, id))
+    sampler = Sampler(program, units_of(program, data, id))
     sampler.first  # noqa: B018 - Binding it checks its columns and its sizes.
     _check_later_columns(program, sampler.units)
-    if program.is_complex:
-        _check_amounts(program, sampler.units)
+    _check_amounts(program, sampler.units)
     if program.named_arms and id in arm_columns(program, np.zeros(0, np.int64)):
         raise DesignError(
             f"The draw's list has a column {shown(id)} for the arms, which is also the name of the "
             "id column. Rename one of them."
         )
-    doubts = population_doubts(program, sampler.units)
-    for stage in (stage for stage in program.stages if not stage.is_weighed):
+    notes = population_notes(program, sampler.units)
+    for stage in (stage for stage in program.stages if not stage.has_weights):
         units = sampler.units.in_clusters(stage.mechanism.clusters)
-        doubts += totals_advice(stage, units) + listing_advice(stage, units)
-    for doubt in doubts:
-        warn(doubt)
+        notes += totals_advice(stage, units) + listing_advice(stage, units)
+    for note in notes:
+        warn(note)
     return Plan(sampler)
 
 
@@ -261,14 +558,15 @@ def _table_of_arrays(program: Program) -> Table:
 
 def _check_amounts(program: Program, units: Units) -> None:
     if (first := program.stages[0].mechanism)._is_given:
-        positive_amounts(units, first._amount or "", "weight")
+        given_weights(units, first._amount)
     elif (
         not (first._is_even or first._amount)
         and units.in_clusters(first.clusters).is_list_of_clusters
     ):
         warn(
-            f"Every cluster has one row, so {first} gives them all the same chance. If the data is "
-            "a list of clusters, name the column of their sizes with size=."
+            f"Every cluster has one row, so {first} gives them all the same inclusion "
+            "probability. If the data is a list of clusters, name the column of their sizes with "
+            "size=."
         )
 
 

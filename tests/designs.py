@@ -49,8 +49,8 @@ ARM_FAMILIES = {
     "single stage": f"single_stage(Survey(SRS(90) {_W}) >> Assign(CRE({_THREE}) {_X}))",
 }
 
-# For tests on studies so small or so uneven that the product doubts their intervals.
+# For tests on studies so small or so uneven that the product notes their intervals.
 DOUBTED = pytest.mark.filterwarnings(
-    "ignore:Few |Outsized|Skew|High leverage|One unit is|The clusters hold|Cluster size dominates"
-    "|Extreme weights"
+    "ignore:Few |Influential outcome|Skew|High leverage|One unit is|The clusters hold"
+    "|Cluster size dominates|Extreme weights"
 )

@@ -2,7 +2,7 @@
 
 FAMILIES are the forms of release 1, and RECORDED those that release 2 added.
 `python -m tests.release FOLDER`, run on a release's own code, stores its interface and records.
-tests/test_release.py holds later code to them.
+tests/project/test_release.py holds later code to them.
 """
 
 import inspect

@@ -9,8 +9,9 @@
 # %% [markdown]
 # # 10. Stages and weights
 #
-# A field survey seldom has a list of people. It draws schools or villages, lists their members, and
-# draws again. Each stage adds its own error, and the errors are uncorrelated:
+# A field survey seldom has a list of people. It draws schools or villages as its primary sampling
+# units, lists their members, and samples from those lists. Each stage of such a multistage sample
+# adds its own variance component:
 #
 # $$\text{variance} \approx \frac{S^2_\text{between}}{m} + \frac{S^2_\text{within}}{m k},$$
 #
@@ -18,8 +19,9 @@
 #
 # ## More schools, or more pupils from each?
 #
-# `PPS` draws a school in proportion to its size. Taking the same number from each then gives every
-# pupil the same chance. All these designs test 480 pupils.
+# `PPS` draws schools with probability proportional to size. Taking the same number of pupils from
+# each then gives every pupil the same inclusion probability, so the sample is self-weighting. All
+# these designs test 480 pupils.
 
 # %%
 import matplotlib.pyplot as plt
@@ -40,23 +42,24 @@ def variances(m, k):
     return pd.Series(theory.by_stage) / theory.n
 
 
-parts = pd.DataFrame({f"{m} schools of {480 // m}": variances(m, 480 // m) for m in (40, 60, 120)})
-parts.T.plot.barh(stacked=True, xlabel="variance of the mean score")
+components = {f"{m} schools of {480 // m}": variances(m, 480 // m) for m in (40, 60, 120)}
+pd.DataFrame(components).T.plot.barh(stacked=True, xlabel="variance of the mean score")
 plt.tight_layout()
 
 # %% [markdown]
-# The second stage's part moves little, since it depends on $mk$. Only more schools shrink the
-# first. Travel is what makes them dear.
+# The second stage's component changes little, since it depends on $mk$. Only more schools shrink
+# the first, and each further school costs travel.
 #
-# ## Weights undo unequal chances
+# ## Weights correct for unequal inclusion probabilities
 #
-# Suppose that a study of minority pupils takes 300 of them and 300 others. A pupil's weight is the
-# inverse of their chance, and the plain mean of the sample is now biased.
+# Suppose that a study of minority pupils oversamples them, by taking 300 of them and 300 others.
+# The unweighted mean of the sample is now biased. To correct it, each pupil gets a sampling weight,
+# which is the inverse of their inclusion probability.
 
 # %%
 draw = rd.compile_design(Survey(SRS(each=300, strata="minority")), pupils).draw(seed=1)
 sample = pupils.assign(weight=draw.weight)[draw.sampled]
-print(f"population {pupils.math.mean():.2f}, plain mean of the sample {sample.math.mean():.2f}")
+print(f"population {pupils.math.mean():.2f}, unweighted sample mean {sample.math.mean():.2f}")
 
 # %% [markdown]
 # Whoever receives this file knows only its weights and strata. `Weighted` says just that.
@@ -66,9 +69,9 @@ received = Survey(Weighted("weight", strata="minority"))
 rd.analyze(received, sample, outcome="math")
 
 # %% [markdown]
-# The design effect is the variance over that of a simple random sample of the same size. Unequal
-# weights raise it, and strata lower it. If the population's mean of a covariate is known, `Adjust`
-# calibrates the weights to it.
+# The design effect is the estimator's variance divided by its variance under a simple random sample
+# of the same size. Unequal weights tend to raise it, and stratification to lower it. If the
+# population mean of a covariate is known, `Adjust` calibrates the weights to it.
 
 # %%
 calibrated = received >> Adjust(population="ses")
@@ -89,5 +92,6 @@ for design in (two_stages(40, 12), Survey(SRS(480))):
     print(f"{rd.analyze(design, pupils, outcome=score).std_error:.2f}")
 
 # %% [markdown]
-# It comes out too small, so the interval would cover too seldom. Pupils of one school resemble
-# each other, and twelve of them are worth fewer than twelve.
+# It comes out too small, so the interval's coverage would be below 95%. Pupils of one school
+# resemble each other. Because of this intraclass correlation, twelve of them tell us less than
+# twelve pupils drawn independently.

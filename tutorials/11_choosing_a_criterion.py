@@ -9,9 +9,10 @@
 # %% [markdown]
 # # 11. Choosing a criterion
 #
-# A criterion has a budget: the share $p$ of draws that it accepts. Spread over $K$ covariates, it
-# leaves each with a share of its variance that goes roughly as $p^{2/K}$. So every covariate that
-# you add weakens the balance on the others, and choosing a criterion is choosing where to spend.
+# Think of a criterion's acceptance probability $p$ as a budget. With $K$ covariates,
+# rerandomization multiplies the variance of each one's imbalance by a factor that is roughly
+# proportional to $p^{2/K}$. So every covariate that you add weakens the balance on the others, and
+# choosing a criterion is choosing where to spend.
 #
 # We take 400 real schools. Last year's score, `api99`, predicts nearly all of this year's. To the
 # real covariates we add eight of pure noise, as a long baseline questionnaire would.
@@ -50,10 +51,11 @@ left.plot.barh(xlabel="share of the variance that is left")
 plt.tight_layout()
 
 # %% [markdown]
-# Mahalanobis treats every direction alike, so it needs no guess about the outcome. `euclidean` and
-# `max_t` count correlated covariates once each, which favours what they have in common. Here that
-# is what matters, and so they do better. Tiers do best, because we ranked rightly. Had we put a
-# column of noise first, they would have done worst.
+# The Mahalanobis distance treats every direction alike, so it needs no guess about the outcome.
+# `euclidean` and `max_t` ignore the correlations between covariates, which gives more weight to
+# what correlated covariates have in common. Here that is what predicts the outcome, and so they do
+# better. Tiers do best, because we put the best predictor first. Had we put a column of noise
+# first, they would have done worst.
 #
 # `max_t` has another merit: it is the rule by which readers judge a balance table. And `best_of`
 # in place of a threshold always gives a draw, at a cost known beforehand.
@@ -65,8 +67,10 @@ rd.plot(rd.compile_design(best, schools).draw(seed=1))
 # %% [markdown]
 # ## A larger budget
 #
-# Rejection takes $1/p$ draws. A walk swaps units instead, and reaches thresholds that rejection
-# never would. The price is that its draws are uniform only in the limit.
+# Rejection sampling takes $1/p$ tries on average. `search="walk"` uses a Metropolis sampler
+# instead, which swaps units between the arms and reaches thresholds that rejection never would. The
+# price is that its draws are uniform over the acceptable assignments only in the limit of many
+# steps.
 
 # %%
 walk = Assign(CRE(200) | mahalanobis(X) <= accept(1e-12), search="walk")
@@ -85,6 +89,6 @@ print(f"variance left: {variance_left(Assign(CRE(200)) >> Adjust(X)):.3f}")
 rd.threshold_advice(K=12, n=400)
 
 # %% [markdown]
-# All of it, in large samples. Balance still saves the noise of the estimated slopes, which counts
-# when the covariates are many for the units. It is also settled before anyone sees an outcome, and
-# leaves a plain difference in means that needs no defence.
+# All of it, asymptotically. Rerandomization still avoids the error of estimating the slopes, which
+# matters when there are many covariates for the number of units. It is also settled before anyone
+# sees an outcome, and leaves a plain difference in means that needs no defence.

@@ -13,7 +13,7 @@
 # effect of a tutoring programme over all of them, and can afford to study 400.
 #
 # Each school has two potential outcomes: its test score $Y_i(1)$ with the programme, and $Y_i(0)$
-# without. Our target is
+# without. Our estimand is the population average treatment effect,
 #
 # $$\tau = \frac{1}{N} \sum_{i=1}^N \{Y_i(1) - Y_i(0)\}.$$
 #
@@ -30,8 +30,8 @@ schools.head()
 # %% [markdown]
 # ## Declare
 #
-# Chance enters twice. We take a simple random sample (`SRS`), and then treat some of it by
-# complete randomization (`CRE`). Read `>>` as "then".
+# The design has two random stages. We take a simple random sample (`SRS`), and then treat some of
+# it by complete randomization (`CRE`). Read `>>` as "then".
 
 # %%
 plain = Survey(SRS(400)) >> Assign(CRE(160))
@@ -39,7 +39,9 @@ plain
 
 # %% [markdown]
 # Either draw can be unlucky: the sample may be poorer than the state, or the treated poorer than
-# the controls. Read `|` as "given that". `accept(0.01)` keeps the best-balanced 1% of draws.
+# the controls. So we draw again until the covariates are balanced. This is called *rejective
+# sampling* at the first stage, and *rerandomization* at the second. Read `|` as "given that".
+# `accept(0.01)` keeps the best-balanced 1% of draws.
 
 # %%
 W = ["meals", "ell"]  # percentages of students with subsidised meals, and learning English
@@ -51,7 +53,9 @@ design
 # %% [markdown]
 # ## Draw
 #
-# A design knows nothing of any data until it is compiled. The seed makes the draw repeatable.
+# Compiling a design joins it to a sampling frame, and gives a plan that we can draw from. The seed
+# makes the draw reproducible. In the output, `M_S` and `M_T` are the Mahalanobis distances that
+# measure the imbalance of the sample and of the treatment assignment.
 
 # %%
 plan = rd.compile_design(design, schools, id="school")
@@ -64,9 +68,9 @@ rd.plot(draw)
 # %% [markdown]
 # ## Analyse
 #
-# In a real study we would now wait for the scores. Here we reveal the outcome that goes with each
-# sampled school's arm, and leave the rest empty. The estimate is the difference in means,
-# $\hat\tau = \bar{Y}_1 - \bar{Y}_0$.
+# In a real study we would now wait for the scores. Here we reveal the potential outcome that goes
+# with each sampled school's arm, and leave the rest missing. The estimator is the difference in
+# means, $\hat\tau = \bar{Y}_1 - \bar{Y}_0$.
 
 # %%
 score = schools.y1.where(draw.treated, schools.y0).where(draw.sampled)
@@ -87,5 +91,6 @@ print(f"The truth is {(schools.y1 - schools.y0).mean():.2f}.")
 rd.analyze(plain, schools, outcome=score, treatment=draw.treated)
 
 # %% [markdown]
-# The estimate is the same, but the interval is nearly twice as long. It allows for unlucky draws
-# that our design had ruled out. To benefit from a design, analyse as you randomized.
+# The estimate is the same, but the confidence interval is nearly twice as long. It allows for
+# unlucky draws that our design had ruled out, so it is conservative. To benefit from
+# rerandomization, the analysis must account for it.

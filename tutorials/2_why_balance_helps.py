@@ -14,8 +14,10 @@
 # $$M = (\bar{X}_1 - \bar{X}_0)^\top \operatorname{Cov}(\bar{X}_1 - \bar{X}_0)^{-1}
 # (\bar{X}_1 - \bar{X}_0).$$
 #
-# Under complete randomization it is close to $\chi^2_K$. We take 400 real schools, with the
-# invented treatment of lesson 1, and look at 2,000 assignments with no threshold at all.
+# Under complete randomization its distribution is approximately $\chi^2_K$. Rerandomization accepts
+# an assignment only if $M$ is at most a threshold $a$. To see why that helps, we take 400 real
+# schools, with the invented treatment of [lesson 1](1_first_design.py), and look at 2,000
+# assignments with no threshold at all.
 
 # %%
 import math
@@ -31,13 +33,13 @@ y1, y0, meals = (schools[name].to_numpy() for name in ("y1", "y0", "meals"))
 anything = Assign(CRE(200) | mahalanobis("meals") <= math.inf)
 draws = rd.compile_design(anything, schools).draws(2000, seed=1)
 
-gap = np.array([meals[d.treated].mean() - meals[~d.treated].mean() for d in draws])
+imbalance = np.array([meals[d.treated].mean() - meals[~d.treated].mean() for d in draws])
 error = np.array([y1[d.treated].mean() - y0[~d.treated].mean() for d in draws]) - (y1 - y0).mean()
 is_kept = np.array([d.M_T <= 0.1 for d in draws])
 
 figure, axes = plt.subplots(figsize=(7, 4))
-axes.plot(gap[~is_kept], error[~is_kept], ".", color="lightgrey", label="rejected")
-axes.plot(gap[is_kept], error[is_kept], ".", label="M <= 0.1")
+axes.plot(imbalance[~is_kept], error[~is_kept], ".", color="lightgrey", label="rejected")
+axes.plot(imbalance[is_kept], error[is_kept], ".", label="M <= 0.1")
 axes.set(xlabel="imbalance in meals", ylabel="error of the estimate")
 axes.legend()
 plt.show()
@@ -46,9 +48,10 @@ plt.show()
 # Poverty predicts scores, so imbalance predicts error. Keeping the central strip removes the part
 # of the error that runs along the cloud, and leaves the part that runs across it.
 #
-# If the covariates explain a share $R^2$ of the estimate's variance, a threshold $a$ leaves
+# Suppose that the covariates explain a share $R^2$ of the estimator's variance. Rerandomization
+# with the threshold $a$ then multiplies the asymptotic variance by
 #
-# $$1 - (1 - v_{K,a}) R^2 \quad \text{of it, where} \quad
+# $$1 - (1 - v_{K,a}) R^2, \quad \text{where} \quad
 # v_{K,a} = \frac{P(\chi^2_{K+2} \le a)}{P(\chi^2_K \le a)}.$$
 
 # %%
@@ -59,9 +62,9 @@ print(f"derived: {1 - theory.reduction:.2f}, simulated: {error[is_kept].var() / 
 # %% [markdown]
 # ## The cost
 #
-# Accepting a share $p$ of draws takes $1/p$ tries. Perfect balance would give $v = 0$, so $v$ is
-# the share of the possible gain that we forgo. It falls quickly with few covariates, and slowly
-# with many.
+# With an acceptance probability $p$, a draw takes $1/p$ tries on average. Perfect balance would
+# give $v = 0$, so $v$ is the share of the possible gain that we forgo. As $p$ shrinks, $v$ falls
+# quickly with few covariates, and slowly with many.
 
 # %%
 advice = rd.threshold_advice(J=2, K=8)
@@ -87,5 +90,5 @@ for covariates in (["meals"], ["meals", noise]):
     print(f"reduction in variance: {plan.theory(y1='y1', y0='y0').reduction:.0%}")
 
 # %% [markdown]
-# They do. $R^2$ hardly moves, but the criterion now spreads its effort over eleven directions, so
-# $v$ rises from almost 0 to about 0.23. Balance the few covariates that predict the outcome.
+# They do. $R^2$ hardly moves, but the criterion now has to balance eleven covariates, so $v$ rises
+# from almost 0 to about 0.23. Balance the few covariates that predict the outcome.

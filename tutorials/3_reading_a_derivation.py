@@ -27,13 +27,14 @@ derivation
 # %% [markdown]
 # ## Two rules
 #
-# **Choose.** Each stage picks some units out of more, and adds an error in proportion to the
-# variance of what it acts on. Sampling acts on the effects $\tau_i$: if those were all equal, any
-# sample would do. Assignment acts on $r_0 Y_i(1) + r_1 Y_i(0)$, the level of the outcome.
+# **Choose.** Each stage selects some units at random, and adds a variance component. That of
+# sampling depends on the variance of the individual effects $\tau_i$: if those were all equal, any
+# sample would do. That of assignment depends on the variance of $r_0 Y_i(1) + r_1 Y_i(0)$, where
+# $r_1$ and $r_0$ are the shares of the sample in treatment and in control.
 #
-# **Constrain.** A criterion splits its stage's error in two. The part that the covariates cannot
-# predict stays Gaussian. The rest becomes $L_{k,a}$, one coordinate of a Gaussian vector that is
-# confined to a ball.
+# **Constrain.** A balance criterion splits its stage's error in two. The residual, which the
+# covariates cannot predict, stays Gaussian. The rest becomes $L_{k,a}$, the first coordinate of a
+# standard Gaussian vector of $k$ dimensions, given that its squared length is at most $a$.
 #
 # The results are SymPy expressions, so you can go on working with them.
 
@@ -51,9 +52,10 @@ derivation.V.subs(derivation.symbols["f"], 1)  # everyone is sampled: Neyman's v
 derivation.assume("additive").R2_T
 
 # %% [markdown]
-# ## The shape of the law
+# ## The asymptotic distribution
 #
-# The limit law is not Gaussian. As $R^2$ nears 1, its tails vanish.
+# Under rerandomization the estimator's asymptotic distribution is not Gaussian. As $R^2$ nears 1,
+# its tails vanish.
 
 # %%
 x = np.linspace(-3, 3, 241)

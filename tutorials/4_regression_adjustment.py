@@ -9,14 +9,16 @@
 # %% [markdown]
 # # 4. Regression adjustment, and its duality with rerandomization
 #
-# Imbalance can be prevented before the study, or corrected after it. The correction is
+# Imbalance can be prevented before the study, by rerandomization, or corrected after it. The
+# regression-adjusted estimator is
 #
 # $$\hat\tau(\beta, \gamma) = \hat\tau - \beta^\top (\bar{C}_1 - \bar{C}_0)
 # - \gamma^\top (\bar{E}_{\text{sample}} - \bar{E}).$$
 #
-# $C$ is known for the sample, and $E$ has known population means. `Adjust` estimates the best
-# $\beta$ and $\gamma$. Start with a real experiment and real outcomes: the National Supported Work
-# trial of job training (LaLonde 1986; Dehejia and Wahba 1999).
+# The covariates $C$ are observed in the sample, and the covariates $E$ also have known population
+# means. `Adjust` estimates the coefficients $\beta$ and $\gamma$ that minimise the variance. Start
+# with a real experiment and real outcomes: the National Supported Work trial of job training
+# (LaLonde 1986; Dehejia and Wahba 1999).
 
 # %%
 import resem_dsl as rd
@@ -34,9 +36,11 @@ rd.analyze(adjusted, nsw, outcome="re78", treatment="treat")
 #
 # ## Before or after?
 #
-# With the optimal coefficients, the variance is $V (1 - R^2_E - R^2_C)$, whatever the thresholds
-# were. With very tight thresholds and no adjustment, it is $V (1 - R^2_S - R^2_T)$. On the same
-# covariates those are equal. We check on the schools, whose treatment is invented.
+# With the optimal coefficients, the asymptotic variance is $V (1 - R^2_E - R^2_C)$, whatever the
+# thresholds were. Here $V$ is the variance with neither balance nor adjustment, and each $R^2$ is
+# the share of it that one set of covariates explains. With very tight thresholds and no adjustment,
+# the variance is $V (1 - R^2_S - R^2_T)$. On the same covariates the two are equal. We check on the
+# schools, whose treatment is invented.
 
 # %%
 schools = rd.example_data("schools")
@@ -58,11 +62,11 @@ table[["sd", "theory_sd", "coverage"]].round(3)
 rd.plot(table)
 
 # %% [markdown]
-# The three middle designs are nearly tied. Each way has its own merit. Balance is settled before
-# any outcome is seen, and keeps the estimator simple. Adjustment can use covariates that arrive
-# later, as the last design does.
+# The three middle designs are nearly tied, and each approach has its own merit. Rerandomization is
+# settled before any outcome is seen, and keeps the estimator simple. Adjustment can use covariates
+# that arrive later, as the last design does.
 #
-# The compiler finds the best $\beta$ by setting the gradient of the variance to zero:
+# `derive` finds the optimal $\beta$ by setting the gradient of the variance to zero:
 
 # %%
 rd.derive(balanced >> Adjust()).beta

@@ -9,13 +9,14 @@
 # %% [markdown]
 # # 5. Strata, blocks and clusters
 #
-# All three change which units are chosen together, and none changes the rules of lesson 3. The
-# schools are real, and the treatment is invented.
+# All three change which units are chosen together, and none changes the rules of [lesson
+# 3](3_reading_a_derivation.py). The schools are real, and the treatment is invented.
 #
 # ## Strata and blocks
 #
-# Strata divide the sampling, and blocks the assignment. Each group is a small study of its own,
-# and the estimate weighs them by their population shares $\pi_j$:
+# A stratified sample is drawn separately in each stratum, and a blocked assignment separately in
+# each block. Each group is a small study of its own, and the estimator weights the groups by their
+# population shares $\pi_j$:
 #
 # $$\hat\tau = \sum_j \pi_j \hat\tau_j.$$
 
@@ -34,8 +35,8 @@ blocked = survey >> Assign(CRE(200, blocks="poverty"))
 rd.derive(blocked).V
 
 # %% [markdown]
-# Only the variances *within* groups remain. Blocking is perfect balance on the groups' dummies,
-# and a criterion on top of it can deal with the rest.
+# Only the variances *within* groups remain. Blocking balances the groups' indicator variables
+# exactly, and rerandomization within the blocks can balance other covariates too.
 
 # %%
 balanced = Assign(CRE(200, blocks="poverty") | mahalanobis("api99") <= accept(0.05))
@@ -49,15 +50,17 @@ rd.plot(rd.compare(designs, schools, y1="y1", y0="y0", reps=1000, seed=1))
 # %% [markdown]
 # ## Clusters
 #
-# Some programmes can only be given to whole districts. Each district then becomes one unit, with
-# its total scaled by the mean district size:
+# Some programmes can only be given to whole districts, which is cluster randomization. With $N$
+# schools in $M$ districts, each district becomes one unit, whose outcome is its total divided by
+# the mean district size:
 #
 # $$\tilde{Y}_l = \frac{M}{N} \sum_{i \in l} Y_i.$$
 #
-# Totals grow with size, so with unequal districts most of their variance is just size. The paper
-# averages them as they are. The default divides each arm's total by its own number of schools,
-# which is the fourth rule, and gives the schools' difference in means. We keep the districts of up
-# to five schools.
+# Totals grow with size, so with unequal districts most of their variance comes from size alone.
+# `method="paper"` averages the totals as they are, which is the Horvitz-Thompson estimator. The
+# default divides each arm's total by its own number of schools. That is the ratio, or Hájek,
+# estimator, and it equals the schools' difference in means. Its variance is derived by
+# linearisation. We keep the districts of up to five schools.
 
 # %%
 size = schools.groupby("district").school.transform("size")
@@ -75,7 +78,7 @@ plan.simulate(y1="y1", y0="y0", reps=4000, seed=1)
 # ## Exercise
 #
 # The largest district has 552 schools. Sample 300 districts from the whole state, treat 150, and
-# balance the sample on `meals`. Does the 95% interval still cover?
+# balance the sample on `meals`. Does the 95% interval still have its nominal coverage?
 #
 # ## Answer
 
@@ -88,5 +91,6 @@ print(caught[0].message)
 print(f"coverage: {plan.simulate(y1='y1', y0='y0', reps=1000, seed=1).coverage:.2f}")
 
 # %% [markdown]
-# Not quite. The theory assumes that no unit dominates, and one district holds 9% of the schools.
-# A sample cannot show what it missed. Study that district apart.
+# Not quite. The asymptotic theory assumes that no cluster dominates, and one district holds 9% of
+# the schools. A sample that misses that district cannot show how much it matters. Study it
+# separately.

@@ -10,7 +10,8 @@
 # # 6. Randomization tests
 #
 # If the treatment changed nobody's outcome, then we know what every other assignment would have
-# shown. So we can draw the design again $B$ times, and ask how unusual our statistic $g$ is:
+# shown. Fisher's randomization test therefore draws the assignment again $B$ times, and asks how
+# unusual our test statistic $g$ is:
 #
 # $$p = \frac{1 + \#\{b : g_b \ge g_{\text{observed}}\}}{1 + B}.$$
 #
@@ -29,7 +30,8 @@ test
 rd.plot(test)
 
 # %% [markdown]
-# Any constant effect can be tested in the same way. Those that are not rejected make an interval.
+# Any constant effect can be tested in the same way. The effects that are not rejected form a
+# confidence interval, which is called inverting the test.
 
 # %%
 test.conf_int(0.95)
@@ -37,14 +39,15 @@ test.conf_int(0.95)
 # %% [markdown]
 # ## Which statistic?
 #
-# Every statistic gives an exact test of the *sharp* null, that $\tau_i = 0$ for all $i$. Often we
-# mean the *weak* null, that $\tau = 0$ on average. The plain difference in means can reject that
-# far too often. The default statistic is prepivoted,
+# Every statistic gives an exact test of the *sharp* null hypothesis, that $\tau_i = 0$ for all $i$.
+# Often we mean the *weak* null, that the average effect $\tau$ is 0. A test that uses the plain
+# difference in means can reject a true weak null far too often. So the default statistic is
+# prepivoted, which means that it is transformed by its own estimated distribution function:
 #
-# $$g = 2 \hat{F}\bigl(\sqrt{n}\,|\hat\tau|\bigr) - 1,$$
+# $$g = 2 \hat{F}\bigl(\sqrt{n}\,|\hat\tau|\bigr) - 1.$$
 #
-# where $\hat{F}$ is the estimated law of the error. It stays exact for the sharp null, and holds
-# for the weak null in large samples.
+# Here $\hat{F}$ estimates the asymptotic distribution of $\sqrt{n}(\hat\tau - \tau)$. The test
+# stays exact for the sharp null, and is valid for the weak null in large samples.
 #
 # ## Redraw the design that you used
 #
@@ -69,8 +72,9 @@ rd.randomization_test(design, schools, **observed)
 rd.randomization_test(Assign(CRE(20)), schools, **observed)
 
 # %% [markdown]
-# The evidence disappears among badly balanced assignments that could never have been drawn.
+# The evidence disappears, because the reference distribution now includes badly balanced
+# assignments that could never have been drawn.
 #
 # Six schools have $\binom{6}{3} = 20$ assignments, and each ties with its mirror image, so the
-# least two-sided p-value is $2/20 = 0.1$. A tight threshold shrinks the set of assignments in the
-# same way, and `randomization_test` warns when too few are left.
+# smallest two-sided p-value is $2/20 = 0.1$. A tight threshold shrinks the set of assignments in
+# the same way, and `randomization_test` warns when too few are left.

@@ -9,11 +9,13 @@
 # %% [markdown]
 # # 7. Planning a study
 #
-# With no criterion, the sample size for power $1 - \beta$ against an effect $\tau$ is the familiar
+# Under complete randomization, a test at level $\alpha$ has power $1 - \beta$ against an effect
+# $\tau$ when the sample size is
 #
 # $$n = \frac{(z_{1 - \alpha/2} + z_{1 - \beta})^2 \, \sigma^2}{r_1 r_0 \, \tau^2}.$$
 #
-# School scores have a standard deviation of about 128. Say that 15 points would matter.
+# Here $r_1$ and $r_0$ are the shares in treatment and in control, and $\sigma$ is the outcome's
+# standard deviation. For school scores it is about 128. Say that 15 points would matter.
 
 # %%
 import sympy
@@ -28,8 +30,8 @@ rd.sample_size(plain, effect=15, sd=128, power=0.8)
 # %% [markdown]
 # ## With planning values
 #
-# For a balanced design, add a guess at $R^2_T$. If effects are about constant, it is the $R^2$ of a
-# regression of the outcome on the covariates, which old data can supply.
+# For a rerandomized design, add a guess at $R^2_T$. If effects are about constant, it is the $R^2$
+# of a regression of the outcome on the covariates, which old data can supply.
 
 # %%
 assign = Assign(CRE(share=0.5) | mahalanobis("meals", "ell", "college") <= accept(0.01))
@@ -52,7 +54,7 @@ needed = rd.sample_size(balanced, data=schools, y1="y1", y0="y0")
 needed
 
 # %% [markdown]
-# The formulas hold for large samples. Before you commit to a design, simulate it.
+# The formulas are asymptotic. Before you commit to a design, simulate it.
 
 # %%
 plan = rd.compile_design(Survey(SRS(needed)) >> assign, schools)
@@ -63,10 +65,23 @@ diagnosis
 rd.plot(diagnosis)
 
 # %% [markdown]
+# ## A binary outcome
+#
+# The variance of a 0/1 outcome follows from its rate, so give the controls' `rate` in place of
+# `sd`. Say that 1% of them enrol, and we hope for 5% among the treated. Neyman's allocation would
+# give the smaller arm to the controls, who vary less. But a handful of events cannot show that
+# their rate is low, and the interval allows for that.
+
+# %%
+for share in (0.25, 0.5, 0.75):
+    design = Survey(SRS(n)) >> Assign(CRE(share=share))
+    print(f"{share:.0%} treated: {rd.sample_size(design, rate=0.01, effect=0.04)} people")
+
+# %% [markdown]
 # ## Exercise
 #
-# The budget allows 300 schools. What is the smallest effect that each design detects with 80%
-# power? What if $R^2_T$ turns out to be only 0.4?
+# The budget allows 300 schools. What is each design's minimum detectable effect, at 80% power? What
+# if $R^2_T$ turns out to be only 0.4?
 #
 # ## Answer
 

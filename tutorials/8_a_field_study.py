@@ -27,7 +27,7 @@ frame = schools[["school", "level", "meals", "enroll"]]
 frame.to_csv(folder / "frame.csv", sep=";", decimal=",", index=False)
 
 design = rd.parse("""
-    W = [meals, filled(enroll)]  # enroll has gaps
+    W = [meals, filled(enroll)]  # enroll has missing values
     X = [W, api99]               # api99 will be collected on a visit
     Survey(SRS(300, strata=level) | mahalanobis(W) <= accept(0.05))
     >> Assign(CRE(share=0.5, blocks=level) | mahalanobis(X) <= accept(0.05))
@@ -65,11 +65,13 @@ rd.plot(arms)
 # %% [markdown]
 # ## Next year: analyse
 #
-# The frame is not needed again. Of the population, the estimator
+# The sampling frame is not needed again. The regression-adjusted estimator of [lesson
+# 4](4_regression_adjustment.py) is
 #
-# $$\hat\tau - \hat\beta^\top \hat\tau_C - \hat\gamma^\top (\bar{E}_{\text{sample}} - \bar{E})$$
+# $$\hat\tau - \hat\beta^\top \hat\tau_C - \hat\gamma^\top (\bar{E}_{\text{sample}} - \bar{E}),$$
 #
-# uses only the strata's sizes and the means $\bar{E}$, and the record has those.
+# where $\hat\tau_C$ is the difference between the arms' covariate means. From the population it
+# needs only the stratum sizes and the means $\bar{E}$, and the record has those.
 
 # %%
 endline = visited.assign(score=visited.y1.where(visited.school.isin(arms.treated), visited.y0))
@@ -111,6 +113,6 @@ except rd.ResemError as error:
 arms.analyze(incomplete, outcome="score", missing="drop")
 
 # %% [markdown]
-# It stops, because randomization does not protect a comparison of those who chose to stay. You can
-# ask for the complete cases. Then report how many left each arm, and why you believe that their
-# leaving had nothing to do with the treatment.
+# It stops, because attrition can bias the estimate: randomization does not protect a comparison of
+# those who chose to stay. You can ask for a complete-case analysis. Then report how many left each
+# arm, and why you believe that their leaving had nothing to do with the treatment.

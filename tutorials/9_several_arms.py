@@ -9,17 +9,20 @@
 # %% [markdown]
 # # 9. Several arms and factorials
 #
-# With $Q$ arms, an effect weighs the arms' means: $\tau = \sum_q c_q \bar{Y}(q)$. Assigning $n_q$
-# of $n$ units to each arm gives its estimate the variance
+# With $Q$ arms, an effect is a contrast of the arms' mean potential outcomes,
+# $\tau = \sum_q c_q \bar{Y}(q)$. If $n_q$ of the $n$ units are assigned to arm $q$, its estimator
+# has the variance
 #
 # $$\sum_q \frac{c_q^2 S_q^2}{n_q} - \frac{S_\tau^2}{n}.$$
 #
-# With $c = (-1, 1)$, that is Neyman's formula of lesson 3. Both studies here are real.
+# With $c = (-1, 1)$, that is Neyman's formula of [lesson 3](3_reading_a_derivation.py). Both
+# studies here are real.
 #
 # ## Three kinds of class
 #
 # Project STAR assigned pupils, within their schools, to a regular class, a small one, or one with
-# an aide. We do not know the planned counts, so `Bernoulli` takes them as it finds them.
+# an aide. We do not know the planned arm sizes, so we declare Bernoulli assignment, whose analysis
+# conditions on the sizes that were observed.
 
 # %%
 import resem_dsl as rd
@@ -31,9 +34,10 @@ result = rd.analyze(design, star, outcome=["math", "reading"], treatment="class"
 result
 
 # %% [markdown]
-# Four estimates are four chances to be fooled. Each 95% interval holds on its own, and the
-# simultaneous ones hold all at once. They are shorter than Bonferroni's, because the estimates
-# share the regular classes and the two scores are correlated.
+# Four estimates raise the problem of multiple comparisons. Each 95% interval covers its own effect
+# with probability 0.95, whereas the simultaneous intervals cover all four at once. They are shorter
+# than Bonferroni's, because the estimates share the regular classes and the two scores are
+# correlated.
 #
 # The design says that pupils were assigned one by one. Classmates also share a teacher, which this
 # file does not record, so these intervals are about those very classes and teachers.
@@ -54,8 +58,9 @@ calls = rd.analyze(Assign(Bernoulli(arms=arms)), resumes, outcome="call")
 calls
 
 # %% [markdown]
-# A main effect has the weights $\pm 1/2$, and the interaction $\pm 1$. So its standard error is
-# twice as large, and to find one of the same size takes four times the units.
+# A main effect has the contrast coefficients $\pm 1/2$, and the interaction $\pm 1$. So the
+# interaction's standard error is twice as large, and detecting one of the same size takes four
+# times as many units.
 
 # %%
 planned = Assign(CRE(arms=arms))
@@ -74,5 +79,6 @@ split = rd.analyze(design >> Effects(by="gender"), star, outcome="math", treatme
 split["small"]
 
 # %% [markdown]
-# No. Two separate verdicts are not a test of their difference. The row "male - female" is, and its
-# standard error is over twice that of the overall effect.
+# No. Two separate tests are not a test of the difference between two subgroups. The last row, which
+# compares male with female, is that test. Its standard error is over twice that of the overall
+# effect.

@@ -1,5 +1,6 @@
 """The command `resem`. Each command imports what it needs when it runs, so that help is quick."""
 
+import gc
 import sys
 import traceback
 
@@ -32,19 +33,30 @@ def _resem(
         False, "--version", callback=_show_version, help="Show the version."
     ),
 ) -> None:
-    """Design, draw and analyse survey experiments. Start with: resem demo"""
+    """Design, draw and analyse survey experiments. Start with: resem demo
+
+    An option means what the Python argument of the same name does. To give a list, repeat the
+    option. Repeating an option that takes one value is an error. Warnings and progress go to
+    standard error.
+
+    The exit code is 0 on success, 1 if verify finds a difference, 2 for a mistake in the input or a
+    file that cannot be written, 3 for a fault of the program, and 130 if it is interrupted.
+    """
 
 
 for _function in (
     *(demo, playground, planning.explain, drawing.draw, drawing.sample, drawing.assign),
     *(analysing.analyze, analysing.test, analysing.balance, planning.simulate, planning.power),
-    *(drawing.verify, analysing.report),
+    *(planning.optimize, drawing.verify, analysing.report),
 ):
-    app.command(cls=StrictCommand, short_help=_function.__doc__)(as_command(_function))
+    _summary = (_function.__doc__ or "").partition("\n")[0]
+    app.command(cls=StrictCommand, short_help=_summary)(as_command(_function))
 
 
 def main() -> None:
     """Python and Typer exit with 1 on any failure, and here that code is for a difference alone."""
+    # The libraries' objects live until the end, so searching them for garbage only takes time.
+    gc.set_threshold(200_000)
     try:
         app(prog_name="resem")
     except SystemExit as stop:
@@ -59,3 +71,5 @@ def main() -> None:
     except Exception:
         traceback.print_exc()
         sys.exit(FAULT)
+    finally:
+        gc.freeze()  # Or Python would search them again as it exits.

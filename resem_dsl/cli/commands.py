@@ -12,7 +12,9 @@ from collections.abc import Callable
 from pathlib import Path
 from typing import Annotated, Any
 
+import attrs
 import typer
+from typer import Option
 from typer.core import TyperCommand
 
 import resem_dsl as rd
@@ -20,20 +22,41 @@ from resem_dsl.errors import ResemError, ResemWarning, shown
 
 DIFFERS, MISTAKE, FAULT, INTERRUPTED = 1, 2, 3, 130  # Exit codes.
 
-Reader = Callable[[Path], Any]
-
-_READING = {
-    "encoding": (str, "The text encoding, such as cp1252."),
-    "delimiter": (str, "The character between cells, or 'tab'."),
-    "decimal": (str, "The decimal mark: '.' or ','."),
-    "header_row": (int, "The row that holds the column names, counted from 1."),
-    "sheet": (str, "The sheet of a workbook."),
-    "na_values": (list[str], "A value or label that means a gap. Can be repeated."),
-    "skip_rows": (list[str], "A row to leave out: 2, 2-3, or -1 for the last. Can be repeated."),
-    "all_rows": (bool, "Take every row as a unit, whatever it looks like."),
-    "label_case": (str, "For labels that differ only in case or spaces: 'merge' or 'keep'."),
-}
 _CODES = re.compile(r"-?[0-9]{2,9}(,-[0-9]{1,9})+|[0-9]{2}(,[0-9]{2})+")  # As in -99,-98.
+
+
+@attrs.frozen
+class Reader:
+    """The options of `read_table`. Calling it reads a file with those that were given."""
+
+    encoding: Annotated[str | None, Option(help="The text encoding, such as cp1252.")] = None
+    delimiter: Annotated[str | None, Option(help="The character between cells, or 'tab'.")] = None
+    decimal: Annotated[str | None, Option(help="The decimal mark: '.' or ','.")] = None
+    header_row: Annotated[
+        int | None, Option(help="The row that holds the column names, counted from 1.")
+    ] = None
+    sheet: Annotated[str | None, Option(help="The sheet of a workbook.")] = None
+    na_values: Annotated[
+        list[str] | None,
+        Option(help="A value or label that stands for a missing value. Can be repeated."),
+    ] = None
+    skip_rows: Annotated[
+        list[str] | None,
+        Option(help="A row to leave out: 2, 2-3, or -1 for the last. Can be repeated."),
+    ] = None
+    all_rows: Annotated[
+        bool, Option("--all-rows", help="Take every row as a unit, whatever it looks like.")
+    ] = False
+    label_case: Annotated[
+        str | None, Option(help="For labels that differ only in case or spaces: 'merge' or 'keep'.")
+    ] = None
+
+    def __call__(self, path: Path) -> Any:
+        given = {name: x for name, x in attrs.asdict(self).items() if x not in (None, [])}
+        if self.na_values:
+            lists = (x.split(",") if _CODES.fullmatch(x) else [x] for x in self.na_values)
+            given["na_values"] = [value for values in lists for value in values]
+        return rd.read_table(path, **given)
 
 
 class StrictCommand(TyperCommand):
@@ -52,31 +75,32 @@ class StrictCommand(TyperCommand):
 
 
 def as_command(function: Callable[..., None]) -> Callable[..., None]:
-    """A parameter `read` becomes the options of `read_table`, and receives a reader with them."""
-    parameters = dict(inspect.signature(function).parameters)
-    reads = parameters.pop("read", None) is not None
-    # Messages name Python's arguments, as in "give it with N=". Here those are options.
-    argument = re.compile(rf"(?<= )({'|'.join(parameters)})=(?=[ ,.](?!\(--)|$)")
+    """`function` as Typer runs it, with its errors and warnings printed as plain messages.
+
+    A parameter whose type is an attrs class is a group of options. Each field becomes an option,
+    and the function receives an instance.
+    """
+    groups: dict[str, Any] = {}
+    parameters: list[inspect.Parameter] = []
+    for parameter in inspect.signature(function).parameters.values():
+        if attrs.has(parameter.annotation):
+            groups[parameter.name] = parameter.annotation
+            parameters += _options_of(parameter.annotation)
+        else:
+            parameters.append(parameter)
+
+    # Messages name Python's arguments, as in "give it with N=". Here those are options. The
+    # messages about reading a file give both spellings themselves.
+    names = [x.name for x in parameters if x.name not in attrs.fields_dict(Reader)]
+    argument = re.compile(rf"(?<= )({'|'.join(names)})=(?=[ ,.](?!\(--)|$)")
 
     def as_options(message: str) -> str:
         return argument.sub(lambda match: f"--{match[1].replace('_', '-')}", message)
 
-    for name, (kind, text) in _READING.items() if reads else ():
-        annotation: Any = Annotated[
-            kind | None, typer.Option(f"--{name.replace('_', '-')}", help=text)
-        ]
-        parameters[name] = inspect.Parameter(
-            name, inspect.Parameter.KEYWORD_ONLY, default=None, annotation=annotation
-        )
-
     @functools.wraps(function)
     def command(**options: Any) -> None:
-        if reads:
-            reading = {name: x for name in _READING if (x := options.pop(name)) not in (None, [])}
-            if "na_values" in reading:
-                lists = (x.split(",") if _CODES.fullmatch(x) else [x] for x in reading["na_values"])
-                reading["na_values"] = [value for values in lists for value in values]
-            options["read"] = lambda path: rd.read_table(path, **reading)
+        for name, group in groups.items():
+            options[name] = group(**{key: options.pop(key) for key in attrs.fields_dict(group)})
         for stream in (sys.stdout, sys.stderr):  # A label may not exist in the terminal's encoding.
             getattr(stream, "reconfigure", lambda errors: None)(errors="backslashreplace")
         with warnings.catch_warnings(action="default", category=ResemWarning):
@@ -99,13 +123,21 @@ def as_command(function: Callable[..., None]) -> Callable[..., None]:
                 tell("Interrupted.")
                 raise typer.Exit(INTERRUPTED) from None
 
-    command.__signature__ = inspect.Signature(list(parameters.values()))  # type: ignore[attr-defined]
-    command.__annotations__ = {name: parameter.annotation for name, parameter in parameters.items()}
+    command.__signature__ = inspect.Signature(parameters)  # type: ignore[attr-defined]
+    command.__annotations__ = {parameter.name: parameter.annotation for parameter in parameters}
     return command
 
 
+def _options_of(group: Any) -> list[inspect.Parameter]:
+    kind = inspect.Parameter.KEYWORD_ONLY
+    return [
+        inspect.Parameter(field.name, kind, default=field.default, annotation=field.type)
+        for field in attrs.fields(group)
+    ]
+
+
 def output_failed(error: OSError) -> int:
-    """Say so, and let what is still to be printed go nowhere, so that Python can exit quietly."""
+    """Report a failed write and return the exit code. Output that is still buffered is dropped."""
     with contextlib.suppress(OSError, ValueError):
         os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())
     if not isinstance(error, BrokenPipeError):
@@ -116,7 +148,7 @@ def output_failed(error: OSError) -> int:
 
 
 def tell(message: str) -> None:
-    """A remark beside the result. It goes to standard error, as plain text."""
+    """Print a remark to standard error, with any control characters spelt out."""
     from resem_dsl.display.result import printable
 
     print(printable(message), file=sys.stderr)
@@ -146,7 +178,7 @@ def design_or_record(argument: str) -> Any:
 
     if path.suffix.lower() == ".json" or read_bytes(path, 64).lstrip().startswith(b"{"):
         return rd.load_record(path)
-    if path.suffix.lower() in (".csv", ".tsv", ".xlsx", ".parquet", ".dta", ".sav"):
+    if path.suffix.lower() in (".csv", ".tsv", ".xlsx", ".parquet", ".dta", ".sav", ".gz"):
         beside = path.with_suffix(".json")
         hint = f" For its record, give {shown(str(beside))}." if beside.is_file() else ""
         raise ResemError(

@@ -14,6 +14,9 @@ X = [W, level]
 Survey(SRS(400) | mahalanobis(W) <= accept(0.01))
 >> Assign(CRE(160) | mahalanobis(X) <= accept(0.01))
 >> Adjust(sample=[X, api99, college], population=W)"""
+KEY = """\
+V is n times the variance with no criterion or adjustment, and each R2 is a share of V that
+covariates explain. `resem explain` defines every symbol."""
 
 
 def demo(seed: Annotated[int, typer.Option(help="The seed.")] = 7, as_json: o.Json = False) -> None:
@@ -36,7 +39,7 @@ def demo(seed: Annotated[int, typer.Option(help="The seed.")] = 7, as_json: o.Js
     ]
     adjusted = rd.derive(design)
     final = adjusted.text(adjusted.steps[-1].equations[-1].right)
-    section("2. Derive", *formulas, f"variance with Adjust = {final}")
+    section("2. Derive", *formulas, f"variance with Adjust = {final}", KEY)
 
     schools = rd.example_data("schools")
     plan = rd.compile_design(design, schools, id="school")
@@ -48,6 +51,7 @@ def demo(seed: Annotated[int, typer.Option(help="The seed.")] = 7, as_json: o.Js
     scores = schools["y1"].where(draw.treated, schools["y0"]).where(draw.sampled)
     estimate = rd.analyze(design, schools, outcome=scores, treatment=draw.treated)
     theory = adjusted.evaluate(plan, y1="y1", y0="y0")
+    assert isinstance(theory, rd.Theory)
     section(
         "5. Analyse",
         estimate,

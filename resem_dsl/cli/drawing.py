@@ -9,13 +9,8 @@ import typer
 import resem_dsl as rd
 from resem_dsl.cli import options as o
 from resem_dsl.cli.commands import DIFFERS, Reader, design_of, design_or_record, show, tell
+from resem_dsl.cli.option_groups import Output
 from resem_dsl.errors import ResemError, listed, shown
-
-Out = Annotated[Path | None, typer.Option(help="Write the list of ids here, as CSV.")]
-RecordOut = Annotated[
-    Path | None,
-    typer.Option("--record", help="Write the record here. By default: --out, as .json."),
-]
 
 
 def draw(
@@ -24,23 +19,24 @@ def draw(
     *,
     id: o.Id = None,
     seed: o.Seed = None,
-    out: Out = None,
-    record_out: RecordOut = None,
-    weights: o.Weights = False,
-    force: o.Force = False,
+    output: Output,
     max_tries: o.MaxTries = None,
     as_json: o.Json = False,
     read: Reader,
 ) -> None:
-    """Draw the sample and the assignment, and write their list and their record."""
+    """Draw the sample and the assignment, and write their list and their record.
+
+    The list has every row of the data. The record is a JSON file, from which the draw can be
+    verified and analysed. Without --out or --record, nothing is saved.
+    """
     from resem_dsl.data.identifiers import id_texts
     from resem_dsl.drawing.arm_list import with_ids
     from resem_dsl.records.snapshot import ROW
 
-    files = _Files(out, record_out, force, [Path(design), data])
+    files = _Files(output, [Path(design), data])
     declared, table = design_of(design), read(data)
     result = rd.compile_design(declared, table, id).draw(seed, max_tries=max_tries)
-    table, own = result._sampler.units.table, result._columns(weights or None)
+    table, own = result._sampler.units.table, result._columns(output.weights or None)
     columns = with_ids(
         id or ROW, id_texts(table, id), own | {"sampled": result.sampled.astype(int)}
     )
@@ -54,25 +50,31 @@ def draw(
 def sample(
     design: o.DesignOrRecord,
     data: Annotated[
-        Path | None, typer.Argument(help="The frame, or after a record a listing.")
+        Path | None,
+        typer.Argument(
+            help="The sampling frame. After a record, a listing of the units in its sampled "
+            "clusters."
+        ),
     ] = None,
     *,
     empty: Annotated[
-        list[str] | None, typer.Option(help="A sampled cluster that had nobody to list.")
+        list[str] | None,
+        typer.Option(help="A sampled cluster that had nobody to list. Can be repeated."),
     ] = None,
     stages: Annotated[int | None, typer.Option(help="Draw only this many sampling stages.")] = None,
     id: o.Id = None,
     seed: o.Seed = None,
-    out: Out = None,
-    record_out: RecordOut = None,
-    weights: o.Weights = False,
-    force: o.Force = False,
+    output: Output,
     max_tries: o.MaxTries = None,
     as_json: o.Json = False,
     read: Reader,
 ) -> None:
-    """Draw the sample alone, or from a record its next stage. Assign it later, from its record."""
-    files, source = _Files(out, record_out, force, [Path(design), data]), design_or_record(design)
+    """Draw the sample alone, or from a record its next stage.
+
+    It draws the stages whose units the data lists, and writes a list of the sampled rows. Continue
+    from its record: with sample and a listing for the next stage, or with assign.
+    """
+    files, source = _Files(output, [Path(design), data]), design_or_record(design)
     if isinstance(source, rd.Design):
         if data is None:
             raise ResemError("Give the population's file after the design.")
@@ -83,7 +85,7 @@ def sample(
         kept = source.sample(
             data and read(data), seed, id=id, stages=stages, empty=empty or (), max_tries=max_tries
         )
-    files.write(lambda: kept, _list_of(kept, weights))
+    files.write(lambda: kept, _list_of(kept, output.weights))
     content, program = kept.to_dict(), kept._program
     if isinstance(source, rd.Design):
         show(result, as_json, sampled=result.sampled)
@@ -92,8 +94,9 @@ def sample(
         print(json.dumps({"seed": kept.seed} | figures, indent=2) if as_json else kept)
     if content["id"] is None:
         tell("Without --id, later files must be joined by the list's row numbers.")
-    for stage in program.samplings[1 + len(content.get("subsampling", ())) :][:1]:
-        tell(f"Still to draw: Survey({stage.mechanism}). Run sample on the record and a listing.")
+    if remaining := program.samplings[1 + len(content.get("subsampling", ())) :]:
+        mechanism = remaining[0].mechanism
+        tell(f"Still to draw: Survey({mechanism}). Run sample on the record and a listing.")
     if absent := [name for name in program.columns if name not in content["columns"]]:
         tell(f"Still to collect for the sampled units: {listed(absent, 20)}.")
 
@@ -103,18 +106,19 @@ def assign(
     data: Annotated[Path | None, typer.Argument(help="Covariates for the sampled units.")] = None,
     *,
     seed: o.Seed = None,
-    out: Out = None,
-    record_out: RecordOut = None,
-    weights: o.Weights = False,
-    force: o.Force = False,
+    output: Output,
     max_tries: o.MaxTries = None,
     as_json: o.Json = False,
     read: Reader,
 ) -> None:
-    """Assign a recorded sample, with covariates that are joined to it by id."""
-    files = _Files(out, record_out, force, [data])
+    """Assign a recorded sample to its arms.
+
+    Covariates that were collected after sampling are joined to the sample by id. The list has the
+    sampled rows.
+    """
+    files = _Files(output, [data])
     result = rd.load_record(record).assign(data and read(data), seed, max_tries=max_tries)
-    files.write(lambda: result, _list_of(result, weights))
+    files.write(lambda: result, _list_of(result, output.weights))
     stage = result.to_dict()["assignment"]
     names = {"seed": "seed", "M_T": "distance", "a_T": "threshold", "K": "rank", "tries_T": "tries"}
     figures = {name: stage[key] for name, key in names.items()}
@@ -134,7 +138,10 @@ def verify(
     as_json: o.Json = False,
     read: Reader,
 ) -> None:
-    """Redraw a record from the population. Exits with 0 if they agree, and 1 if not."""
+    """Check a record, by drawing it again from the population.
+
+    The exit code is 0 if they agree, and 1 if they do not.
+    """
     result = rd.verify(record, read(data), list(map(read, later or ())), max_tries=max_tries)
     show(result, as_json)
     if not result:
@@ -143,7 +150,7 @@ def verify(
 
 def _grouping(program: Any) -> list[str]:
     """The strata, blocks and clusters of a complex sample, which other software needs too."""
-    stages = program.stages * program.is_complex
+    stages = program.stages if program.is_complex else ()
     return [name for stage in stages for name in stage.columns if name != stage.mechanism._amount]
 
 
@@ -158,11 +165,10 @@ def _list_of(record: Any, weights: bool) -> dict[str, Any]:
 class _Files:
     """The list and the record. Both names are checked before anything is drawn or written."""
 
-    def __init__(
-        self, out: Path | None, record: Path | None, force: bool, inputs: list[Path | None]
-    ) -> None:
+    def __init__(self, output: Output, inputs: list[Path | None]) -> None:
         from resem_dsl.data.writing import require_writable
 
+        out, record, force = output.out, output.record_out, output.force
         if out is not None and out.suffix.lower() == ".json" and record is None:
             out, record = None, out
         if out is not None:

@@ -6,51 +6,144 @@ from typing import Annotated
 from typer import Argument, Option
 
 Design = Annotated[str, Argument(help="A .resem file, or the design's text.")]
-DesignOrRecord = Annotated[str, Argument(help="A .resem file, the design's text, or a record.")]
+DesignOrRecord = Annotated[
+    str, Argument(help="A .resem file, the design's text, or the record of a draw.")
+]
 RecordFile = Annotated[Path, Argument(help="The JSON record of a draw.")]
-Data = Annotated[Path, Argument(help="A CSV, TSV, xlsx, Parquet, Stata or SPSS file.")]
+Data = Annotated[Path, Argument(help="A CSV, TSV, .csv.gz, xlsx, Parquet, Stata or SPSS file.")]
 
-Id = Annotated[str | None, Option(help="The column of identifiers.")]
+Id = Annotated[
+    str | None,
+    Option(
+        help="The column of identifiers. With it, a seed gives the same draw in any order of the "
+        "rows."
+    ),
+]
 Seed = Annotated[int | None, Option(help="The seed. Without it, one is picked and reported.")]
-MaxTries = Annotated[int | None, Option(help="Give up a search after this many candidates.")]
+MaxTries = Annotated[
+    int | None,
+    Option(
+        help=(
+            "Give up the search for an acceptable draw after this many candidates. By default, "
+            "at least 30 times the number expected."
+        )
+    ),
+]
 Workers = Annotated[
     int | None, Option(help="The number of threads. By default, one for each core.")
 ]
-Json = Annotated[bool, Option("--json", help="Print the result as JSON.")]
+Json = Annotated[
+    bool,
+    Option(
+        "--json",
+        help=(
+            "Print the result as JSON, with its Python attribute names as keys. A value that is "
+            "not finite becomes null."
+        ),
+    ),
+]
 Force = Annotated[bool, Option("--force", help="Overwrite files that exist.")]
+ListOut = Annotated[
+    Path | None,
+    Option(help="Write the list of units here, as CSV. The record goes beside it, as .json."),
+]
+RecordOut = Annotated[
+    Path | None, Option("--record", help="Write the record here, and not beside --out.")
+]
 Level = Annotated[float, Option(help="The confidence level.")]
-Method = Annotated[str, Option(help="'corrected', or 'paper' for the paper's own interval.")]
+Method = Annotated[
+    str,
+    Option(
+        help=(
+            "'corrected' has small-sample corrections. 'paper' is the paper's own estimator and "
+            "interval."
+        )
+    ),
+]
 
 Outcome = Annotated[list[str] | None, Option(help="The outcome column. Can be repeated.")]
 Treatment = Annotated[
     list[str] | None,
-    Option(help="The column of arms, or one for each factor. A record has its own."),
+    Option(
+        help=(
+            "The column that holds each row's arm. In a factorial, repeat it for each factor. A "
+            "record has its own arms."
+        )
+    ),
 ]
-TreatedLabel = Annotated[str | None, Option(help="The value of --treatment that means treated.")]
+TreatedLabel = Annotated[
+    str | None,
+    Option(help="The value of --treatment that means treated, if the coding does not show it."),
+]
 Sampled = Annotated[
     list[str] | None,
-    Option(help="A column that marks the sample, where gaps do not. Or one for each stage."),
+    Option(
+        help=(
+            "A column that marks the sampled rows of a whole population. By default they are those "
+            "with a treatment or an outcome. Can be repeated, once for each stage."
+        )
+    ),
 ]
-InSample = Annotated[bool, Option("--in-sample", help="Also show the sample's own effect.")]
+InSample = Annotated[
+    bool, Option("--in-sample", help="Also estimate the sample average effect, without weights.")
+]
 Weights = Annotated[
-    bool, Option("--weights", help="List chances and weights, even if all are plain.")
+    bool,
+    Option(
+        "--weights",
+        help=(
+            "List inclusion probabilities and weights for any design. A sample with unequal "
+            "probabilities or several stages always has them."
+        ),
+    ),
 ]
 Size = Annotated[
     list[str] | None,
     Option(
-        "--N", help="The population's size, a=1,b=2 by stratum, or a column. One for each stage."
+        "--N",
+        help=(
+            "The population's size, if the data has only the sampled rows: a number, a column, "
+            "or sizes by stratum as high=755,middle=1018 or a JSON object. For a sample in "
+            "stages, repeat it with what each stage drew from."
+        ),
     ),
 ]
-Clusters = Annotated[list[str] | None, Option("--M", help="The population's number of clusters.")]
-Means = Annotated[list[str] | None, Option(help="Population means, as meals=48.0,ell=22.9.")]
-Missing = Annotated[str, Option(help="'drop' analyses the units that have an outcome.")]
-Incomplete = Annotated[str, Option(help="'drop' leaves out the blocks that lack an arm.")]
+Clusters = Annotated[
+    list[str] | None,
+    Option("--M", help="The population's number of clusters, in the same forms as --N."),
+]
+Means = Annotated[
+    list[str] | None,
+    Option(
+        help=(
+            "The population means to calibrate to, as meals=48.0,ell=22.9 or a JSON object. Give a "
+            "category's share as level[high]=0.12, or give every category's count. Labels with "
+            'commas or brackets need JSON: {"age": {"(0,19]": 0.2, "(19,99]": 0.8}}.'
+        )
+    ),
+]
+Missing = Annotated[
+    str,
+    Option(
+        help="What to do about missing outcomes: 'error', or 'drop' to analyse the complete cases."
+    ),
+]
+Incomplete = Annotated[
+    str,
+    Option(help="What to do about blocks that lack an arm: 'error', or 'drop' to leave them out."),
+]
 Conservative = Annotated[
-    str | None, Option(help="Take no credit for balance at 'sampling', 'assignment' or 'both'.")
+    str | None,
+    Option(
+        help=(
+            "Do not account for the balance criterion at 'sampling', 'assignment' or 'both'. The "
+            "interval is longer, but that criterion's covariates are not needed."
+        )
+    ),
 ]
 
-Y1 = Annotated[str | None, Option(help="The column of outcomes under treatment.")]
-Y0 = Annotated[str | None, Option(help="The column of outcomes under control.")]
+Y1 = Annotated[str | None, Option(help="The column of potential outcomes under treatment.")]
+Y0 = Annotated[str | None, Option(help="The column of potential outcomes under control.")]
 Y = Annotated[
     list[str] | None,
     Option(help="The outcome column without Assign, or ARM=COLUMN for each named arm."),

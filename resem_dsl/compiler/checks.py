@@ -3,7 +3,8 @@
 from collections.abc import Sequence
 from itertools import pairwise
 
-from resem_dsl.compiler.program import Program, Stage
+from resem_dsl.compiler.program import Program
+from resem_dsl.compiler.stage import Stage
 from resem_dsl.errors import DesignError, listed
 from resem_dsl.language.design import Adjust
 from resem_dsl.terms.node import Unknown
@@ -28,11 +29,22 @@ def require_numbers(program: Program, *, sizes: bool = True) -> None:
             *(tier.threshold for tier in stage.criterion._tiers),
             *(stage.split.symbols if sizes else ()),
         ]
-        for value in [value for value in values if isinstance(value, Unknown)][:1]:
+        if unknown := [value for value in values if isinstance(value, Unknown)]:
+            value = unknown[0]
             raise DesignError(
-                f"The {stage.role.name} stage has the symbol {value}, which only derive can work "
-                "with. Put a number in its place."
+                f"The {stage.role.name} stage has the symbol {value}, which only derive and "
+                "optimize can work with. Put a number in its place, as design.subs does."
             )
+
+
+def sizes_to_choose(program: Program) -> list[str]:
+    """The names of the symbols that stand for sizes or shares, of which there must be some."""
+    names = [symbol.name for stage in program.stages for symbol in stage.split.symbols]
+    if not names:
+        raise DesignError(
+            "The design has no size to choose. Write a symbol for one, as in Survey(SRS(n))."
+        )
+    return list(dict.fromkeys(names))
 
 
 def _check_tiers(stage: Stage) -> None:

@@ -5,7 +5,8 @@ import math
 
 import numpy as np
 
-from resem_dsl.compiler.program import Effect, Stage
+from resem_dsl.compiler.program import Effect
+from resem_dsl.compiler.stage import Stage
 from resem_dsl.errors import DesignError, shown, warn
 from resem_dsl.language.effects import Effects
 from resem_dsl.mechanisms.arms import Arms, arm_index

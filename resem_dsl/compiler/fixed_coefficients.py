@@ -3,7 +3,7 @@
 import numpy as np
 
 from resem_dsl.arrays import Floats
-from resem_dsl.compiler.program import Stage
+from resem_dsl.compiler.stage import Stage
 from resem_dsl.errors import DesignError, listed, suggestion
 from resem_dsl.terms.covariates import ClusterSize
 
@@ -17,7 +17,8 @@ def fixed_coefficients(stage: Stage, names: tuple[str, ...]) -> Floats | None:
     size = ClusterSize().name  # Only the paper's method uses its coefficient, so it is optional.
     if values and isinstance(values[0], tuple):
         by_name = dict.fromkeys({size} & set(names), 0.0) | dict(values)
-        for name in sorted(by_name.keys() - set(names))[:1]:
+        if unknown := sorted(by_name.keys() - set(names)):
+            name = unknown[0]
             raise DesignError(
                 f"{letter}= names {listed([name])}, which is not adjusted for."
                 f"{suggestion(name, names)} The columns are {listed(names, 20)}."

@@ -6,7 +6,9 @@ import attrs
 
 from resem_dsl.compiler.checks import check_adjustment, check_effects, check_stages
 from resem_dsl.compiler.contrasts import effects_of
-from resem_dsl.compiler.program import Program, Stage
+from resem_dsl.compiler.program import Program, keeps_strata_apart
+from resem_dsl.compiler.stage import Stage
+from resem_dsl.compiler.weighting import Weighting
 from resem_dsl.criteria.mahalanobis import NO_CRITERION
 from resem_dsl.errors import DesignError, shown
 from resem_dsl.language.design import Adjust, Design, Splitting
@@ -30,26 +32,21 @@ def lower(design: Design | str, ignore: Collection[str] = ()) -> Program:
     check_stages(stages)
     if adjust is not None:
         check_adjustment(stages, adjust)
-    is_complex = _is_complex(stages)
-    stages = [
-        attrs.evolve(
-            stage,
-            criterion=NO_CRITERION if stage.mechanism._role.name in ignore else stage.criterion,
-            is_weighed=is_complex and at > 0,
-            is_subsampled=any(
-                later.split.drops and later.mechanism.clusters != stage.mechanism.clusters
-                for later in stages[at + 1 : at + 2]
-            ),
-        )
-        for at, stage in enumerate(stages)
-    ]
-    node = next((node for node in design.stages if isinstance(node, Effects)), None)
-    is_plural, node = node is not None or stages[-1].mechanism._arms is not None, node or Effects()
-    adjusted = _adjusted(stages, adjust, bool(node.by), is_complex)
-    effects, is_joint = effects_of(stages[-1], node), design.is_single_stage
-    program = Program(design, adjusted, effects, is_joint, node.by, is_plural, False, is_complex)
+    stages = [_without_criterion(x) if x.mechanism._role.name in ignore else x for x in stages]
+    stages = _with_weights(stages, _weighting(stages))
+    effects = next((node for node in design.stages if isinstance(node, Effects)), None)
+    is_plural = effects is not None or stages[-1].mechanism._arms is not None
+    effects = effects or Effects()
+    program = Program(
+        design,
+        stages=_adjusted(stages, adjust, has_subgroups=bool(effects.by)),
+        effects=effects_of(stages[-1], effects),
+        is_joint=design.is_single_stage,
+        by=effects.by,
+        is_plural=is_plural,
+    )
     check_effects(program)
-    return program.on_ratios() if is_complex else program
+    return program.on_ratios() if program.weighting is Weighting.BY_ROW else program
 
 
 def _stages(nodes: list[Splitting]) -> list[Stage]:
@@ -61,26 +58,56 @@ def _stages(nodes: list[Splitting]) -> list[Stage]:
     return stages
 
 
-def _is_complex(stages: list[Stage]) -> bool:
-    first, last = stages[0].mechanism, stages[-1].mechanism
-    if stages[-1].number > 1 or len(stages) > 2 or first.clusters != last.clusters:
-        return True
-    if not first._is_even or first._is_given or isinstance(first._split.sizes[-1], Each):
-        return True
-    is_nested = set(first._groups) <= set(last._groups) and not last._merges_groups
-    return first is not last and first._split.is_by_group and not is_nested
+def _without_criterion(stage: Stage) -> Stage:
+    return attrs.evolve(stage, criterion=NO_CRITERION)
 
 
-def _adjusted(
-    stages: list[Stage], adjust: Adjust | None, has_subgroups: bool, is_complex: bool
-) -> tuple[Stage, ...]:
+def _weighting(stages: list[Stage]) -> Weighting:
+    """Rows need weights of their own unless the design is one of the paper's."""
+    first, last = stages[0], stages[-1]
+    if not first.split.drops:
+        return Weighting.EQUAL
+    samples_again = any(stage.split.drops for stage in stages[1:])
+    changes_units = first.mechanism.clusters != last.mechanism.clusters
+    is_simple = first.mechanism._is_even and not first.mechanism._is_given
+    if samples_again or changes_units or not is_simple or isinstance(first.split.sizes[-1], Each):
+        return Weighting.BY_ROW
+    if first.groups and keeps_strata_apart(stages):
+        return Weighting.BY_STRATUM
+    # Where blocks cut across strata, only a proportional allocation leaves a block's units alike.
+    return Weighting.BY_ROW if first.split.is_by_group else Weighting.EQUAL
+
+
+def _with_weights(stages: list[Stage], weighting: Weighting) -> list[Stage]:
+    """Each stage is told what weights reach it, and what it leaves."""
+    told = []
+    for stage, later in zip(stages, [*stages[1:], None], strict=True):
+        is_subsampled = (
+            later is not None
+            and later.split.drops
+            and later.mechanism.clusters != stage.mechanism.clusters
+        )
+        told.append(
+            attrs.evolve(
+                stage,
+                weighting=weighting if stage.split.drops else Weighting.EQUAL,
+                has_weights=weighting is Weighting.BY_ROW and stage is not stages[0],
+                is_subsampled=is_subsampled,
+            )
+        )
+    return told
+
+
+def _adjusted(stages: list[Stage], adjust: Adjust | None, has_subgroups: bool) -> tuple[Stage, ...]:
     """Each stage adjusts for what `adjust` names for it, and for what it names for those before.
 
     By default, that is what the criteria up to that stage balance. The first sampling stage adjusts
     for them all, since only the whole population's means are known.
     """
     options, adjusted = adjust or Adjust(), []
-    size: Terms = () if stages[-1].mechanism.clusters is None or is_complex else (ClusterSize(),)
+    size: Terms = ()
+    if stages[-1].mechanism.clusters and stages[0].weighting is not Weighting.BY_ROW:
+        size = (ClusterSize(),)
     balanced: Terms = ()
     # Without a Survey the population is the sample, so what is known of it serves the assignment.
     earlier: Terms = options.population or ()

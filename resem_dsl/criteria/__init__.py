@@ -1,1 +1,1 @@
-"""Balance criteria. Each knows how to measure a draw, its effect on the law, and its words."""
+"""Balance criteria. Each measures a draw, gives its acceptance region, and describes itself."""

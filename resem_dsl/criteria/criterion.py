@@ -3,10 +3,11 @@
 A new kind of distance is a subclass of `Distance` in a file of its own.
 """
 
+import functools
 import itertools
 import math
 from collections.abc import Callable, Sequence
-from typing import TYPE_CHECKING, Any, ClassVar, NoReturn
+from typing import TYPE_CHECKING, Any, ClassVar, NoReturn, Protocol
 
 import attrs
 import numpy as np
@@ -19,8 +20,6 @@ from resem_dsl.terms.node import Node, call_text, quoted
 
 if TYPE_CHECKING:
     from resem_dsl.laws.region import Numerical, Region
-    from resem_dsl.mechanisms.arms import Arms
-    from resem_dsl.mechanisms.mechanism import Mechanism
 
 ONE_CRITERION = (
     "A stage takes one criterion. Python reads `m | c1 <= a | c2 <= b` as a chained comparison, "
@@ -30,13 +29,21 @@ ONE_CRITERION = (
 _UNLIKELY = 5  # The best of m draws is outside the best 5 / m of all under once in a hundred times.
 
 
+class NamedArms(Protocol):
+    """What a criterion on main effects needs to know of a design's arms."""
+
+    @property
+    def levels(self) -> list[tuple[str, ...]]:
+        """In a factorial, each arm's level of each factor."""
+
+
 def covariates_for(distance: str, covariates: Any) -> Terms:
     if not (terms := terms_of(covariates)):
         raise DesignError(f"{distance} needs at least one covariate. Name one, or leave it out.")
     return terms
 
 
-class _Comparison(Node):
+class Comparison(Node):
     """Refuses every operator that could lose a criterion or turn it round."""
 
     __slots__ = ()
@@ -59,11 +66,25 @@ class _Comparison(Node):
 
 
 @attrs.frozen(repr=False, order=False)
-class Distance(_Comparison):
-    """How far a draw is from balance on `covariates`. Clusters count `on` "totals" or "means".
+class Distance(Comparison):
+    """A measure of covariate imbalance, as `mahalanobis`, `euclidean` and `max_t` return it.
 
-    It measures some coordinates of the imbalance. It is the sum of their squares, unless it
-    `_is_largest`. If it `_is_round`, they are independent with variance 1.
+    `distance <= threshold` makes a `Criterion`.
+
+    Attributes
+    ----------
+    covariates : tuple
+        The covariates that it measures.
+    on : str
+        Whether clusters count by their "totals" or by their individuals' "means".
+    effects : str
+        Whether "all" of a factorial's effects count, or only the "main" ones.
+
+    Examples
+    --------
+    >>> import resem_dsl as rd
+    >>> rd.mahalanobis("age", "income").covariates
+    (age, income)
     """
 
     covariates: Terms
@@ -72,7 +93,7 @@ class Distance(_Comparison):
     _name: ClassVar[str]
     _set: ClassVar[str]  # The shape of the draws that pass.
     _is_largest: ClassVar[bool] = False
-    _is_round: ClassVar[bool] = False
+    _is_spherical: ClassVar[bool] = False
 
     @on.validator
     def _is_known(self, _: object, on: object) -> None:
@@ -84,30 +105,27 @@ class Distance(_Comparison):
         if not isinstance(effects, str) or effects not in ("all", "main"):
             raise DesignError(f'effects= is "all" or "main", not {shown(effects)}.')
 
-    def __le__(self, threshold: object) -> Any:
+    def __le__(self, threshold: object) -> "Criterion":
         return Criterion(self, threshold_of(threshold))
 
-    def _contrasts(self, parts: int, arms: "Arms | None") -> Floats:
-        """The differences that it measures in each covariate, as weights on the parts."""
+    def _contrasts(self, n_arms: int, arms: NamedArms | None) -> Floats:
+        """The differences that it measures in each covariate, as weights on the arms."""
         if self.effects == "main" and arms is not None:
-            levels = np.array(arms.levels)
-            return np.vstack(
-                [
-                    _pairs(1.0 * (x == np.array(y.levels)[:, None]))
-                    for x, y in zip(levels.T, arms.factors, strict=True)
-                ]
-            )
-        return np.eye(parts)[1:] - np.eye(parts)[0] if self._is_round else _pairs(np.eye(parts))
+            return np.vstack([_main_effects(factor) for factor in zip(*arms.levels, strict=True)])
+        return _against_the_first(n_arms) if self._is_spherical else _all_pairs(n_arms)
 
-    def _measured(self, rows: Floats, basis: Floats, terms: Sequence[Term], parts: int) -> Floats:
-        """From those differences in `terms`, and a `basis` of them. By default, t statistics."""
+    def _measured(self, rows: Floats, basis: Floats, terms: Sequence[Term], n_arms: int) -> Floats:
+        """The coordinates that it measures: by default, the t statistics.
+
+        `rows` are the differences in `terms`, and `basis` is an orthonormal basis of those.
+        """
         from resem_dsl.linalg.fixed_order import squared_lengths
 
         return rows / np.sqrt(np.maximum(squared_lengths(rows), 1e-300))[:, None]
 
     @property
     def _numerical(self) -> type["Numerical"]:
-        """Its kind of region, unless it is round."""
+        """The class of its acceptance region, if that is not a ball."""
         raise NotImplementedError
 
     def _in_words(self, sides: str, covariates: str) -> str:
@@ -124,18 +142,52 @@ class Distance(_Comparison):
         return call_text(self._name, *self.covariates, **self._options)
 
 
+@functools.cache
+def _against_the_first(n_arms: int) -> Floats:
+    return np.eye(n_arms)[1:] - np.eye(n_arms)[0]
+
+
+@functools.cache
+def _all_pairs(n_arms: int) -> Floats:
+    return _pairs(np.eye(n_arms))
+
+
+def _main_effects(factor: tuple[str, ...]) -> Floats:
+    """The contrast of each pair of a factor's levels. `factor` has each arm's level."""
+    return _pairs(
+        np.array([[float(x == level) for x in factor] for level in dict.fromkeys(factor)])
+    )
+
+
 def _pairs(rows: Floats) -> Floats:
     return np.array([second - first for first, second in itertools.combinations(rows, 2)])
 
 
 @attrs.frozen(repr=False, order=False)
-class Criterion(_Comparison):
+class Criterion(Comparison):
+    """A balance criterion: a distance, and the threshold that a draw must meet.
+
+    Make one with `distance <= threshold` or `tiers`, and attach it to a mechanism with `|`.
+
+    Attributes
+    ----------
+    threshold : float, Accept, BestOf or symbol
+        The threshold as it was written. For `tiers`, which has none of its own, it is infinite.
+
+    Examples
+    --------
+    >>> import resem_dsl as rd
+    >>> (rd.mahalanobis("age") <= rd.accept(0.01)).threshold
+    accept(0.01)
+    """
+
     # Writing a design loads neither Numba nor SciPy, so the imports wait until they are needed.
     _distance: Distance
     threshold: Threshold
 
     @property
     def covariates(self) -> Terms:
+        """The covariates that the criterion balances."""
         return self._distance.covariates
 
     @property
@@ -150,9 +202,9 @@ class Criterion(_Comparison):
         return any(x.threshold not in (math.inf, Accept(1.0), BestOf(1)) for x in self._tiers)
 
     @property
-    def _is_round(self) -> bool:
+    def _is_spherical(self) -> bool:
         """Whether it does the same to every direction of the imbalance."""
-        return self._distance._is_round and self._distance.effects == "all"
+        return self._distance._is_spherical and self._distance.effects == "all"
 
     @property
     def _is_ranked(self) -> bool:
@@ -160,14 +212,15 @@ class Criterion(_Comparison):
 
     @property
     def _may_tie(self) -> bool:
-        """One covariate that cannot be balanced sets a floor under the largest difference.
+        """Whether the best draws may tie, and so be less balanced than theory expects.
 
-        The best draws then tie on that floor, and the other covariates are held only to it.
+        One covariate that cannot be balanced sets a floor under the largest difference. The best
+        draws then tie on that floor, and the other covariates are held only to it.
         """
         return self._is_ranked and self._is_binding and self._distance._is_largest
 
     def _with_best(self, **changes: Any) -> "Criterion":
-        """With these `changes` to its best_of."""
+        """The same criterion, with these `changes` to its best_of threshold."""
         return self._with_tiers(
             tuple(
                 Criterion(x._distance, attrs.evolve(x.threshold, **changes))
@@ -178,8 +231,8 @@ class Criterion(_Comparison):
         )
 
     @property
-    def _credited(self) -> tuple["Criterion", ...]:
-        """Its tiers, as the law takes them."""
+    def _tiers_in_analysis(self) -> tuple["Criterion", ...]:
+        """The tiers that the asymptotic distribution accounts for."""
         return self._tiers
 
     @property
@@ -187,14 +240,14 @@ class Criterion(_Comparison):
         return max(getattr(tier.threshold, "draws", 1) for tier in self._tiers)
 
     def _region(self, dimension: int) -> "Region":
-        """Where it keeps an imbalance of that `dimension`, if its distance is round."""
+        """The acceptance region for an imbalance of that `dimension`, if it is spherical."""
         from resem_dsl.laws.ball import Ball
 
         return self._bounded(lambda threshold: Ball.of(threshold, dimension))
 
     def _region_of(self, rows: Floats) -> "Region":
-        """Where it keeps an imbalance of which it measures these `rows`."""
-        if self._distance._is_round:
+        """The acceptance region for an imbalance of which it measures these `rows`."""
+        if self._distance._is_spherical:
             return self._region(rows.shape[1])
         return self._bounded(lambda threshold: self._distance._numerical.of(rows, threshold))
 
@@ -207,7 +260,7 @@ class Criterion(_Comparison):
         if not (self._is_binding and whole.dimension):
             return whole
         best, reached = self.threshold, self.threshold.reached
-        if reached and region(reached).chance * best.among > _UNLIKELY:
+        if reached and region(reached).probability * best.among > _UNLIKELY:
             return region(reached)
         return Best(whole, best.draws)
 
@@ -228,32 +281,3 @@ class Criterion(_Comparison):
 
     def __str__(self) -> str:
         return f"{self._distance} <= {self.threshold}"
-
-
-@attrs.frozen(repr=False, order=False)
-class Unbounded(_Comparison):
-    """`mechanism | distance`, which Python makes before it sees the threshold."""
-
-    mechanism: "Mechanism"
-    distance: Distance
-
-    @property
-    def covariates(self) -> Terms:
-        return self.distance.covariates
-
-    def __le__(self, threshold: object) -> Any:
-        return Balanced(self.mechanism, self.distance <= threshold)
-
-    def __str__(self) -> str:
-        return f"{self.mechanism} | {self.distance}"
-
-
-@attrs.frozen(repr=False, order=False)
-class Balanced(_Comparison):
-    """A mechanism restricted to the draws that meet a criterion."""
-
-    mechanism: "Mechanism"
-    criterion: Criterion
-
-    def __str__(self) -> str:
-        return f"{self.mechanism} | {self.criterion}"

@@ -31,12 +31,12 @@ class Tiers(Criterion):
 
     @property
     def _may_tie(self) -> bool:
-        """To shave a floor, the best draw pushes the earlier tiers to their bounds."""
+        """Whether a tier picks the best draw, which may push the earlier tiers to their bounds."""
         return self._best_of > 1
 
     @property
-    def _credited(self) -> tuple[Criterion, ...]:
-        """None is, if the best draw's distance is beyond 1, the most that theory expects."""
+    def _tiers_in_analysis(self) -> tuple[Criterion, ...]:
+        """The tiers, without thresholds if the best draw is further out than theory expects."""
         if any(getattr(tier.threshold, "reached", 0) > 1.001 for tier in self.criteria):
             return tuple(Criterion(tier._distance, math.inf) for tier in self.criteria)
         return self._with_best(reached=0.0)._tiers
@@ -59,14 +59,46 @@ class Tiers(Criterion):
         return call_text("tiers", *self.criteria)
 
 
-def tiers(*criteria: Any) -> Criterion:
-    """A draw must meet every criterion. Each measures what the earlier ones leave unexplained.
+def tiers(*criteria: Criterion) -> Criterion:
+    """Combine balance criteria in order of importance, so that a draw must meet them all.
 
-    >>> from resem_dsl import accept, mahalanobis
-    >>> tiers(mahalanobis("baseline") <= accept(0.01), mahalanobis("age", "sex") <= accept(0.2))
+    Each tier measures what the earlier tiers leave unexplained: the residuals of its covariates,
+    after regression on theirs. Give the covariates that matter most the first tier and the
+    strictest threshold.
+
+    Parameters
+    ----------
+    *criteria : Criterion
+        Up to 20 criteria, each with its threshold. All must have the same `on`. One may use
+        `best_of`, which then picks among the draws that meet the others.
+
+    Returns
+    -------
+    Criterion
+        One criterion, to write after `|`. It takes no threshold of its own.
+
+    Notes
+    -----
+    A draw's `M_S` or `M_T` is then the largest ratio of a tier's distance to its threshold, and
+    `a_S` or `a_T` is 1. `Draw.tiers` has each tier's own figures.
+
+    Since a later tier measures residuals, its `max_t` does not bound the raw t statistics. In power
+    calculations, `R2_T` may list the share of variance that each tier adds.
+
+    References
+    ----------
+    Morgan, K. L. and Rubin, D. B. (2015). Rerandomization to balance tiers of covariates. *Journal
+    of the American Statistical Association*, 110, 1412-1421.
+
+    Examples
+    --------
+    >>> import resem_dsl as rd
+    >>> first = rd.mahalanobis("baseline") <= rd.accept(0.01)
+    >>> rd.tiers(first, rd.mahalanobis("age", "sex") <= rd.accept(0.2))
     tiers(mahalanobis(baseline) <= accept(0.01), mahalanobis(age, sex) <= accept(0.2))
     """
-    for wrong in [x for x in criteria or [None] if not isinstance(x, Criterion)][:1]:
+    if not criteria or not all(isinstance(x, Criterion) for x in criteria):
+        wrong = next((x for x in criteria if not isinstance(x, Criterion)), None)
         raise DesignError(
             "tiers takes criteria with their thresholds, as in tiers(mahalanobis(X1) <= "
             f"accept(0.01), mahalanobis(X2) <= accept(0.1)), not {shown(wrong)}."
@@ -78,6 +110,6 @@ def tiers(*criteria: Any) -> Criterion:
         raise DesignError('Give every tier the same on=, either "totals" or "means".')
     if sum(isinstance(tier.threshold, BestOf) for tier in own) > 1:
         raise DesignError(
-            "Only one tier can pick the best draw. Give the others accept(p) or a number."
+            "Only one tier can have best_of(m). Give the others accept(p) or a number."
         )
     return own[0] if len(own) == 1 else Tiers(own[0]._distance, math.inf, own)._with_tiers(own)

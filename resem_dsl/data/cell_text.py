@@ -1,4 +1,4 @@
-"""What one cell means: a gap, a number or a label."""
+"""What one cell means: a missing value, a number or a label."""
 
 import datetime
 import decimal
@@ -9,11 +9,20 @@ from collections.abc import Iterable
 
 import numpy as np
 
-# These are gaps in any column of a text file or spreadsheet.
-GAP_SPELLINGS = frozenset({"na", "n/a", "#n/a", "#na", "<na>", "nan", "null", "\\n", "."})
-# Among numbers these are gaps too. Among labels they are real answers.
-NUMERIC_GAP_SPELLINGS = GAP_SPELLINGS | {"none", "missing", "n.a.", "nil", "-", "--", "?", ".."}
-NUMERIC_GAP_SPELLINGS |= {"\N{EN DASH}", "\N{EM DASH}"}
+# These are missing values in any column of a text file or spreadsheet.
+MISSING_SPELLINGS = frozenset({"na", "n/a", "#n/a", "#na", "<na>", "nan", "null", "\\n", "."})
+# Among numbers these are missing values too. Among labels they are real answers.
+NUMERIC_MISSING_SPELLINGS = MISSING_SPELLINGS | {
+    "none",
+    "missing",
+    "n.a.",
+    "nil",
+    "-",
+    "--",
+    "?",
+    "..",
+}
+NUMERIC_MISSING_SPELLINGS |= {"\N{EN DASH}", "\N{EM DASH}"}
 
 TRUTH = {"true": 1.0, "false": 0.0}
 _INVISIBLE = dict.fromkeys(map(ord, "\u200b\u200e\u200f\u2060\ufeff"))
@@ -32,14 +41,14 @@ _DOTTED_DATE = re.compile(r"[0-9]{1,4}\.[0-9]{1,2}\.[0-9]{1,4}\b")
 
 
 class Level(str):
-    """A label that also has a `code`, or looks like a mistyped `meant`."""
+    """A label with any numeric `code`. If it is a likely typo, `meant` is its correction."""
 
     code: str | None = None
     meant: str | None = None
 
 
 def names_of(label: str) -> tuple[str, ...]:
-    """What a design or an option may call it: its text, and then any code."""
+    """The names that a design or an option may use for `label`: its text, then any code."""
     code = getattr(label, "code", None)
     return (label,) if code is None else (label, code)
 
@@ -74,7 +83,10 @@ def label_of(cell: object) -> str:
 
 
 def label_order(label: str) -> tuple[int, int, str, str]:
-    """Counting numbers by value, then the rest alphabetically. Seeded draws rest on this order."""
+    """The sort key of a label: whole numbers by value, and then the rest alphabetically.
+
+    Seeded draws depend on this order.
+    """
     if _COUNTING.fullmatch(label):
         return (0, len(label), label, label)
     return (1, 0, label.casefold(), label)
@@ -110,7 +122,7 @@ def decimal_mark_in(texts: Iterable[str]) -> str | None:
 
 
 def plain_label(label: str) -> str:
-    """A label of an arm, so that 1 and 1.00 are one arm, and so are Control and control."""
+    """An arm's label in one spelling, so that 1 matches 1.00 and Control matches control."""
     if label.lower() in TRUTH:
         return label.lower()
     number = number_of(label.replace(",", "."), ".")

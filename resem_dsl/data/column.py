@@ -1,57 +1,21 @@
 """One column of a table, read as numbers or as labels when a design asks for it."""
 
-import re
 from collections import Counter, defaultdict
 from collections.abc import Mapping
-from functools import cached_property
 from typing import Any
 
 import attrs
 import numpy as np
 
 from resem_dsl.arrays import Array, Flags, Floats, Ints
-from resem_dsl.data import amounts, cell_text, number_reading, suspect_values
+from resem_dsl.data import amounts, cell_text, number_reading, suspect_values, yes_no
+from resem_dsl.data.raw_column import PADDED_CODE, RawColumn
 from resem_dsl.errors import DataError, listed, shown, warn
-
-_PADDED_CODE = re.compile(r"0[0-9]+")
-
-
-@attrs.frozen
-class CellRules:
-    """How the text of a table's cells is to be read."""
-
-    decimal: str | None = None
-    likely_decimal: str | None = None  # What the delimiter suggests.
-    others_decimal: str | None = None  # What the other columns suggest.
-    gaps: frozenset[str] = frozenset()
-    label_case: str = "error"
-
-    @cached_property
-    def gap_numbers(self) -> list[float]:
-        """A gap that is a number is one however it is written."""
-        texts = (text for text in self.gaps if text not in cell_text.TRUTH)
-        numbers = (cell_text.number_of(text, self.decimal or ".") for text in texts)
-        return [number for number in numbers if number is not None]
-
-
-@attrs.frozen(eq=False)
-class Places:
-    """Where each row is, in words that its owner would search for."""
-
-    word: str = "row"
-    marks: Array | None = None
-
-    def __call__(self, row: int) -> str:
-        mark = row + 1 if self.marks is None else cell_text.label_of(self.marks[row])
-        return f"{self.word} {mark if str(mark).isprintable() else shown(mark)}"
-
-    def take(self, rows: Ints) -> "Places":
-        return Places(self.word, rows + 1 if self.marks is None else self.marks[rows])
 
 
 @attrs.frozen(eq=False)
 class Labels:
-    """A column as categories: `levels` in label order, and each row's code, -1 for a gap."""
+    """A column as categories: `levels` in label order, and each row's code, -1 if missing."""
 
     codes: Ints
     levels: tuple[str, ...]
@@ -62,11 +26,7 @@ class Labels:
 
 
 @attrs.frozen(eq=False)
-class Column:
-    name: str
-    values: Array
-    rules: CellRules = CellRules()
-    places: Places = Places()
+class Column(RawColumn):
     is_categorical: bool = False  # The source says so, whatever the labels look like.
     # In a labelled column, `values` are the labels. These are its cells as stored, and by the text
     # of each code its label.
@@ -75,25 +35,28 @@ class Column:
     index: Any = None  # A pandas source's own row labels.
 
     def take(self, rows: Ints) -> "Column":
-        """Some rows of the column. A row of -1 gives a gap."""
+        """Some rows of the column. A row of -1 gives a missing value."""
 
         def taken(values: Array) -> Array:
             if not len(rows) or rows.min() >= 0:
                 return values[rows]
-            gap = np.nan if values.dtype.kind == "f" else np.array(None)
-            return np.where(rows < 0, gap, values[rows])
+            missing = np.nan if values.dtype.kind == "f" else np.array(None)
+            return np.where(rows < 0, missing, values[rows])
 
         codes, places = None if self.codes is None else taken(self.codes), self.places.take(rows)
         return attrs.evolve(self, values=taken(self.values), places=places, codes=codes, index=None)
 
     def cells(self) -> Array:
-        """Its values, with None for every kind of null."""
+        """The column's values, with None for every kind of null."""
         return np.append(np.asarray(self.distinct[1], dtype=object), np.array(None))[
             self.distinct[0]
         ]
 
     def with_labels(self, labels: Mapping[str, str], *, are_distinct: bool = True) -> "Column":
-        """These cells as codes. If they `are_distinct`, two that share a label stay apart."""
+        """The column with its cells taken as codes, and replaced by their `labels`.
+
+        If the codes `are_distinct`, two that share a label stay two categories.
+        """
         labels = {
             code: text for code, label in labels.items() if (text := cell_text.label_of(label))
         }
@@ -134,8 +97,8 @@ class Column:
         if 2 * counts[numeric].sum() < counts[present].sum():
             return self.labels()
         if self.codes is not None:
-            return self.numbers()
-        if padded := [at for at, text in enumerate(texts) if _PADDED_CODE.fullmatch(text)]:
+            return self.without_labels().numbers()
+        if padded := [at for at, text in enumerate(texts) if PADDED_CODE.fullmatch(text)]:
             raise DataError(
                 f"Column {shown(self.name)} holds codes with leading zeros, like an identifier "
                 f"({self.cell_in_words(padded[0])}). An identifier cannot be a covariate. If these "
@@ -147,18 +110,26 @@ class Column:
         )
 
     def numbers(self) -> Floats:
-        """The column as float64, with NaN for its gaps. A labelled one gives its codes."""
+        """The column as float64, with NaN for its missing values.
+
+        Yes and no give 1 and 0, whatever their codes. Any other labelled column gives its codes.
+        """
+        answers = None if self._is_numeric else yes_no.indicator(self, self.value_labels)
+        if answers is not None:
+            return answers
         if self.codes is not None:
             return self.without_labels().numbers()
         if not self._is_numeric:
-            plain = number_reading.plain(self)
-            return number_reading.parsed(self, "") if plain is None else plain
+            if (plain := number_reading.plain(self)) is not None:
+                return plain
+            yes_no.refuse_other_answers(self)
+            return number_reading.parsed(self, "")
         # Through the shortest decimal, so that a stored 0.1 equals the 0.1 of a text file.
         values = self.values.astype(str) if self.values.dtype == np.float32 else self.values
-        return self.with_gaps(values.astype(np.float64, copy=False))
+        return self.with_nan_for_missing(values.astype(np.float64, copy=False))
 
     def amounts(self) -> "Column":
-        """As plain numbers: codes for labels, money and measures without their unit, and days."""
+        """The column as `numeric` reads it: codes, amounts without their unit, or days."""
         column = self.without_labels()
         filled = [] if column._is_numeric else list(filter(column.is_number_or_word, column.texts))
         if amounts.kind_of(filled) == "dates":
@@ -178,7 +149,8 @@ class Column:
         codes = np.array([*(code_of.get(text, -1) for text in texts), -1])[self.distinct[0]]
         counts = np.bincount(codes + 1, minlength=len(levels) + 1)[1:].tolist()
         typos = suspect_values.likely_typos(levels, counts) if is_checked else {}
-        for rare, usual in list(typos.items())[:1]:
+        if typos:
+            rare, usual = next(iter(typos.items()))
             warn(
                 f"In column {shown(self.name)}, {shown(rare)} is a likely typo for {shown(usual)} "
                 f"(first: {self.places(int((codes == code_of[rare]).argmax()))}). They count as "
@@ -187,7 +159,7 @@ class Column:
         return Labels(codes, self._annotated(levels, typos))
 
     def identities(self) -> Labels:
-        """As the names of strata, blocks, clusters or subgroups."""
+        """The labels of strata, blocks, clusters or subgroups. Rounded long ids are refused."""
         self.refuse_rounded()
         return self.labels()
 
@@ -203,22 +175,31 @@ class Column:
                 "become the same. Export them again from their source, as text."
             )
 
-    def doubt_of_codes(self, values: Floats) -> str | None:
-        """If its `values`, as amounts, include one that looks like a code for no answer."""
+    def note_on_codes(self, values: Floats) -> str | None:
+        """A warning if `values` seem to be codes and not amounts, such as 99 for no answer."""
+        if self.codes is not None:
+            if yes_no.indicator(self, self.value_labels) is not None:
+                return None  # Its values are not its codes.
+            if warning := yes_no.warning_of_reversed_codes(self, self.value_labels):
+                return warning
         codes = suspect_values.missing_codes(values, self.value_labels)
         if not codes:
-            return self._doubt_of_numbered_labels()
+            return self._warning_of_numbered_labels()
         code, count = cell_text.label_of(codes[0]), int((values == codes[0]).sum())
         label = f" ({shown(self.value_labels[code])})" if code in self.value_labels else ""
-        more = f", and also {', '.join(map(cell_text.label_of, codes[1:]))}" * (len(codes) > 1)
+        others = ", ".join(map(cell_text.label_of, codes[1:]))
+        more = f", and also {others}" if others else ""
         return (
             f"Column {shown(self.name)} has {code}{label} in {count:,} rows{more}, which looks "
-            "like a code for no answer, but counts as an amount. If it is a gap, pass "
-            f"na_values={code} to read_table (--na-values {code})."
+            "like a code for no answer, but counts as an amount. If it marks a missing value, "
+            f"pass na_values={code} to read_table (--na-values {code})."
         )
 
-    def _doubt_of_numbered_labels(self) -> str | None:
-        """Stata's `encode` on a column of numbers makes those the labels, and ranks the codes."""
+    def _warning_of_numbered_labels(self) -> str | None:
+        """A warning if the labels are numbers other than their codes.
+
+        Stata's `encode` does that to a column of numbers: the codes become their ranks.
+        """
         numbers = {x: cell_text.number_of(text, ".") for x, text in self.value_labels.items()}
         odd = [code for code, x in numbers.items() if x != cell_text.number_of(code, ".")]
         if not odd or None in numbers.values():
@@ -229,17 +210,17 @@ class Column:
             "amounts, convert them first, in Stata with decode and destring."
         )
 
-    def require_complete(self, gaps: Flags, cure: str) -> None:
-        if not gaps.any():
+    def require_complete(self, is_missing: Flags, cure: str) -> None:
+        if not is_missing.any():
             return
-        first = int(gaps.argmax())
+        first = int(is_missing.argmax())
         cell = self.values[first]
         spelt = f", which reads {shown(cell)}" if isinstance(cell, str) and cell.strip() else ""
-        if spelt and self.rules.gaps:
-            cure += " If that is a real label, list the spellings of a gap with na_values=."
+        if spelt and self.rules.missing_texts:
+            cure += " If that is a real label, say which texts mean missing with na_values=."
         raise DataError(
-            f"Column {shown(self.name)} is empty in {gaps.sum():,} of {len(gaps):,} rows "
-            f"(first: {self.places(first)}{spelt}).\n{cure}"
+            f"Column {shown(self.name)} is empty in {is_missing.sum():,} of {len(is_missing):,} "
+            f"rows (first: {self.places(first)}{spelt}).\n{cure}"
         )
 
     def require_finite(self, values: Floats) -> None:
@@ -256,38 +237,6 @@ class Column:
     def _is_numeric(self) -> bool:
         return self.values.dtype.kind in "biuf"
 
-    @cached_property
-    def distinct(self) -> tuple[Ints, Array]:
-        """Each row's index among the distinct cells (-1 for a null), and those cells."""
-        import pandas as pd
-
-        try:
-            return pd.factorize(self.values)
-        except TypeError:
-            raise DataError(
-                f"Column {shown(self.name)} holds lists or other nested values. "
-                "Give each row one number or one label."
-            ) from None
-
-    @cached_property
-    def texts(self) -> list[str]:
-        return [cell_text.label_of(cell) for cell in self.distinct[1]]
-
-    def _is_label(self, text: str) -> bool:
-        if not text or text.lower() in self.rules.gaps:
-            return False
-        if not self.rules.gap_numbers or _PADDED_CODE.fullmatch(text) or text in cell_text.TRUTH:
-            return True
-        return cell_text.number_of(text, self.rules.decimal or ".") not in self.rules.gap_numbers
-
-    def is_number_or_word(self, text: str) -> bool:
-        """Whether it would be anything but a gap among numbers."""
-        return self._is_label(text) and text.lower() not in cell_text.NUMERIC_GAP_SPELLINGS
-
-    def with_gaps(self, values: Floats) -> Floats:
-        gaps = self.rules.gap_numbers
-        return np.where(np.isin(values, gaps), np.nan, values) if gaps else values
-
     def _annotated(self, levels: list[str], typos: Mapping[str, str]) -> tuple[str, ...]:
         if not (typos or self.value_labels):
             return tuple(levels)
@@ -296,10 +245,6 @@ class Column:
         for level in annotated:
             level.code, level.meant = code_of.get(level), typos.get(level)
         return annotated
-
-    def cell_in_words(self, distinct: int) -> str:
-        row = int((self.distinct[0] == distinct).argmax())
-        return f"{self.places(row)} reads {shown(self.texts[distinct])}"
 
     def _with_one_spelling(self, texts: list[str | None]) -> list[str | None]:
         spellings: dict[str, set[str]] = defaultdict(set)

@@ -13,7 +13,7 @@ _ROUND_NUMBER = re.compile(r"[1-9](\.[0-9]{1,9})?e\+(0[5-9]|1[0-4])")  # R write
 
 
 def like(column: Column, earlier: Column, *, by_codes: bool = False) -> Column:
-    """`column` by its labels or by its codes, whichever an `earlier` copy of it went by.
+    """`column` as labels or as codes, whichever an `earlier` copy of it was read as.
 
     If labels are numbers, the plain copy may fit both. Then it has the labels, unless `by_codes`.
     """
@@ -39,7 +39,7 @@ def like(column: Column, earlier: Column, *, by_codes: bool = False) -> Column:
 
 
 def as_before_r(column: Column, *, is_amount: bool) -> Column:
-    """Undoes what R does in saving: it shortens round numbers, and lengthens Stata's floats."""
+    """`column` as it was before R saved it, with 1e+05 for 100000 and doubles for floats."""
     if column.codes is not None:
         return column
     if not is_amount:

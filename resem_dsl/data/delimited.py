@@ -47,8 +47,8 @@ def decode(content: bytes, source: str, encoding: str | None = None) -> str:
     except UnicodeError as error:
         line = content.count(b"\n", 0, getattr(error, "start", 0)) + 1
         raise DataError(
-            f"{source} is not valid {encoding} at line {line}. Mend that line, or name the file's "
-            "encoding with encoding= (--encoding)."
+            f"{source} is not valid {encoding} at line {line}. Correct that line, or name the "
+            "file's encoding with encoding= (--encoding)."
         ) from None
     if "\0" in text:
         raise DataError(f"{source} is not a text file. Check its format and its name's ending.")
@@ -130,7 +130,7 @@ def split(text: str, source: str, delimiter: str | None) -> tuple[list[Row], str
 
 
 def _refuse_swallowed_rows(cells: list[str], delimiter: str, source: str, line: int) -> None:
-    """A row over several lines is suspect if, without its quotes, each line would be a row."""
+    """Refuse a row over several lines if, without its quotes, each line would be a row."""
     pieces = [text.split(delimiter) for text in re.split(r"\r\n|\r|\n", delimiter.join(cells))]
     if len(cells) < 2 or any(len(piece) != len(cells) for piece in pieces):
         return
@@ -147,9 +147,10 @@ def _likeliest_delimiter(text: str) -> str:
     head = "".join(itertools.islice(io.StringIO(text, newline=""), 200))
 
     def fit(delimiter: str) -> tuple[int, int]:
-        """How many of the first rows it cuts into the same number of cells, two or more.
+        """The number of first rows that `delimiter` cuts into the same two or more cells.
 
-        Then how many of the first such row's cells start with no space, as a sentence's parts do.
+        The second number breaks ties: the cells of the first such row that start with no space.
+        A comma in a sentence is followed by one.
         """
         try:
             rows = list(csv.reader(io.StringIO(head, newline=""), delimiter=delimiter))

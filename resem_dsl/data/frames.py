@@ -8,7 +8,8 @@ import attrs
 import numpy as np
 
 from resem_dsl.data import stray_rows
-from resem_dsl.data.column import CellRules, Column
+from resem_dsl.data.column import Column
+from resem_dsl.data.raw_column import CellRules, Places
 from resem_dsl.data.stray_rows import SAMPLE, RowRules
 from resem_dsl.data.table import Table, column_of
 from resem_dsl.errors import DataError, shown, warn
@@ -16,7 +17,7 @@ from resem_dsl.errors import DataError, shown, warn
 
 @attrs.frozen(eq=False)
 class _Series:
-    """Converts a column only when it is used, so that a wide frame costs nothing."""
+    """A frame's columns, each converted on first use, so that a wide frame costs nothing."""
 
     sources: tuple[tuple[str, Any], ...]
     rules: CellRules
@@ -30,7 +31,9 @@ def from_frame(data: Any, rules: CellRules) -> Table:
     lengths = {}
     for name, values in sources:
         if isinstance(values, str) or not hasattr(values, "__len__"):
-            raise DataError(f"Column {shown(name)} must be a list or an array, with a value a row.")
+            raise DataError(
+                f"Column {shown(name)} must be a list or an array, with a value for each row."
+            )
         lengths[len(values)] = name
     if len(lengths) > 1:
         found = ", ".join(f"{shown(name)} has {length:,}" for length, name in lengths.items())
@@ -65,7 +68,7 @@ def _sources(data: Any) -> list[tuple[Any, Any]]:
 
 
 def _range_indices(data: Any) -> list[tuple[str, Any]]:
-    """Arrow and Parquet keep an evenly spaced pandas index as a note, and not as a column."""
+    """The columns of any evenly spaced pandas index, which Arrow keeps only in its metadata."""
     notes = getattr(getattr(data, "schema", None), "metadata", None) or {}
     try:
         indices = json.loads(notes.get(b"pandas", "{}")).get("index_columns", [])
@@ -94,19 +97,24 @@ def unit_rows(table: Table, rules: RowRules, source: str) -> Table:
             tail, numbers = _texts(table, rows[-SAMPLE:]), (rows[-SAMPLE:] + 1).tolist()
             count = len(tail) - stray_rows.footnotes(tail, where, numbers)
             for at in range(max(count - 3, 1), count):
-                ends = at + 1 == count, len(rows) <= SAMPLE
-                stray_rows.refuse_summary(tail[at], tail[:at], where, numbers[at], *ends)
+                below, is_whole = tail[at + 1 : count], len(rows) <= SAMPLE
+                stray_rows.refuse_summary(
+                    tail[at], tail[:at], below, where, numbers[at], is_whole=is_whole
+                )
             rows = rows[: len(rows) - len(tail) + count]
             if len(rows) > SAMPLE and stray_rows.may_summarise(tail[count - 1], tail[: count - 1]):
                 *others, last = _texts(table, rows)
-                stray_rows.refuse_summary(last, others, where, int(rows[-1]) + 1, True, True)
+                stray_rows.refuse_summary(last, others, [], where, int(rows[-1]) + 1, is_whole=True)
     if not len(rows):
         raise DataError(f"{source} has no rows left. It needs one for each unit.")
-    return table if len(rows) == len(table) else table.take(rows)
+    if len(rows) == len(table):
+        return table
+    left_out = np.setdiff1d(np.arange(rows[-1]), rows, assume_unique=True) + 1
+    return attrs.evolve(table.take(rows), left_out=Places("row", left_out))
 
 
 def _has_suspect_ends(table: Table) -> bool:
-    """A quick look at each column's ends, which most frames pass."""
+    """Whether the first or last rows may not be units. A quick check, which most frames pass."""
     for name, values in table.load.sources:  # type: ignore[attr-defined]
         kind = getattr(getattr(values, "dtype", None), "kind", "O")
         if kind in "iuf" and isinstance(values.dtype, np.dtype) and _ends_in_its_sum(values):

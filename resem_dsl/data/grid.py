@@ -6,9 +6,10 @@ import attrs
 import numpy as np
 
 from resem_dsl.data import cell_text, stray_rows
-from resem_dsl.data.column import CellRules, Column, Places
+from resem_dsl.data.column import Column
 from resem_dsl.data.delimited import Row
-from resem_dsl.data.stray_rows import SAMPLE, RowRules
+from resem_dsl.data.raw_column import CellRules, Places
+from resem_dsl.data.stray_rows import FOOT, SAMPLE, RowRules
 from resem_dsl.data.table import Table
 from resem_dsl.errors import DataError
 
@@ -29,8 +30,9 @@ def table_from_rows(
     header_row: int | None,
     word: str,
 ) -> Table:
-    """`word` is what the source calls its rows: "line" or "row"."""
-    filled = [row for row in rows if any(map(_is_filled, row[1]))]
+    """The table of the units in `rows`. Messages call a row by `word`: "line" or "row"."""
+    all_lines = np.array([line for line, _ in rows])
+    filled = [row for row in rows if _has_value(row[1])]
     if row_rules.skipped:
         numbers = [line for line, _ in filled]
         skipped = set(numbers) - set(compress(numbers, row_rules.kept(numbers, source)))
@@ -39,17 +41,13 @@ def table_from_rows(
         raise DataError(f"{source} is empty. It needs a header and a row for each unit.")
     start = _header_position(filled, source, header_row)
     header_line, header = filled[start]
-    header = list(header)
     body = filled[start + 1 :]
     if len(header) == 1 and body:
-        # In a single column, a blank line between others is a unit with a gap.
+        # In a single column, a blank line between others is a unit with a missing value.
         body = [(at, row or [""]) for at, row in rows if header_line < at <= body[-1][0]]
     if not body:
         raise DataError(f"{source} has a header but no rows below it.")
-    while not _is_filled(header[-1]) and not any(
-        _is_filled(cell) for _, row in body for cell in row[len(header) - 1 : len(header)]
-    ):
-        header.pop()
+    header = header[: _table_width(header, body)]
     _check_body(body, header, header_line, f"{source}, {word}")
     if not row_rules.all_rows:
         body = _unit_rows(body, header, f"{source}, {word}")
@@ -62,11 +60,31 @@ def table_from_rows(
     columns = [
         Column(cell_text.label_of(name), grid[:, at], rules) for at, name in enumerate(header)
     ]
-    return Table.of(columns, len(body), Places(word, np.array([line for line, _ in body])))
+    lines = np.array([line for line, _ in body])
+    between = all_lines[(header_line < all_lines) & (all_lines < lines[-1])]
+    table = Table.of(columns, len(body), Places(word, lines))
+    left_out = np.setdiff1d(between, lines, assume_unique=True)
+    return attrs.evolve(table, left_out=Places(word, left_out))
 
 
 def _is_filled(cell: object) -> bool:
     return not isinstance(cell, str) or bool(cell.strip())
+
+
+def _has_value(cells: list) -> bool:
+    """Whether any cell holds a value. It must be quick: a stray cell can add thousands to a row."""
+    if cells and _is_filled(cells[0]):
+        return True
+    return cells.count("") < len(cells) and any(map(_is_filled, cells))
+
+
+def _table_width(header: list, body: list[Row]) -> int:
+    """The header's width, less the last columns if they have neither a name nor a value."""
+    width = 0
+    for row in (header, *(row for _, row in body)):
+        if width < len(header) and _has_value(row[width:]):
+            width = max(at for at, cell in enumerate(row, 1) if _is_filled(cell))
+    return min(width, len(header))
 
 
 def _header_position(rows: list[Row], source: str, header_row: int | None) -> int:
@@ -91,12 +109,12 @@ def _header_position(rows: list[Row], source: str, header_row: int | None) -> in
 def _check_body(body: list[Row], header: list, header_line: int, where: str) -> None:
     width = len(header)
     for line, row in body:
-        if len(row) != width and (len(row) < width or any(map(_is_filled, row[width:]))):
+        if len(row) != width and (len(row) < width or _has_value(row[width:])):
             raise DataError(
-                f"{where} {line} has {len(row)} cells, but the header ({header_line}) has {width}. "
-                f"Mend that row, or leave it out with skip_rows={line} (--skip-rows). If the "
-                "header is elsewhere or the delimiter is another, say so with header_row= or "
-                "delimiter= (--header-row, --delimiter)."
+                f"{where} {line} has {len(row)} cells, but the header ({header_line}) has "
+                f"{width}. Correct that row, or leave it out with skip_rows={line} (--skip-rows). "
+                "If the header is elsewhere or the delimiter is another, say so with header_row= "
+                "or delimiter= (--header-row, --delimiter)."
             )
         if row[:width] == header and width > 1:
             raise DataError(f"{where} {line} repeats the header. Remove that row.")
@@ -124,9 +142,15 @@ def _unit_rows(body: list[Row], header: list, where: str) -> list[Row]:
         others = texts(body[start:at]) if at > 1 else head[at + 1 :] or head[:at]
         if at in named[:20] and len(named) > max(len(body) / 5, 3) and not is_last:
             continue  # So many are an answer, such as "Average".
-        stray_rows.refuse_summary(row, others, where, body[at][0], is_last, start == 0 and at > 1)
+        below, is_whole = texts(body[at + 1 : at + 1 + FOOT]), start == 0 and at > 1
+        stray_rows.refuse_summary(
+            row, others, below, where, body[at][0], is_whole=is_whole, is_first=at < 2
+        )
     if stray_rows.may_summarise(head[0], head[1:]):
-        stray_rows.refuse_summary(head[0], texts(body[1:]), where, body[0][0], False, True)
+        others = texts(body[1:])
+        stray_rows.refuse_summary(
+            head[0], others, others[:FOOT], where, body[0][0], is_whole=True, is_first=True
+        )
     return body
 
 

@@ -5,9 +5,10 @@ import numpy as np
 
 from resem_dsl.arrays import Array, Ints
 from resem_dsl.data.cell_text import number_of
-from resem_dsl.data.column import Column, Labels, Places
+from resem_dsl.data.column import Column, Labels
+from resem_dsl.data.raw_column import Places
 from resem_dsl.data.table import Table
-from resem_dsl.errors import DataError, listed, shown
+from resem_dsl.errors import DataError, listed, shown, warn
 
 _CURE = "Every row needs an id of its own."
 
@@ -47,6 +48,20 @@ def id_texts(table: Table, id: str | None) -> Array:
     return _as_ids(table[id]).texts()
 
 
+def warn_of_shifted_rows(table: Table, id: str | None) -> None:
+    """Warn if a list by row number would not line up with the rows of the table's source."""
+    left_out = table.left_out
+    if id is not None or left_out is None or left_out.marks is None or not len(left_out.marks):
+        return
+    count = len(left_out.marks)
+    rows = "1 row that is" if count == 1 else f"{count:,} rows that are"
+    warn(
+        f"The data has {rows} blank or left out (first: {left_out(0)}), and no id. The draw "
+        "numbers only the other rows, so pasting its list beside the data would give units the "
+        "wrong results. Name a column of identifiers with id= (--id), or delete those rows."
+    )
+
+
 def rows_of(ids: Array, table: Table, id: str, *, allow_absent: bool = False) -> Ints:
     """The row of `table` for each of `ids`, or -1 where `allow_absent` lets it have none."""
     identified(table, id)
@@ -63,12 +78,12 @@ def rows_of(ids: Array, table: Table, id: str, *, allow_absent: bool = False) ->
             message += f" It has {len(strangers):,} ids that were not sampled: {listed(strangers)}."
         if lost_zeros:
             message += " Some differ only in leading zeros: store the id column as text."
-        raise DataError(f"{message} Mend the ids in column {shown(id)}, or add the rows.")
+        raise DataError(f"{message} Correct the ids in column {shown(id)}, or add the rows.")
     return rows
 
 
 def _sorting_order(ranks: Array) -> Ints:
-    """`argsort`, which on millions of rows is several times slower than sorting packed keys."""
+    """The order that sorts `ranks`. Sorting packed keys is several times faster than `argsort`."""
     bits = len(ranks).bit_length()
     if int(ranks.max()).bit_length() + bits > 63:
         return np.argsort(ranks)
@@ -78,8 +93,10 @@ def _sorting_order(ranks: Array) -> Ints:
 
 
 def _as_ids(column: Column) -> Labels:
-    """The unit numbered 99 is no gap, even where 99 stands for no answer."""
-    gaps = frozenset(text for text in column.rules.gaps if number_of(text, ".") is None)
-    if gaps != column.rules.gaps:
-        column = attrs.evolve(column, rules=attrs.evolve(column.rules, gaps=gaps))
+    """The column's ids. An id of 99 is not missing, even where 99 stands for no answer."""
+    missing_texts = frozenset(
+        text for text in column.rules.missing_texts if number_of(text, ".") is None
+    )
+    if missing_texts != column.rules.missing_texts:
+        column = attrs.evolve(column, rules=attrs.evolve(column.rules, missing_texts=missing_texts))
     return column.labels(exact_case=True)

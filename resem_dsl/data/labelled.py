@@ -9,7 +9,8 @@ import attrs
 import numpy as np
 
 from resem_dsl.data.cell_text import label_of
-from resem_dsl.data.column import CellRules, Column
+from resem_dsl.data.column import Column
+from resem_dsl.data.raw_column import CellRules
 from resem_dsl.data.table import Table, column_of
 from resem_dsl.errors import DataError, shown
 
@@ -18,7 +19,7 @@ READERS = {".dta": "read_dta", ".sav": "read_sav", ".zsav": "read_sav"}
 
 @attrs.frozen(eq=False)
 class _Columns:
-    """If some date in the file cannot be read, `again` reads each column on its own."""
+    """A labelled file's columns. If a date cannot be read, `again` reads each on its own."""
 
     frame: Any
     types: dict[str, str]

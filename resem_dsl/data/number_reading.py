@@ -3,24 +3,27 @@
 import decimal
 import re
 from numbers import Real
-from typing import TYPE_CHECKING
+from typing import TypeVar
 
 import attrs
 import numpy as np
 
 from resem_dsl.arrays import Floats
 from resem_dsl.data import amounts, cell_text, suspect_values
+from resem_dsl.data.raw_column import RawColumn
 from resem_dsl.errors import DataError, listed, shown, warn
 
-if TYPE_CHECKING:
-    from resem_dsl.data.column import Column
+_Column = TypeVar("_Column", bound=RawColumn)
 
 _PLAIN = re.compile(r"-?(?:0|[1-9][0-9]*+)(?:\.[0-9]++)?(?:[eE][-+]?[0-9]++)?")
 _THOUSANDS = re.compile(r"-?[1-9][0-9]{0,2}\.[0-9]{3}")
 
 
-def plain(column: "Column") -> Floats | None:
-    """A short cut for the usual column, of bare numbers whose decimal point is in no doubt."""
+def plain(column: RawColumn) -> Floats | None:
+    """The column's numbers if all are bare and the decimal mark is a point, or else None.
+
+    This is a short cut for the usual column. `parsed` reads any other.
+    """
     rules, (index, distinct) = column.rules, column.distinct
     marks = {rules.likely_decimal, rules.others_decimal or "."}
     if ({rules.decimal} if rules.decimal else marks) != {"."}:
@@ -29,18 +32,18 @@ def plain(column: "Column") -> Floats | None:
     for at, cell in enumerate(distinct):
         if isinstance(cell, str) and _PLAIN.fullmatch(cell):
             values[at] = float(cell)
-        elif not isinstance(cell, str) or (cell and cell.lower() not in rules.gaps):
+        elif not isinstance(cell, str) or (cell and cell.lower() not in rules.missing_texts):
             return None
-    return column.with_gaps(values[index])
+    return column.with_nan_for_missing(values[index])
 
 
-def parsed(column: "Column", other_cure: str) -> Floats:
-    gaps = {"", *cell_text.NUMERIC_GAP_SPELLINGS, *column.rules.gaps}
+def parsed(column: RawColumn, other_cure: str) -> Floats:
+    missing_texts = {"", *cell_text.NUMERIC_MISSING_SPELLINGS, *column.rules.missing_texts}
     index, distinct = column.distinct
     written = {
         at: cell_text.tidy(cell) if isinstance(cell, str) else column.texts[at]
         for at, cell in enumerate(distinct)
-        if not isinstance(cell, Real | decimal.Decimal) or column.texts[at] in gaps
+        if not isinstance(cell, Real | decimal.Decimal) or column.texts[at] in missing_texts
     }
     _refuse_choices(column, written, other_cure)
     mark = _decimal_mark(column, written)
@@ -48,7 +51,7 @@ def parsed(column: "Column", other_cure: str) -> Floats:
     for at, cell in enumerate(distinct):
         if at not in written:
             values[at] = cell
-        elif written[at].lower() not in gaps:
+        elif written[at].lower() not in missing_texts:
             number = cell_text.number_of(written[at], mark)
             if number is None:
                 if amounts.kind_of([written[at]]):
@@ -59,18 +62,18 @@ def parsed(column: "Column", other_cure: str) -> Floats:
                     f"empty{other_cure}."
                 )
             values[at] = number
-    return column.with_gaps(values[index])
+    return column.with_nan_for_missing(values[index])
 
 
-def days_in(column: "Column", filled: list[str]) -> Floats:
+def days_in(column: RawColumn, filled: list[str]) -> Floats:
     readings = [
         {x: amounts.days_of(x, is_day_first) for x in filled} for is_day_first in (True, False)
     ]
     readings.sort(key=lambda days: sum(day is None for day in days.values()))
-    for text in [text for text, day in readings[0].items() if day is None][:1]:
+    if unread := [text for text, day in readings[0].items() if day is None]:
         raise DataError(
             f"Column {shown(column.name)} should hold dates, but "
-            f"{column.cell_in_words(column.texts.index(text))}. Write it as the others are."
+            f"{column.cell_in_words(column.texts.index(unread[0]))}. Write it as the others are."
         )
     if None not in readings[1].values() and readings[0] != readings[1]:
         text = next(text for text in filled if readings[0][text] != readings[1][text])
@@ -83,7 +86,7 @@ def days_in(column: "Column", filled: list[str]) -> Floats:
     return np.array([*days, np.nan], dtype=float)[column.distinct[0]]
 
 
-def without_unit(column: "Column", filled: list[str]) -> "Column":
+def without_unit(column: _Column, filled: list[str]) -> _Column:
     parts = {text: own for text in filled if (own := amounts.amount_parts(text))}
     units = {unit: text for text, (number, unit) in parts.items() if unit or number != "0"}
     is_money = any(map(amounts.is_money, units))
@@ -105,8 +108,11 @@ def without_unit(column: "Column", filled: list[str]) -> "Column":
     return attrs.evolve(column, values=np.array([*cells, None], dtype=object)[column.distinct[0]])
 
 
-def _refuse_choices(column: "Column", written: dict[int, str], other_cure: str) -> None:
-    """Thousands are set off by thin spaces, or by plain ones among other large numbers."""
+def _refuse_choices(column: RawColumn, written: dict[int, str], other_cure: str) -> None:
+    """Refuse cells such as "2 999" that look like several ticked answers.
+
+    A space sets off thousands only if it is a thin one, or the other numbers are large too.
+    """
     spaced = [
         at for at, text in written.items() if " " in text and text in str(column.distinct[1][at])
     ]
@@ -119,7 +125,7 @@ def _refuse_choices(column: "Column", written: dict[int, str], other_cure: str) 
         )
 
 
-def _decimal_mark(column: "Column", written: dict[int, str]) -> str:
+def _decimal_mark(column: RawColumn, written: dict[int, str]) -> str:
     rules, own = column.rules, cell_text.decimal_mark_in(written.values())
     cure = "decimal='.' or decimal=',' in read_table (--decimal on the command line)"
     if rules.decimal is None and own == "," and rules.likely_decimal == ".":
@@ -148,8 +154,8 @@ def _decimal_mark(column: "Column", written: dict[int, str]) -> str:
         if rules.likely_decimal or not rules.others_decimal:
             raise DataError(f"{problem} Name the decimal mark with {cure}.")
         warn(
-            f"{problem} It is read as {point if rules.others_decimal == '.' else comma:g}, on "
-            f"the word of other columns. Name the decimal mark with {cure}."
+            f"{problem} It is read as {point if rules.others_decimal == '.' else comma:g}, as "
+            f"other columns suggest. Name the decimal mark with {cure}."
         )
         break
     return rules.others_decimal or "."

@@ -1,9 +1,11 @@
 """Rows that are not units: more headers under the first, and summaries and notes at the foot."""
 
+import math
 import re
 from collections import Counter
-from collections.abc import Sequence
-from typing import Any
+from collections.abc import Collection, Sequence
+from itertools import accumulate
+from typing import Any, SupportsIndex, TypeAlias
 
 import attrs
 import numpy as np
@@ -12,40 +14,54 @@ from resem_dsl.data import cell_text
 from resem_dsl.data.amounts import is_date
 from resem_dsl.errors import DataError, ResemError, shown, warn
 
-Cells = Sequence[str]  # A row's texts, with "" for a gap.
+Cells = Sequence[str]  # A row's texts, with "" for a missing value.
 SAMPLE = 60  # The rows at each end that show what a unit's row looks like.
+FOOT = 10  # The most rows that a block of summary statistics has.
 
 _TOTALS = re.compile(r"(grand )?totals?|sum")
 _SUMMARY = re.compile(
     r"(sub-? ?|grand |overall )?(totals?|sum|average|avg|mean|median)( .{0,40})?|.{0,40} total"
     r"|gesamt|summe|mittelwert|moyenne|somme|promedio|suma|media|totale|合計|总计"
 )
+# Of those, the words that name nothing else. The others may be a place, a firm or a rating.
+_PLAIN_TOTAL = re.compile(r"(sub-? ?|grand |overall )?totals?|gesamt|summe|totale|合計|总计")
+_MEAN = re.compile(r"\b(average|avg|mean|median|mittelwert|moyenne|promedio|media)\b")
 _STATISTIC = re.compile(r"min(imum)?|max(imum)?|count|n|sd|st(d|andard)\.? ?dev(iation)?\.?")
 _NOTE = re.compile(r"(sources?|notes?|n\.?b\.?|footnote|legend)\b.{0,3}[:.]|[*†‡]|\(?[0-9a-z]\) ")
+# The words that a name leaves in lower case, as in Saint-Jean de la Croix.
+_PARTICLE = re.compile(
+    r"a[dlmn]|aux?|bei|bin|d[aeiou]|d[aeo]s|de[lnr]|dell[ae]|[ey]|e[lnt]|i[mn]|l[ae]s?|los|o[bfn]"
+    r"|sous|sur?|sul|te[nr]?|the|and|under|upon|v[ao]n|zu[mr]?"
+)
 _UNIT = re.compile(r"[(\[].{1,20}[)\]]|%|[$€£]|k?g|[kcm]?m|years?|yrs?|months?|days?|usd|eur")
 _DASHES = ("-", "--", "---", "\N{EN DASH}", "\N{EM DASH}")
+
+# What skip_rows= takes: a row's number, a span such as "2-3" or range(2, 4), or several of those.
+_Rows: TypeAlias = SupportsIndex | str | range
+RowsLike: TypeAlias = _Rows | Collection[_Rows]
 
 
 @attrs.frozen
 class RowRules:
-    """The rows that the user leaves out, and whether `all_rows` that remain are units."""
+    """The rows that the user skips. With `all_rows`, every other row is taken as a unit."""
 
     skipped: tuple[range, ...] = ()
     all_rows: bool = False
 
     @classmethod
-    def of(cls, skip_rows: Any, all_rows: bool) -> "RowRules":
+    def of(cls, skip_rows: RowsLike | None, all_rows: bool) -> "RowRules":
         items = skip_rows if isinstance(skip_rows, list | tuple | set | np.ndarray) else [skip_rows]
         return cls(tuple(_range(item) for item in items if item is not None), bool(all_rows))
 
     def kept(self, numbers: Sequence[int], source: str) -> list[bool]:
-        """For rows with these `numbers`. A negative one counts from the last."""
+        """Whether to keep each of the rows `numbers`. A negative span counts from the last row."""
         last = numbers[-1] if len(numbers) else 0
         spans = [
             range(last + x.start + 1, last + x.stop + 1) if x.start < 0 else x for x in self.skipped
         ]
-        for span in [span for span in spans if not 0 < span.start <= last][:1]:
-            raise DataError(f"{source} has no row {span.start}. Check skip_rows=.")
+        for span in spans:
+            if not 0 < span.start <= last:
+                raise DataError(f"{source} has no row {span.start}. Check skip_rows=.")
         return [not any(number in span for span in spans) for number in numbers]
 
 
@@ -63,7 +79,7 @@ def _range(item: Any) -> range:
 
 def texts_of(cells: Sequence[Any]) -> list[str]:
     texts = ("" if cell is None or cell != cell else cell_text.label_of(cell) for cell in cells)
-    return ["" if text.lower() in cell_text.GAP_SPELLINGS else text[:300] for text in texts]
+    return ["" if text.lower() in cell_text.MISSING_SPELLINGS else text[:300] for text in texts]
 
 
 def qualtrics_rows(head: Sequence[Cells]) -> int:
@@ -75,7 +91,10 @@ def qualtrics_rows(head: Sequence[Cells]) -> int:
 
 
 def refuse_second_header(header: Cells, head: Sequence[Cells], where: str, number: int) -> None:
-    """`head` are the first rows under the `header`, and the first has that `number`."""
+    """Refuse a first row that looks like a second header, or like units of measure.
+
+    `head` holds the first rows under the `header`, and starts at row `number`.
+    """
     first, *others = head
     if len(others) < 2:
         return
@@ -108,7 +127,24 @@ def refuse_second_header(header: Cells, head: Sequence[Cells], where: str, numbe
 
 
 def footnotes(tail: Sequence[Cells], where: str, numbers: Sequence[int]) -> int:
-    """How many of the last rows are notes. They bring a warning."""
+    """The number of last rows that are notes. If there are any, warn that they are left out."""
+    count = count_notes(tail, numbers)
+    if count:
+        more = f", and the {count - 1} after it," if count > 1 else ""
+        warn(
+            f"{where} {numbers[-count]}{more} is left out, because it looks like a note: "
+            f"{shown(next(filter(None, tail[-count])))}. If it is a unit, pass all_rows=True "
+            "(--all-rows)."
+        )
+    return count
+
+
+def count_notes(tail: Sequence[Cells], numbers: Sequence[int], *, particles: bool = True) -> int:
+    """The number of last rows that are notes.
+
+    With `particles`, a long name such as "Saint-Jean de la Croix" is no note. Release 2 took it
+    for one, and its records are verified without.
+    """
     count = len(tail)
     while count > 2 and sum(map(bool, tail[count - 1])) == 1 and len(tail[0]) > 1:
         count -= 1
@@ -119,15 +155,20 @@ def footnotes(tail: Sequence[Cells], where: str, numbers: Sequence[int]) -> int:
         if _is_like(text, [row[at] for row in tail[:start]]):
             continue
         words = text.split()
-        is_name = not is_apart and 2 * sum(word[0].isupper() for word in words) > len(words)
-        if _NOTE.match(text.lower()) or (len(words) > longest + 2 * (not is_apart) and not is_name):
-            more = f", and the {len(tail) - start - 1} after it," * (start + 1 < len(tail))
-            warn(
-                f"{where} {numbers[start]}{more} is left out, because it looks like a note: "
-                f"{shown(text)}. If it is a unit, pass all_rows=True (--all-rows)."
-            )
+        if is_apart:
+            is_sentence = len(words) > longest
+        else:
+            is_sentence = len(words) > longest + 2 and not _is_name(words, particles)
+        if _NOTE.match(text.lower()) or is_sentence:
             return len(tail) - start
     return 0
+
+
+def _is_name(words: Sequence[str], particles: bool) -> bool:
+    if 2 * sum(word[0].isupper() for word in words) > len(words):
+        return True
+    lower_case = [word for word in words if not any(map(str.isupper, word))]
+    return particles and all(map(_PARTICLE.fullmatch, lower_case))
 
 
 def is_summary_word(cell: object) -> bool:
@@ -135,7 +176,7 @@ def is_summary_word(cell: object) -> bool:
 
 
 def may_summarise(row: Cells, near: Sequence[Cells]) -> bool:
-    """Whether it is worth comparing with all other rows: it is bare or huge beside those `near`."""
+    """Whether `row` could be a summary: beside the rows `near` it, it lacks a cell or is huge."""
     columns = list(zip(*near, strict=True))
     if not columns or _is_bare(row, columns):
         return bool(columns)
@@ -146,28 +187,52 @@ def may_summarise(row: Cells, near: Sequence[Cells]) -> bool:
 
 
 def refuse_summary(
-    row: Cells, others: Sequence[Cells], where: str, number: int, is_last: bool, is_whole: bool
+    row: Cells,
+    others: Sequence[Cells],
+    below: Sequence[Cells],
+    where: str,
+    number: int,
+    *,
+    is_whole: bool,
+    is_first: bool = False,
 ) -> None:
-    """`others` are rows beside it, and `is_whole` if they are all that it could summarise."""
+    """Refuse `row` if it looks like a total, a mean or another summary of the units.
+
+    `others` are the rows to compare it with. `is_whole` says that they are all the units, so that
+    their sums can be checked. `below` are the rows after it, of which `FOOT` are enough.
+    """
     at, text = next(((at, text) for at, text in enumerate(row) if text), (0, ""))
-    is_named = is_summary_word(text) or bool(_STATISTIC.fullmatch(_word(text)))
+    is_named = is_summary_word(text) or _is_statistic(text)
+    namesakes = [other for other in others if other[at] == text]
     others = [other for other in others if not is_summary_word(other[at])]
     columns = list(zip(*others, strict=True))
-    sums = sum(map(_summarises, row, columns)) if is_whole and len(others) > 3 else 0
-    if sums > 1 and 2 * sums > sum(map(_is_figure, row)) and not _is_like(row[0], columns[0]):
+    matched = []
+    if is_whole and len(others) > 3:
+        matched = [x for x, column in zip(row, columns, strict=True) if _summarises(x, column)]
+    is_mostly_matched = len(matched) > 1 and 2 * len(matched) > sum(map(_is_figure, row))
+    if is_mostly_matched and not _is_like(row[0], columns[0]):
         raise DataError(
             f"{where} {number} starts with {shown(text)}, and holds the totals or means of the "
             f"other rows, so it looks like a summary and not a unit. {_cure(number)}"
         )
+    is_last = not below
     if not (is_named or (is_last and not row[0])) or not others:
         return
     is_odd, is_bare = is_named and _are_figures(columns[at]), _is_bare(row, columns)
-    has_figure, adds_up = any(map(_is_figure, row)), sums > 0
-    is_summary = (
-        (is_odd or is_bare or adds_up) and has_figure
-        if is_summary_word(text)
-        else (is_odd or (is_bare and adds_up))
-    )
+    if not is_summary_word(text):
+        is_summary = is_odd or (is_bare and bool(matched))
+    elif not any(map(_is_figure, row)):
+        is_summary = False
+    elif is_odd or _PLAIN_TOTAL.fullmatch(_word(text)):
+        is_summary = is_odd or is_bare or bool(matched)
+    elif _MEAN.search(_word(text)):
+        # "Average" is also an answer, and whole numbers often match a mean by accident.
+        is_answer = any(not _is_bare(other, columns) for other in namesakes)
+        is_placed = (is_first or _is_at_foot(row, below)) and not is_answer
+        is_exact = any("." in figure for figure in matched)
+        is_summary = is_exact or (is_placed and (is_bare or bool(matched)))
+    else:
+        is_summary = bool(matched) or (is_bare and _could_be_totals(row, columns))
     is_unlike_ids = (is_summary_word(text) or (is_named and is_bare)) and all(
         re.search("[0-9]", cell) for cell in columns[at]
     )
@@ -176,6 +241,40 @@ def refuse_summary(
             f"{where} {number} starts with {shown(text)}, so it looks like a summary and not a "
             f"unit. {_cure(number)}"
         )
+
+
+def _is_at_foot(row: Cells, below: Sequence[Cells]) -> bool:
+    """Whether the few rows below, if any, are summaries too or lack the cells that it lacks."""
+    empty = [at for at, text in enumerate(row) if not text]
+
+    def is_alike(other: Cells) -> bool:
+        is_as_empty = bool(empty) and not any(other[at] for at in empty)
+        return is_as_empty or is_summary_word(other[0]) or _is_statistic(other[0])
+
+    return len(below) < FOOT and all(map(is_alike, below))
+
+
+def _is_statistic(text: str) -> bool:
+    return bool(_STATISTIC.fullmatch(_word(text)))
+
+
+def _could_be_totals(row: Cells, columns: Sequence[Cells]) -> bool:
+    """Whether a figure is as large as its column's sum, or is the sum of the last few above it."""
+    for text, column in zip(row, columns, strict=True):
+        if not cell_text.looks_numeric(text):
+            continue
+        mark = cell_text.decimal_mark_in([text, *column]) or "."
+        value, numbers = cell_text.number_of(text, mark), _numbers(column, mark)
+        if value is None:
+            return True  # An amount such as $1,200 is not added up, so it could be.
+        if not value or len(numbers) < 2:
+            continue
+        sums = list(accumulate(reversed(numbers)))[1:]
+        # A total over a longer list, or one with withheld cells, is larger than the sum here.
+        is_as_large = bool(sums[-1]) and value / sums[-1] >= 0.999
+        if is_as_large or any(math.isclose(value, total, rel_tol=1e-4) for total in sums):
+            return True
+    return False
 
 
 def _cure(number: int) -> str:
@@ -198,7 +297,7 @@ def _is_figure(text: str) -> bool:
 
 
 def _is_no_answer(text: str) -> bool:
-    return text.lower() in cell_text.NUMERIC_GAP_SPELLINGS or text.startswith("#")
+    return text.lower() in cell_text.NUMERIC_MISSING_SPELLINGS or text.startswith("#")
 
 
 def _are_figures(column: Cells) -> bool:
@@ -208,7 +307,7 @@ def _are_figures(column: Cells) -> bool:
 
 
 def _is_like(text: str, column: Cells) -> bool:
-    """Whether it has digits where the column's cells have, as an id or a number does."""
+    """Whether `text` has digits where the column's cells have, as an id or a number does."""
 
     def shape(cell: str) -> str:
         return re.sub("[0-9]+", "9", re.sub(r"[^\W0-9]+", "a", cell))
@@ -220,16 +319,16 @@ def _is_like(text: str, column: Cells) -> bool:
 
 
 def _is_bare(row: Cells, columns: Sequence[Cells]) -> bool:
-    """Whether it has a gap where no other row has."""
+    """Whether `row` has a missing value in a column where no other row has one."""
     return any(not text and all(column) for text, column in zip(row, columns, strict=True))
 
 
-def _numbers(column: Cells) -> list[float]:
-    return [x for cell in column if (x := cell_text.number_of(cell, ".")) is not None]
+def _numbers(column: Cells, decimal_mark: str = ".") -> list[float]:
+    return [x for cell in column if (x := cell_text.number_of(cell, decimal_mark)) is not None]
 
 
 def _summarises(text: str, column: Cells) -> bool:
-    """Whether it is their sum or their mean, to the decimals that it shows."""
+    """Whether `text` is the column's sum or its mean, to the decimals that it shows."""
     value = cell_text.number_of(text, ".")
     numbers = [] if value is None else _numbers(column)
     if value is None or len(set(numbers)) < 3 or value in numbers:

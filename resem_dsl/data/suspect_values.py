@@ -24,9 +24,13 @@ _SCIENTIFIC = re.compile(r"[1-9][.,]([0-9]+)([eE])\+([0-9]{1,3})")
 _DOT = re.compile(r"(?<![0-9])\.|\.(?![0-9])")
 
 
+def means_no_answer(label: str) -> bool:
+    return bool(_NO_ANSWER.search(label.lower()))
+
+
 def missing_codes(values: Floats, labels: Mapping[str, str]) -> list[float]:
     """Those of `values` that look like codes for no answer."""
-    labelled = [code for code, label in labels.items() if _NO_ANSWER.search(label.lower())]
+    labelled = [code for code, label in labels.items() if means_no_answer(label)]
     present = np.unique(values).tolist() if labelled else []
     found = [value for value in present if label_of(value) in labelled]
     if not len(values) or {np.fmin.reduce(values), np.fmax.reduce(values)}.isdisjoint(_CODES):
@@ -38,7 +42,8 @@ def missing_codes(values: Floats, labels: Mapping[str, str]) -> list[float]:
     low, high = others.min(), others.max()
     for code in np.unique(values[is_code]).tolist():
         is_far = max(low - code, code - high) > max(high - low, 4) or (code < -9 and low >= 0)
-        found += [code] * bool(is_far and code not in found)
+        if is_far and code not in found:
+            found.append(code)
     return found
 
 

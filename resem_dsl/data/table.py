@@ -8,22 +8,46 @@ import numpy as np
 
 from resem_dsl.arrays import Array, Ints
 from resem_dsl.data.cell_text import label_of, tidy
-from resem_dsl.data.column import Column, Places
+from resem_dsl.data.column import Column
+from resem_dsl.data.raw_column import Places
 from resem_dsl.errors import DataError, listed, shown, suggestion
+
+_MAX_NESTING = 20
 
 
 @attrs.frozen(eq=False, repr=False)
 class Table:
-    """What `read_table` returns. Pass it wherever a function takes `data`."""
+    """Data as `read_table` returns it. Pass it to any function that takes `data`.
+
+    `len(table)` is its number of rows, and `name in table` says whether it has a column. Names are
+    matched in any letter case. Its other members serve the package's own code.
+
+    Attributes
+    ----------
+    names : tuple of str
+        The columns' names.
+    n_rows : int
+        The number of rows.
+
+    Examples
+    --------
+    >>> import resem_dsl as rd
+    >>> table = rd.read_table({"age": [31, 45], "town": ["Ely", "Rye"]})
+    >>> table.names, len(table), "Age" in table
+    (('age', 'town'), 2, True)
+    """
 
     names: tuple[str, ...]
     n_rows: int
     load: Callable[[int], Column]
     places: Places = attrs.field(factory=Places)
     index: Any = None  # A pandas frame's own row labels.
+    # The source's rows that are not units, and lie between its header and its last unit.
+    left_out: Places | None = attrs.field(default=None, kw_only=True)
 
     @classmethod
     def of(cls, columns: Sequence[Column], n_rows: int, places: Places | None = None) -> "Table":
+        """A table of these `columns`, which have `n_rows` values each."""
         names = tuple(column.name for column in columns)
         return cls(names, n_rows, list(columns).__getitem__, places or Places())
 
@@ -57,7 +81,7 @@ class Table:
         return self
 
     def replacing(self, columns: Sequence[Column]) -> "Table":
-        """With these `columns` in the place of those of their names."""
+        """The table with these `columns` in the place of its own of the same names."""
         own = Table.of(columns, len(self), self.places)
         return attrs.evolve(own.beside(self), index=self.index) if columns else self
 
@@ -71,7 +95,7 @@ class Table:
         return self.aligned(column_of(argument, value), argument)
 
     def aligned(self, column: Column, what: str) -> Column:
-        """`column`, which comes from elsewhere and is matched to the rows by position."""
+        """`column`, which is not the table's own, matched to its rows by position."""
         if len(column.values) != self.n_rows:
             raise DataError(
                 f"{what} has {len(column.values):,} values, but the data has {self.n_rows:,} rows. "
@@ -87,6 +111,7 @@ class Table:
         return attrs.evolve(column, places=self.places)
 
     def take(self, rows: Ints) -> "Table":
+        """A table of the `rows` at these positions."""
         chosen = _Rows(self.load, rows)
         return Table(self.names, len(rows), chosen, self.places.take(rows))
 
@@ -105,7 +130,9 @@ class Table:
 
 
 def amounts_of(name: str) -> str | None:
-    """The column in "numeric(column)"."""
+    """The inner name in "numeric(name)", or None for any other name."""
+    if name.startswith("numeric(" * (_MAX_NESTING + 1)):
+        raise DataError(f"numeric(...) may nest at most {_MAX_NESTING} deep. Write it once.")
     return name[8:-1] if name.startswith("numeric(") and name.endswith(")") else None
 
 

@@ -22,12 +22,12 @@ _REFERENCE = re.compile(r"contr|placebo|compar|usual|^(no|none|not|false|un\w+)\
 
 
 def indicator(column: Column, treated_label: object = None) -> Floats:
-    """1 for a treated row, 0 for a control, and NaN for a gap."""
+    """1 for a treated row, 0 for a control, and NaN for a missing value."""
     labels = column.labels(exact_case=True)
     spelt = [cell_text.plain_label(level) for level in labels.levels]
     values = sorted(set(spelt))
     if len(values) > 2:
-        values = [value for value in values if value not in cell_text.NUMERIC_GAP_SPELLINGS]
+        values = [value for value in values if value not in cell_text.NUMERIC_MISSING_SPELLINGS]
     if len(values) > 2 or not values:
         raise DataError(
             f"Column {shown(column.name)} must have two values, treated and control, but it has "
@@ -50,7 +50,7 @@ def indicator(column: Column, treated_label: object = None) -> Floats:
             known.append(by_code["1"])
         if not known:
             raise DataError(
-                f"Column {shown(column.name)} holds {listed(values)}, and it is not plain which "
+                f"Column {shown(column.name)} holds {listed(values)}, and it is not clear which "
                 "means treated. Name it with treated_label= (--treated-label)."
             )
         treated = known[0]
@@ -59,15 +59,16 @@ def indicator(column: Column, treated_label: object = None) -> Floats:
 
 
 def arm_indices(column: Column, arms: Sequence[str], what: str = "an arm") -> Floats:
-    """Each row's place in `arms`, and NaN for a gap. Labelled codes may name them too."""
+    """Each row's place in `arms`, or NaN if missing. A labelled code may name an arm too."""
     place = {cell_text.plain_label(arm): float(at) for at, arm in enumerate(arms)}
     labels = column.labels(exact_case=True)
     spelt = [cell_text.plain_label(level) for level in labels.levels]
-    known = place.keys() | cell_text.NUMERIC_GAP_SPELLINGS
+    known = place.keys() | cell_text.NUMERIC_MISSING_SPELLINGS
     if not known.issuperset(spelt) or place.keys().isdisjoint(spelt):
         coded = [cell_text.plain_label(cell_text.names_of(level)[-1]) for level in labels.levels]
         spelt = coded if known.issuperset(coded) else spelt
-    for at in [at for at, text in enumerate(spelt) if text not in known][:1]:
+    if unknown := [at for at, text in enumerate(spelt) if text not in known]:
+        at = unknown[0]
         rows = np.flatnonzero(labels.codes == at)
         raise DataError(
             f"Column {shown(column.name)} holds {shown(labels.levels[at])} in {len(rows):,} rows "

@@ -2,6 +2,7 @@
 
 import io
 import re
+import secrets
 import zipfile
 from collections.abc import Callable, Iterable
 from itertools import chain
@@ -9,11 +10,18 @@ from typing import Any
 
 import attrs
 
+from resem_dsl.data import sheet_cells
 from resem_dsl.data.column import Column
 from resem_dsl.data.delimited import Row
+from resem_dsl.data.sheet_cells import Layout, OdsExtent
 from resem_dsl.data.table import Table
 from resem_dsl.errors import DataError, listed, shown
 
+MAX_CELLS = 100_000_000  # Rows times columns, filled or not.
+MAX_UNPACKED_BYTES = 4_000_000_000
+
+_LAST_ROW = 2**20
+_BINARY_SHEET = re.compile(r"sheets/sheet[^/]*\.bin$", re.IGNORECASE)
 _UNREADABLE = re.compile(rb' t="e"|</f>(<v ?/>|<v></v>)?</c>')  # An error, or a formula never run.
 
 
@@ -21,6 +29,7 @@ def sheet_rows(content: bytes, source: str, sheet: str | None) -> dict[str, list
     """The named `sheet`, or every visible one that is not empty."""
     from python_calamine import CalamineWorkbook, SheetVisibleEnum
 
+    content, layouts = _made_compact(content, source)
     with CalamineWorkbook.from_filelike(io.BytesIO(content)) as book:
         if sheet is not None and sheet not in book.sheet_names:
             raise DataError(
@@ -31,10 +40,89 @@ def sheet_rows(content: bytes, source: str, sheet: str | None) -> dict[str, list
             for name in (book.sheet_names if sheet is None else [sheet])
         }
         visible = [x.name for x in book.sheets_metadata if x.visible == SheetVisibleEnum.Visible]
-    names = [name for name in visible if grids.get(name)] or [x for x in grids if grids[x]]
-    if _has_error_cells(content):
-        _restore_error_cells(content, {name: grids[name] for name in names})
-    return {name: list(enumerate(grids[name], start=1)) for name in names}
+
+    def filled_sheets(names: Iterable[str]) -> dict[str, list[Row]]:
+        chosen = {name: grids[name] for name in names if grids.get(name)}
+        if chosen and _has_error_cells(content):
+            _restore_error_cells(content, chosen)
+        sheets = {name: _rows(grid, layouts, source) for name, grid in chosen.items()}
+        return {name: rows for name, rows in sheets.items() if rows}
+
+    return filled_sheets(visible) or filled_sheets(grids)
+
+
+def _made_compact(content: bytes, source: str) -> tuple[bytes, dict[str, Layout]]:
+    """A workbook that calamine can hold, and the layouts of its packed sheets, by their marks."""
+    if not zipfile.is_zipfile(io.BytesIO(content)):
+        return content, {}  # An .xls sheet ends at 65,536 rows by 256 columns.
+    changed, layouts = dict[str, bytes](), dict[str, Layout]()
+    with zipfile.ZipFile(io.BytesIO(content)) as archive:
+        if sum(member.file_size for member in archive.infolist()) > MAX_UNPACKED_BYTES:
+            raise DataError(
+                f"{source} holds more than {MAX_UNPACKED_BYTES / 1e9:g} GB once unpacked. Save the "
+                "sheet that you need as CSV."
+            )
+        for name in archive.namelist():
+            mark, packed = secrets.token_hex(16), None
+            if name == "content.xml":
+                changed |= _compact_ods(archive.read(name), source)
+            elif name.lower().endswith(".xml"):
+                packed = sheet_cells.packed_xml(archive.read(name), mark)
+            elif _BINARY_SHEET.search(name):
+                packed = sheet_cells.packed_binary(archive.read(name), mark)
+            if packed is not None:
+                changed[name], layouts[mark] = packed
+        return _with_members(archive, changed) if changed else content, layouts
+
+
+def _compact_ods(xml: bytes, source: str) -> dict[str, bytes]:
+    """The member that replaces an OpenDocument's content, if stray spaces stretch that."""
+    extent = OdsExtent.of(xml)
+    if sheet_cells.is_compact(extent.area, extent.n_cells):
+        return {}
+    xml = sheet_cells.ods_without_spaces(xml)
+    _require_room(OdsExtent.of(xml).area, source)
+    return {"content.xml": xml}
+
+
+def _with_members(archive: zipfile.ZipFile, changed: dict[str, bytes]) -> bytes:
+    stream = io.BytesIO()
+    with zipfile.ZipFile(stream, "w") as copy:
+        for name in dict.fromkeys(archive.namelist()):
+            copy.writestr(name, changed[name] if name in changed else archive.read(name))
+    return stream.getvalue()
+
+
+def _rows(grid: list[list[Any]], layouts: dict[str, Layout], source: str) -> list[Row]:
+    """A sheet's numbered rows. A packed one loses its empty columns beyond Z."""
+    layout = layouts.get(grid[-1][-1])
+    if layout is None:
+        return list(enumerate(grid, start=1))
+    lines, columns = set(), set()
+    for line, column, _ in layout.filled_cells(grid):
+        lines.add(line)
+        columns.add(column)
+    if not lines:
+        return []
+    if min(lines) < 1 or max(lines) > _LAST_ROW:
+        raise ValueError("a cell is outside its sheet")
+    kept = sorted(columns.union(range(1, min(max(columns), 26))))
+    _require_room(len(lines) * len(kept), source)
+    position = {column: at for at, column in enumerate(kept)}
+    blank: list[Any] = [""] * len(kept)
+    rows = {line: blank.copy() for line in lines}
+    for line, column, value in layout.filled_cells(grid):
+        rows[line][position[column]] = value
+    return [(line, rows.get(line, blank)) for line in range(1, max(lines) + 1)]
+
+
+def _require_room(area: int, source: str) -> None:
+    if area > MAX_CELLS:
+        raise DataError(
+            f"{source} spreads over {area:,} cells, and at most {MAX_CELLS:,} can be read. Delete "
+            "the rows and columns beyond the data (Ctrl+End goes to the last cell in use), or "
+            "copy the data to a new workbook."
+        )
 
 
 def _has_error_cells(content: bytes) -> bool:
@@ -48,7 +136,7 @@ def _has_error_cells(content: bytes) -> bool:
 
 
 def _restore_error_cells(content: bytes, grids: dict[str, list[list[Any]]]) -> None:
-    """Calamine reads #DIV/0!, or a formula with no saved value, as a gap."""
+    """Put back errors such as #DIV/0! and unsaved formulas, which calamine reads as empty."""
     import openpyxl
 
     books = [

@@ -2,6 +2,7 @@
 
 import contextlib
 import csv
+import errno
 import io
 import os
 import secrets
@@ -11,6 +12,20 @@ from pathlib import Path
 
 from resem_dsl.data.delimited import guarded
 from resem_dsl.errors import ResemError, shown
+
+CLOSE_IT = "If it is open in Excel or another program, close it there and try again."
+_WINDOWS_LOCKS = (32, 33)  # A sharing violation, and a lock on part of the file.
+
+
+def may_be_locked(path: Path, error: OSError) -> bool:
+    """Whether `error` could mean that another program has the file open."""
+    if getattr(error, "winerror", None) in _WINDOWS_LOCKS:
+        return True
+    if error.errno in (errno.EBUSY, errno.ETXTBSY):
+        return True
+    # Windows also reports an open file as plain "access denied".
+    is_denied = isinstance(error, PermissionError)
+    return is_denied and os.path.isfile(path) and os.access(path.parent, os.W_OK)
 
 
 def require_writable(path: Path, force: bool) -> None:
@@ -80,7 +95,7 @@ def _keep_copy(path: Path, copy: Path) -> None:
 
 
 def csv_text(header: Sequence[str], rows: Iterable[Sequence[object]]) -> str:
-    """With text that a spreadsheet would run as a formula guarded, and a gap for None."""
+    """The text of a CSV file. None is an empty cell, and text like a formula is guarded."""
     stream = io.StringIO()
     # Quoting keeps a cell whole for a spreadsheet that splits on semicolons.
     plain, quoted = (csv.writer(stream, quoting=q) for q in (csv.QUOTE_MINIMAL, csv.QUOTE_ALL))
@@ -92,7 +107,10 @@ def csv_text(header: Sequence[str], rows: Iterable[Sequence[object]]) -> str:
 
 
 def _linked(draft: Path, path: Path) -> bool:
-    """A link cannot replace a file that appeared a moment ago, but some file systems have none."""
+    """Link `draft` to `path`, and return False if the file system has no links.
+
+    Unlike a rename, a link cannot replace a file that appeared a moment ago.
+    """
     try:
         os.link(draft, path)
     except FileExistsError:
@@ -110,4 +128,7 @@ def _exists(path: Path) -> ResemError:
 
 
 def _unwritable(path: Path, error: OSError) -> ResemError:
-    return ResemError(f"Cannot write {shown(str(path))}: {error.strerror}. Choose another place.")
+    cure = "Choose another place."
+    if may_be_locked(path, error):
+        cure = f"{CLOSE_IT} Or choose another name."
+    return ResemError(f"Cannot write {shown(str(path))}: {error.strerror}. {cure}")

@@ -68,11 +68,40 @@ class Result:
         raise NotImplementedError
 
     def to_dict(self) -> dict[str, Any]:
-        """The attributes as plain numbers, text and lists. This is what `--json` prints."""
+        """Return the result as plain numbers, text and lists, which is what `--json` prints.
+
+        Returns
+        -------
+        dict
+            The values by attribute name. A number that is not finite becomes None.
+
+        Examples
+        --------
+        >>> import resem_dsl as rd
+        >>> nsw = rd.example_data("nsw")
+        >>> result = rd.analyze("Assign(CRE(185))", nsw, outcome="re78", treatment="treat")
+        >>> result.to_dict()["n"]
+        445
+        """
         return {key: jsonable(getattr(self, key)) for key in self._KEYS}
 
     def to_frame(self) -> "pd.DataFrame":
-        """The single-valued attributes, as one row."""
+        """Return the result's single-valued attributes as a table of one row.
+
+        Returns
+        -------
+        pandas.DataFrame
+            A column for each attribute. An interval becomes `conf_low` and `conf_high`.
+
+        Examples
+        --------
+        >>> import resem_dsl as rd
+        >>> nsw = rd.example_data("nsw")
+        >>> result = rd.analyze("Assign(CRE(185))", nsw, outcome="re78", treatment="treat")
+        >>> result.to_frame()[["estimate", "conf_low", "conf_high"]].round(1)
+           estimate  conf_low  conf_high
+        0    1794.3     474.0     3114.7
+        """
         import pandas as pd
 
         values = {key: getattr(self, key) for key in self._KEYS}

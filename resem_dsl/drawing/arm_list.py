@@ -7,13 +7,13 @@ import numpy as np
 from resem_dsl.arrays import Array, Floats
 from resem_dsl.compiler.program import Program
 from resem_dsl.errors import shown, warn
-from resem_dsl.population.frame import Frame, groups_for
+from resem_dsl.population.frame import groups_for
 from resem_dsl.population.units import Units
 from resem_dsl.terms.labels import label_text
 
 
 def arm_columns(program: Program, arms: Array) -> dict[str, Array]:
-    """From each row's index among the arms, which is -1 if it has none. Gaps are None."""
+    """From each row's index among the arms, which is -1 if it has none. Missing values are None."""
     by_arm: dict[str, Any] = {"treated": (0, 1)} if len(program.arms) == 2 else {}
     if named := program.named_arms:
         by_arm["arm"] = named.labels
@@ -30,30 +30,33 @@ def with_ids(id: str, ids: Any, columns: dict[str, Any]) -> dict[str, Any]:
     return {id: ids, **renamed}
 
 
-def weight_columns(frame: Frame, study: Units) -> dict[str, Floats]:
-    """For each of the study's rows: its chance of being sampled, and its weight.
+def weight_columns(study: Units) -> dict[str, Floats]:
+    """For each of the study's rows: its inclusion probability, and its weight.
 
-    With several stages, the chance at each comes too. A `Weighted` sample has no known chances.
+    With several stages, the probability at each comes too. A `Weighted` sample has only weights.
     """
-    program, stages = frame.program, study.selections
-    if not stages:
-        chances = study.spread(frame.weigh(frame.codes(study)[None])[2][0])
-        return {"chance": chances, "weight": 1 / chances}
-    weights = np.prod([stage.weights for stage in stages], axis=0)
-    columns = {f"chance_{at + 1}": x.chances for at, x in enumerate(stages) if len(stages) > 1}
-    if program.stages[0].mechanism._is_given:
-        columns.pop("chance_1", None)
-        return columns | {"weight": weights}
-    return columns | {"chance": np.prod([x.chances for x in stages], axis=0), "weight": weights}
+    stages, columns = study.selections, dict[str, Floats]()
+    overall, weights = np.ones(len(study.rows)), np.ones(len(study.rows))
+    for at, stage in enumerate(stages):
+        is_given = not stage.probabilities.any()
+        overall = overall * stage.probabilities
+        weights = weights * (stage.weights if is_given else 1 / stage.probabilities)
+        if len(stages) > 1 and not is_given:
+            columns[f"chance_{at + 1}"] = stage.probabilities
+    if overall.any():
+        columns["chance"] = overall
+    return columns | {"weight": weights}
 
 
 def warn_of_empty_arms(program: Program, study: Units, arms: Array) -> None:
-    """Only a mechanism that leaves the counts to chance can give one."""
-    stage = program.stages[-1]
+    """Warn of an empty arm, which only a mechanism with random counts can give."""
+    stage = program.assignment
     blocks = groups_for(stage, study.groups(stage.groups))
-    for at, arm in np.argwhere(blocks.counts(arms, len(program.arms)) == 0)[:1]:
+    if len(wrong := np.argwhere(blocks.counts(arms, len(program.arms)) == 0)):
+        at, arm = wrong[0]
         where = f" in block {label_text(blocks.labels[at])}" if stage.groups else ""
         warn(
-            f"By chance, arm {shown(program.arms[arm])} is empty{where}, so this draw cannot be "
-            "analysed under this design. CRE(...) gives every arm its share."
+            f"Bernoulli assignment left arm {shown(program.arms[arm])} empty{where}, so this draw "
+            "cannot be analysed under this design. Use CRE(...), which fixes the size of every "
+            "arm."
         )

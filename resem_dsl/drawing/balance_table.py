@@ -4,10 +4,9 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from resem_dsl.compiler.program import Stage
+from resem_dsl.compiler.stage import Stage
 from resem_dsl.display.result import number
 from resem_dsl.drawing.stage_sampler import Choice, StageSampler, as_individuals
-from resem_dsl.population.units import Units
 
 if TYPE_CHECKING:
     import pandas as pd
@@ -17,16 +16,16 @@ _COLUMNS = ("stage", "covariate", "mean", "reference", "difference", "standardiz
 
 
 def balance_rows(
-    sampler: StageSampler, choice: Choice, units: Units | None
+    sampler: StageSampler, choice: Choice, on_totals: bool = False
 ) -> list[dict[str, Any]]:
-    """The figures of the individuals of `units`, which the stage split, or else of the units."""
-    stage, codes = sampler.stage, sampler.groups.codes
+    """The figures of the individuals that a stage split, or else of their clusters' totals."""
+    stage, codes, units = sampler.stage, sampler.groups.codes, sampler.units
     if not stage.balanced:
         return []
-    parts, n_parts = choice.by_unit(len(codes)), len(stage.split.parts)
+    parts, n_parts = choice.by_unit, len(stage.split.parts)
     weights = sampler.shares[codes] / sampler.groups.counts(parts, n_parts)[codes, parts]
-    weights, given = weights if sampler.chances is None else 1 / sampler.chances, None
-    if units is None or not (units.are_totals or sampler.chances is not None):
+    weights, given = weights if sampler.probabilities is None else 1 / sampler.probabilities, None
+    if on_totals or not (units.are_totals or sampler.probabilities is not None):
         values = sampler.matrix.take()
     else:
         units = as_individuals(stage, units)
@@ -59,7 +58,8 @@ def balance_frame(rows: list[Any]) -> "pd.DataFrame":
     import pandas as pd
 
     has_arms = any("arm" in row for row in rows)
-    return pd.DataFrame(rows, columns=[*_COLUMNS[:2], *["arm"] * has_arms, *_COLUMNS[2:]])
+    columns = [*_COLUMNS[:2], "arm", *_COLUMNS[2:]] if has_arms else list(_COLUMNS)
+    return pd.DataFrame(rows, columns=columns)
 
 
 def balance_cells(table: "pd.DataFrame") -> list[list[str]]:
@@ -68,4 +68,4 @@ def balance_cells(table: "pd.DataFrame") -> list[list[str]]:
         [*(x if isinstance(x, str) else "" for x in row[:-4]), *map(number, row[-4:])]
         for row in table.itertuples(index=False)
     ]
-    return [[*table.columns[:-1], "in sd"], *rows]
+    return [list(table.columns), *rows]

@@ -8,7 +8,7 @@ import attrs
 import numpy as np
 
 from resem_dsl.arrays import Array, Flags, Floats, Ints
-from resem_dsl.compiler.program import Stage
+from resem_dsl.compiler.stage import Stage
 from resem_dsl.data.identifiers import id_texts
 from resem_dsl.display.result import Result, number
 from resem_dsl.drawing.arm_list import arm_columns, weight_columns, with_ids
@@ -16,7 +16,11 @@ from resem_dsl.drawing.balance_table import balance_frame, balance_rows
 from resem_dsl.drawing.named_balance import named_rows, named_terms
 from resem_dsl.drawing.sampler import Choices, Sampler
 from resem_dsl.drawing.stage_sampler import Choice, StageSampler
+from resem_dsl.inputs import (
+    ColumnNames,
+)
 from resem_dsl.language.design import Design
+from resem_dsl.population.samples import Samples
 from resem_dsl.population.units import Units
 
 if TYPE_CHECKING:
@@ -28,12 +32,56 @@ def _figure(letter: str, name: str, doc: str) -> Any:
         choices = (x for stage, x in draw._stages if stage.role.letter == letter and stage.balanced)
         return getattr(next(choices, None), name, None)
 
-    return property(get, doc=f"{doc} None if the stage has no criterion or has not been drawn.")
+    return property(
+        get, doc=f"{doc}\n\nIt is None if the stage has no criterion or is not drawn yet."
+    )
 
 
 @attrs.frozen(eq=False, repr=False)
 class Draw(Result):
-    """One sample and its assignment. `plan.draw(seed=seed, index=index)` gives it again."""
+    """One realization of a design: which units were sampled, and the arm of each.
+
+    Get one from `Plan.draw`, `Plan.sample` or `Plan.assign`. Its arrays have an entry for each row
+    of the data, in the data's order. Two draws are equal if they sample the same rows and give them
+    the same arms.
+
+    `M_S` is the sample's imbalance: the distance between it and the population, by the sampling
+    criterion. `M_T` is the arms' imbalance, by the assignment criterion. With `tiers`, each is the
+    largest ratio of a tier's distance to its threshold.
+
+    Attributes
+    ----------
+    sampled : numpy.ndarray of bool
+        For each row of the data, whether it is in the study.
+    treated : numpy.ndarray of bool
+        For each row of the data, whether it is in any arm but the first, which is the control.
+    arm : numpy.ndarray of object
+        For each row of the data, the label of its arm, or None if it has none. Arms that the design
+        does not name are "control" and "treated".
+    seed : int
+        The seed, whether it was given or picked.
+    index : int
+        Which of the seed's draws this is. `plan.draw(seed, index=index)` repeats a draw that was
+        made in one step.
+
+    See Also
+    --------
+    record : Keep a draw, so that the study can go on and others can verify it.
+
+    Examples
+    --------
+    >>> import resem_dsl as rd
+    >>> design = "Survey(SRS(400)) >> Assign(CRE(160) | mahalanobis(meals) <= accept(0.1))"
+    >>> schools = rd.example_data("schools")
+    >>> draw = rd.compile_design(design, schools, id="school").draw(seed=7)
+    >>> draw
+    Draw with seed 7
+      sampled                400 of 6,194 units
+      treated                160 of 400 units
+      M_T (arms' imbalance)  distance 0.01134 <= threshold 0.01579, at try 3
+    >>> len(schools[draw.treated])
+    160
+    """
 
     _sampler: Sampler
     _choices: Choices
@@ -59,57 +107,64 @@ class Draw(Result):
         "search",
     )
 
-    M_S = _figure("S", "distance", "The sample's distance.")
-    a_S = _figure("S", "threshold", "The sampling threshold, as a number.")
-    J = _figure("S", "rank", "The rank of the sampling covariates.")
-    tries_S = _figure("S", "tries", "How many samples were tried.")
-    M_T = _figure("T", "distance", "The assignment's distance.")
-    a_T = _figure("T", "threshold", "The assignment threshold, as a number.")
-    K = _figure("T", "rank", "The rank of the assignment covariates in the sample.")
-    tries_T = _figure("T", "tries", "How many assignments were tried.")
+    M_S = _figure("S", "distance", "The sample's imbalance: its distance from the population.")
+    a_S = _figure("S", "threshold", "The threshold that `M_S` had to meet, as a number.")
+    J = _figure("S", "rank", "The number of linearly independent sampling covariates.")
+    tries_S = _figure("S", "tries", "The number of samples tried, or of steps in a walk.")
+    M_T = _figure("T", "distance", "The arms' imbalance: the distance between them.")
+    a_T = _figure("T", "threshold", "The threshold that `M_T` had to meet, as a number.")
+    K = _figure(
+        "T", "rank", "The number of linearly independent assignment covariates in the sample."
+    )
+    tries_T = _figure("T", "tries", "The number of assignments tried, or of steps in a walk.")
 
     @property
     def design(self) -> Design:
+        """The design that was drawn."""
         return self._sampler.program.design
 
     @property
     def search(self) -> dict[str, str]:
-        """By stage, what made it: "rejection" or "walk"."""
+        """How each stage was drawn, "rejection" or "walk", by the stage's name."""
         return {stage.role.name: stage.search for stage, _ in self._stages}
 
     @property
     def tiers(self) -> dict[str, list[tuple[float, float]]]:
-        """For each stage that has a criterion, each tier's distance and the most that it may be.
+        """Each tier's distance and threshold, as a list of pairs for each stage with a criterion.
 
-        For best_of, that is what large samples pass only once in ten thousand times.
+        The keys are stages' names, such as "assignment". For `best_of`, which has no threshold, the
+        second figure is the distance that the best draw exceeds only once in ten thousand times, in
+        large samples.
         """
         found = {}
-        for sampler, choice, _ in self._bound_stages():
-            if sampler.stage.balanced:
-                parts = choice.by_unit(len(sampler.groups.codes))
-                by_tier = sampler.observed(parts)[0].by_tier(sampler.positions(parts))
-                found[sampler.stage.role.name] = [(float(x[0]), limit) for x, limit in by_tier]
+        for sampler, choice in self._balanced_stages():
+            parts = choice.by_unit
+            by_tier = sampler.observed(parts)[0].by_tier(sampler.positions(parts))
+            found[sampler.stage.role.name] = [(float(x[0]), limit) for x, limit in by_tier]
         return found
 
     @property
     def n(self) -> int:
-        """The number of units, or clusters, in the study."""
+        """The number of units in the study.
+
+        It counts clusters if those were assigned, or if the design only samples clusters by `SRS`.
+        """
         return len(self._arms)
 
     @property
     def n1(self) -> int:
-        """The number of them that are treated: with named arms, in any but the first."""
+        """The number of treated units or clusters: with named arms, those in any but the first."""
         return int(np.count_nonzero(self._arms))
 
     @cached_property
     def sampled(self) -> Flags:
         """For each row of the data, in its given order, whether it is in the study."""
-        return self._by_row(self._enrolled)
+        return self._by_row(self._rows_in_study)
 
     @cached_property
     def treated(self) -> Flags:
-        """For each row of the data, whether it is in any arm but the first, the controls'."""
-        return self._by_row(self._enrolled[self._enrolled_arms > 0])
+        """For each row of the data, whether it is in any arm but the first, the control."""
+        return self._by_row(self._rows_in_study[self._study.spread(self._arms) > 0])
 
     @cached_property
     def arm(self) -> Array:
@@ -120,26 +175,72 @@ class Draw(Result):
 
     @property
     def chance(self) -> Floats:
-        """For each row of the data, its chance of being sampled, or NaN if it was not.
+        """For each row of the data, its inclusion probability, or NaN if it was not sampled.
 
-        Each stage's part in that is given the stages before it, and leaves out any criterion.
+        In a multistage sample, it is the product of each stage's probability given the earlier
+        stages. It does not allow for balance criteria. A `Weighted` sample has only weights, so
+        this is NaN throughout.
         """
         return self._weight_columns.get("chance", np.full(len(self.sampled), np.nan))
 
     @property
     def weight(self) -> Floats:
-        """For each row of the data, its sampling weight, or NaN if it was not sampled."""
+        """For each row of the data, its sampling weight, or NaN if it was not sampled.
+
+        It is the inverse of the inclusion probability, or comes from the weights of a `Weighted`
+        sample.
+        """
         return self._weight_columns["weight"]
 
     def to_dict(self) -> dict[str, Any]:
+        """Summarize the draw in plain numbers and text, as `--json` prints it.
+
+        Returns
+        -------
+        dict
+            `seed`, `index`, `n`, `n1`, `search`, and the criteria's figures: `M_S`, `a_S`, `J`,
+            `tries_S`, `M_T`, `a_T`, `K` and `tries_T`. With named arms, `counts` has each arm's
+            size.
+
+        Examples
+        --------
+        >>> import resem_dsl as rd
+        >>> design = "Survey(SRS(400)) >> Assign(CRE(160) | mahalanobis(meals) <= accept(0.1))"
+        >>> schools = rd.example_data("schools")
+        >>> draw = rd.compile_design(design, schools, id="school").draw(seed=7)
+        >>> draw.to_dict()["n1"]
+        160
+        """
         is_named = self._is_assigned and self._sampler.program.named_arms
         return super().to_dict() | ({"counts": self._counts} if is_named else {})
 
     def to_frame(self, *, weights: bool | None = None) -> "pd.DataFrame":
-        """A row for each row of the data: its id, `sampled`, and its arm (empty if unsampled).
+        """List every row of the data, with whether it was sampled and its arm.
 
-        The arm is `treated` if there are two, `arm` if they have names, and any factors' levels.
-        With `weights`, which a complex sample has by default, `chance` and `weight` follow.
+        Parameters
+        ----------
+        weights : bool, optional
+            Whether to add the inclusion probability, `chance`, and its inverse, `weight`. In a
+            multistage sample, `chance_1`, `chance_2` and so on are each stage's probability, given
+            the earlier stages. By default they are added only for a complex sample: one with
+            weights, unequal probabilities or stages on different units.
+
+        Returns
+        -------
+        pandas.DataFrame
+            The id, if there is one, and `sampled`. Once arms are assigned, it has `treated` if
+            there are two, `arm` if they are named, and a column for each factor of a factorial.
+            Those are missing for rows that were not sampled. A column with the same name as the id
+            gets the prefix `drawn_`.
+
+        Examples
+        --------
+        >>> import resem_dsl as rd
+        >>> design = "Survey(SRS(400)) >> Assign(CRE(160) | mahalanobis(meals) <= accept(0.1))"
+        >>> schools = rd.example_data("schools")
+        >>> draw = rd.compile_design(design, schools, id="school").draw(seed=7)
+        >>> list(draw.to_frame(weights=True).columns)
+        ['school', 'sampled', 'treated', 'chance', 'weight']
         """
         import pandas as pd
 
@@ -152,10 +253,36 @@ class Draw(Result):
             columns = with_ids(units.id, ids, columns)
         return pd.DataFrame(columns)
 
-    def balance(self, columns: Any = None) -> "pd.DataFrame":
-        """Each stage's covariate means, and their difference in standard deviations.
+    def balance(self, columns: ColumnNames | None = None) -> "pd.DataFrame":
+        """Tabulate covariate balance: the sample against the population, and arm against arm.
 
-        The covariates are each stage's criterion's, or any `columns` of the data, by name.
+        Parameters
+        ----------
+        columns : str or list of str, optional
+            Any columns of the data. Every category is then shown, a mean is over the rows that have
+            a value, and the share of missing values gets a row of its own. The default is the
+            covariates of each stage's criterion.
+
+        Returns
+        -------
+        pandas.DataFrame
+            A row for each `stage` and `covariate`, and with named arms for each `arm`. `mean` is
+            the sample's or the arm's, and `reference` is the population's or the first arm's.
+            `standardized` is their `difference` over the covariate's standard deviation. `plot` and
+            `report` take this table.
+
+        Examples
+        --------
+        >>> import resem_dsl as rd
+        >>> design = "Survey(SRS(400)) >> Assign(CRE(160) | mahalanobis(meals) <= accept(0.1))"
+        >>> schools = rd.example_data("schools")
+        >>> draw = rd.compile_design(design, schools, id="school").draw(seed=7)
+        >>> draw.balance(["meals", "ell"])[["stage", "covariate", "standardized"]].round(2)
+                stage covariate  standardized
+        0    sampling     meals         -0.02
+        1    sampling       ell          0.01
+        2  assignment     meals          0.01
+        3  assignment       ell          0.03
         """
         if columns is None:
             return balance_frame(self._balance_rows())
@@ -168,7 +295,9 @@ class Draw(Result):
                 rows = table[table["stage"] == sampler.first.stage.role.name].to_dict("records")
         is_given = sampler.program.stages[0].mechanism._is_given
         population = None if self._later or is_given else sampler.units
-        return balance_frame(rows + named_rows(sampler.frame, self._study, arms, population, terms))
+        return balance_frame(
+            rows + named_rows(sampler.program, self._study, arms, population, terms)
+        )
 
     def _columns(self, weights: bool | None) -> dict[str, Any]:
         """Those of its list, but for the id."""
@@ -176,35 +305,34 @@ class Draw(Result):
         columns: dict[str, Any] = {"sampled": self.sampled}
         if self._is_assigned:
             columns |= arm_columns(program, self._arm_by_row)
-        has_weights = program.is_complex if weights is None else weights
+        has_weights = self._study.weights is not None if weights is None else weights
         return columns | (self._weight_columns if has_weights else {})
 
     @cached_property
     def _weight_columns(self) -> dict[str, Floats]:
         units, columns = self._sampler.units, {}
-        for name, values in weight_columns(self._sampler.frame, self._study).items():
+        for name, values in weight_columns(self._study).items():
             columns[name] = np.full(len(units.table), np.nan)
-            columns[name][units.rows_of(self._enrolled)] = values
+            columns[name][self._rows_in_study] = values
             columns[name].flags.writeable = False
         return columns
 
     def _balance_rows(self, on_totals: bool = False) -> list[dict[str, Any]]:
+        stages = self._balanced_stages()
         return [
-            row
-            for stage, choice, units in self._bound_stages()
-            for row in balance_rows(stage, choice, None if on_totals else units)
+            row for sampler, choice in stages for row in balance_rows(sampler, choice, on_totals)
         ]
 
-    def _bound_stages(self) -> Iterator[tuple[StageSampler, Choice, Units]]:
-        """Each stage that has been drawn, on the units that it split."""
-        sampler = self._sampler
-        for depth, (stage, choice) in enumerate(self._stages):
-            if choice.among is not None:
-                yield StageSampler.on(stage, choice.among), choice, choice.among
-            elif depth:
-                yield StageSampler.of_study(sampler.frame, self._study), choice, self._study
+    def _balanced_stages(self) -> Iterator[tuple[StageSampler, Choice]]:
+        """Each stage that has a criterion and has been drawn, on the units that it split."""
+        for at, (stage, choice) in enumerate(self._stages):
+            if not stage.balanced:
+                continue
+            if at == 0:
+                yield self._sampler.first, choice
             else:
-                yield sampler.first, choice, sampler.units
+                sample = self._samples[at][0] if stage.split.drops else self._study
+                yield StageSampler.on(stage, sample), choice
 
     def __eq__(self, other: object) -> bool:
         """Draws are equal when they sample the same rows and give them the same arms."""
@@ -220,11 +348,9 @@ class Draw(Result):
     @property
     def _arm_by_row(self) -> Array:
         """As an index, with -1 for none."""
-        units = self._sampler.units
-        by_unit, by_row = (np.full(size, -1, np.int8) for size in (len(units), len(units.table)))
+        by_row = np.full(len(self._sampler.units.table), -1, np.int8)
         if self._is_assigned:
-            by_unit[self._enrolled] = self._enrolled_arms
-            by_row[units.rows] = units.spread(by_unit)
+            by_row[self._rows_in_study] = self._study.spread(self._arms)
         return by_row
 
     @property
@@ -241,29 +367,40 @@ class Draw(Result):
     def _is_assigned(self) -> bool:
         return len(self._stages[-1][0].split.kept) > 1
 
+    @cached_property
+    def _samples(self) -> list[Samples]:
+        """The sample that reached each stage, and then the study's."""
+        return self._sampler.samples_along(self._choices)
+
+    @cached_property
+    def _sample(self) -> Units:
+        return self._samples[-1][0]
+
     @property
-    def _enrolled(self) -> Ints:
-        kept = self._sampler.kept(self._choices)
-        return np.arange(len(self._sampler.units)) if kept is None else kept
+    def _rows_in_study(self) -> Ints:
+        """Those of the population's table, in the order of their ids."""
+        return self._sample.rows
+
+    @cached_property
+    def _study(self) -> Units:
+        """The units in the study, with every column that is known for them."""
+        if self._later is not None:
+            return self._later
+        if self._sample.weights is None:
+            # Records hold the balance with any missing values filled by the sample's own means.
+            return self._sample.detached()
+        return self._sample.in_clusters(
+            self._sampler.program.clusters if self._is_assigned else None
+        )
 
     @property
     def _arms(self) -> Array:
-        """The arm of each of the study's units, as an index."""
-        return self._sampler.arms(self._choices)
+        """The arm of each of the study's units. Before any are assigned, all are in the first."""
+        return self._choices[-1].by_unit if self._is_assigned else np.zeros(len(self._study), int)
 
-    @property
-    def _enrolled_arms(self) -> Array:
-        """In a complex sample, `_enrolled` are rows even where clusters are assigned."""
-        return self._study.spread(self._arms) if self._sampler.program.is_complex else self._arms
-
-    @property
-    def _study(self) -> Units:
-        """The units in the study, with every column that is known for them."""
-        return self._later or self._sampler.study(self._choices)
-
-    def _by_row(self, units: Ints) -> Flags:
+    def _by_row(self, rows: Ints) -> Flags:
         flags = np.zeros(len(self._sampler.units.table), dtype=bool)
-        flags[self._sampler.units.rows_of(units)] = True
+        flags[rows] = True
         flags.flags.writeable = False
         return flags
 
@@ -271,28 +408,30 @@ class Draw(Result):
         return f"Draw with seed {self.seed}" + (f", number {self.index}" if self.index else "")
 
     def _rows(self) -> list[tuple[str, str]]:
-        program, rows, among = self._sampler.program, [], len(self._sampler.units)
-        for stage, choice in self._stages:
-            among = among if choice.among is None else len(choice.among)
-            sizes = [(stage.role.verb, self.n1, self.treated.sum())]
-            if stage.split.drops:
-                people = self.sampled.sum() if choice.kept is None else len(choice.kept.rows)
-                sizes = [(stage.role.verb, choice.count, people)]
-            elif program.named_arms:
-                sizes = [(arm, n, (self.arm == arm).sum()) for arm, n in self._counts.items()]
-            for name, count, people in sizes:
-                is_grouped = stage.mechanism.clusters and (people > count or choice.among is None)
-                people = f" ({people:,} individuals)" if is_grouped else ""
-                rows.append((name, f"{count:,} of {among:,} {stage.unit_word}{people}"))
+        rows = []
+        for at, (stage, choice) in enumerate(self._stages):
+            for name, count, people in self._sizes(at):
+                text = f"{count:,} of {choice.among:,} {stage.unit_word}"
+                rows.append((name, f"{text} ({people:,} individuals)" if people > count else text))
             if stage.balanced:
-                how = "after a walk of {:,} steps" if stage.walks else "at try {:,}"
-                test = f" <= {number(choice.threshold)}, {how.format(choice.tries)}"
-                test = test if np.isfinite(choice.threshold) else ""
-                test = (
-                    f", the best of {stage.criterion._best_of:,}"
-                    if stage.criterion._is_ranked
-                    else test
-                )
-                rows.append((f"M_{stage.role.letter}", number(choice.distance) + test))
-            among = self.n
+                rows.append((stage.role.distance_label, _distance_text(stage, choice)))
         return rows
+
+    def _sizes(self, at: int) -> list[tuple[str, int, int]]:
+        """For each part that a stage kept, its name and its numbers of units and individuals."""
+        stage, choice = self._stages[at]
+        if stage.split.drops:
+            return [(stage.role.verb, choice.count, len(self._samples[at + 1][0].rows))]
+        if stage.mechanism._arms:
+            return [(arm, n, int((self.arm == arm).sum())) for arm, n in self._counts.items()]
+        return [(stage.role.verb, self.n1, int(self.treated.sum()))]
+
+
+def _distance_text(stage: Stage, choice: Choice) -> str:
+    distance = f"distance {number(choice.distance)}"
+    if stage.criterion._is_ranked:
+        return f"{distance}, the best of {stage.criterion._best_of:,} draws"
+    if not np.isfinite(choice.threshold):
+        return distance
+    how = f"after a walk of {choice.tries:,} steps" if stage.walks else f"at try {choice.tries:,}"
+    return f"{distance} <= threshold {number(choice.threshold)}, {how}"

@@ -13,7 +13,7 @@ _MOST_CANDIDATES = 3_000_000
 
 def is_enumerable(search: Search, draws: int) -> bool:
     """Whether listing the candidates is no more work than searching for `draws` of them."""
-    most = max(draws, min(draws / max(search.chance, 1e-12), _MOST_CANDIDATES))
+    most = max(draws, min(draws / max(search.probability, 1e-12), _MOST_CANDIDATES))
     cells = search.log_candidates + math.log(search.layout.drawn)
     is_small = search.log_candidates <= math.log(most + 0.5) and cells <= math.log(5e7)
     return is_small and search.is_uniform

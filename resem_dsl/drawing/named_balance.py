@@ -7,12 +7,13 @@ import attrs
 import numpy as np
 
 from resem_dsl.arrays import Array, Floats
-from resem_dsl.compiler.program import Stage
+from resem_dsl.compiler.program import Program
+from resem_dsl.compiler.stage import Stage
 from resem_dsl.data.column import Labels
 from resem_dsl.drawing.balance_table import balance_row
 from resem_dsl.errors import DataError, DesignError, shown
-from resem_dsl.population.encoding import GAP, encode, variable
-from resem_dsl.population.frame import Frame, groups_for
+from resem_dsl.population.encoding import MISSING, encode, variable
+from resem_dsl.population.frame import groups_for
 from resem_dsl.population.units import Units
 from resem_dsl.terms.covariates import Given, Named, terms_of
 
@@ -21,8 +22,8 @@ def named_terms(columns: Any) -> list[Named]:
     terms = terms_of(columns)
     if not terms:
         raise DesignError(
-            "The balance table has no columns, and the design has no covariates to stand in. Name "
-            "some (--column)."
+            "The balance table has no columns, and the design has no covariates to use by "
+            "default. Name the columns to compare with columns= (--column)."
         )
     if any(not isinstance(term, Named) for term in terms):
         given = "arrays" if any(isinstance(term, Given) for term in terms) else shown(columns)
@@ -33,19 +34,19 @@ def named_terms(columns: Any) -> list[Named]:
 
 
 def named_rows(
-    frame: Frame, study: Units, arms: Array | None, population: Units | None, terms: list[Named]
+    program: Program, study: Units, arms: Array | None, population: Units | None, terms: list[Named]
 ) -> list[dict[str, Any]]:
     """The sample against the `population`, where that has the column, and arm against first arm.
 
     Units count with their weights in the analysis. A mean is over those that have a value.
     """
-    program, rows = frame.program, list[dict[str, Any]]()
-    weights = frame.weigh(frame.codes(study)[None])[1][0]
+    rows, weights = list[dict[str, Any]](), study.strata.weights
     given = 1.0 if study.weights is None else study.weights
-    for stage in program.samplings[:1] if population is not None else ():
-        rows += _sample_rows(stage, study, study.spread(weights) * given, population, terms)  # type: ignore[arg-type]
+    if program.samplings and population is not None:
+        stage = program.stages[0]
+        rows += _sample_rows(stage, study, study.spread(weights) * given, population, terms)
     if arms is not None:
-        stage = program.stages[-1]
+        stage = program.assignment
         blocks = groups_for(stage, study.groups(stage.groups))
         counts = blocks.counts(arms, len(program.arms))
         weights = weights * blocks.sizes[blocks.codes] / counts[blocks.codes, arms]
@@ -70,8 +71,8 @@ def _sample_rows(
     is_sampled = np.isin(population.rows, study.rows)
     for term in (term for term in terms if term.name in population.table):
         values = variable(term, population.column(term))
-        gaps = values.codes < 0 if isinstance(values, Labels) else np.isnan(values)
-        if gaps[population.rows[~is_sampled]].all() and not is_sampled.all():
+        is_missing = values.codes < 0 if isinstance(values, Labels) else np.isnan(values)
+        if is_missing[population.rows[~is_sampled]].all() and not is_sampled.all():
             continue  # It was collected from the sample alone.
         for name, values in _variables(term, population):
             everyone = values[population.rows]
@@ -82,16 +83,20 @@ def _sample_rows(
 
 
 def _variables(term: Named, units: Units) -> list[tuple[str, Floats]]:
-    """By row of the table, with NaN for gaps: a number, or each category; and any gaps' share."""
+    """By row, with NaN if missing: a number or each category, then any mark of the missing."""
     encoded = encode(attrs.evolve(term, is_filled=True), units.column(term), units.rows, {})
     columns = dict(zip(encoded.names, encoded.columns, strict=True))
     if encoded.left_out is not None:
         columns = {f"{term.name}[{encoded.levels[0]}]": encoded.left_out, **columns}
-    gaps = columns.pop(f"{term.name}[({GAP})]" if encoded.levels else f"{term.name}[{GAP}]", None)
-    if gaps is None:
+    is_missing = columns.pop(
+        f"{term.name}[({MISSING})]" if encoded.levels else f"{term.name}[{MISSING}]", None
+    )
+    if is_missing is None:
         return [(name, 1.0 * values) for name, values in columns.items()]
-    found = [(name, np.where(gaps, np.nan, values)) for name, values in columns.items()]
-    return found + [(f"{term.name}[{GAP}]", 1.0 * gaps)] * bool(gaps[units.rows].any())
+    found = [(name, np.where(is_missing, np.nan, values)) for name, values in columns.items()]
+    if is_missing[units.rows].any():
+        found.append((f"{term.name}[{MISSING}]", 1.0 * is_missing))
+    return found
 
 
 def _mean(values: Floats, weights: Floats) -> float:

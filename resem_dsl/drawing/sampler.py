@@ -1,83 +1,85 @@
 """A program bound to its population: its stages, one after the other or together."""
 
 import math
-from collections.abc import Sequence
 from functools import cached_property
+from itertools import pairwise
+from typing import NamedTuple
 
 import attrs
 import numpy as np
 
-from resem_dsl.arrays import Array, Ints
-from resem_dsl.compiler.program import Program, Stage
-from resem_dsl.drawing.many_samples import choose_each
+from resem_dsl.compiler.program import Program
+from resem_dsl.compiler.stage import Stage
+from resem_dsl.drawing.advance import Step
+from resem_dsl.drawing.listed_stages import listed_depth, unlisted
 from resem_dsl.drawing.shaped_search import PILOT_DRAWS
-from resem_dsl.drawing.stage_sampler import Choice, StageSampler
-from resem_dsl.errors import EmptyArm, NoAcceptableDraw, ResemError
-from resem_dsl.mechanisms.quotas import Quotas
-from resem_dsl.population.frame import Frame, as_analysed, feasible_quotas, groups_for
-from resem_dsl.population.units import Groups, Matrix, Units
+from resem_dsl.drawing.stage_sampler import NO_CHOICE, Choice, Seeds, StageSampler
+from resem_dsl.errors import DataError, NoAcceptableDraw, ResemError
+from resem_dsl.population.frame import Frame, as_analysed
+from resem_dsl.population.samples import Samples
+from resem_dsl.population.units import Units
 
 # A draw's stages so far. Each one chooses among the units that the one before it kept.
 Choices = tuple[Choice, ...]
 
-NO_CHOICE = Choice(None, 1, math.inf, math.inf, 0, 0)
+
+class Drawn(NamedTuple):
+    """Each draw's choices, and the `samples` of the draws that `succeeded` at every stage."""
+
+    choices: list[Choices]
+    succeeded: list[int]
+    samples: Samples
 
 
 @attrs.frozen(eq=False)
 class Sampler:
     program: Program
     units: Units
-    _bound: dict[int, tuple[Groups, Matrix]] = attrs.field(factory=dict, init=False)
-    _latest: dict[int, tuple[Groups, Quotas]] = attrs.field(factory=dict, init=False)
 
     @cached_property
-    def first(self) -> StageSampler:
-        """The first stage, which splits the whole population."""
-        stage = self.program.stages[0]
-        groups = groups_for(stage, self.units.groups(stage.groups))
-        matrix = self.units.matrix(stage.balanced, on_means=stage.on_means)
-        quotas = feasible_quotas(stage, groups.labels, groups.sizes)
-        return StageSampler(stage, quotas, groups, matrix)
+    def _first_step(self) -> Step:
+        return Step.on(self.program.stages[0], self.units)
 
     @property
+    def first(self) -> StageSampler:
+        """The first stage, which splits the whole population."""
+        return self._first_step.sampler()
+
+    @cached_property
     def population(self) -> Units:
-        """The units over which means are meant."""
-        return self.units
+        """The units over which means are meant. A Weighted sample stands for its population."""
+        if not self.program.stages[0].mechanism._is_given:
+            return self.units
+        everyone = attrs.evolve(NO_CHOICE, chosen=np.arange(len(self.first.units)))
+        return self._first_step.kept([everyone])[0]
 
     @cached_property
     def frame(self) -> Frame:
         return Frame.of(self.program, self.units)
 
-    @cached_property
-    def strata(self) -> Ints:
-        return self.units.groups(self.program.strata).codes
-
-    @cached_property
-    def size(self) -> int:
-        """The number of units in the study."""
-        return self.program.sample_size or len(self.units)
-
-    def run(
-        self,
-        seed: int,
-        indices: Sequence[int],
-        max_tries: int | None,
-        *,
-        must_succeed: bool,
-        depth: int | None = None,
-    ) -> list[Choices]:
-        """The draws with these `indices`, of all stages or of the first `depth`.
-
-        Unless they `must_succeed`, some stages may choose nothing.
-        """
+    def run(self, seeds: Seeds, depth: int | None = None) -> Drawn:
+        """Draw all the stages, or the first `depth`."""
+        self.require_listed(depth)
         if self.program.is_joint:
-            return [self._together(seed, index, max_tries, must_succeed) for index in indices]
-        first = self.first.choose(seed, indices, max_tries, must_succeed=must_succeed)
-        draws: list[Choices] = [(choice,) for choice in first]
-        for _ in self.program.stages[1:depth]:
-            later = self._next(draws, seed, indices, max_tries, must_succeed)
-            draws = [(*choices, choice) for choices, choice in zip(draws, later, strict=True)]
-        return draws
+            draws = [self._together(seeds.take([at])) for at in range(len(seeds.indices))]
+            return self._followed(draws)
+        draws = [() for _ in seeds.indices]
+        going, samples = list(range(len(draws))), self._first_step.samples
+        for stage in self.program.stages[:depth]:
+            choices = dict[int, Choice]()
+            if going:
+                found, samples = self._step(stage, samples).advance(seeds.take(going))
+                choices = dict(zip(going, found, strict=True))
+            draws = [(*earlier, choices.get(at, NO_CHOICE)) for at, earlier in enumerate(draws)]
+            going = [at for at in going if choices[at].chosen is not None]
+        return Drawn(draws, going, samples)
+
+    def samples_along(self, choices: Choices) -> list[Samples]:
+        """The sample that reached each stage of a draw, and then the one that it left."""
+        samples = [self._first_step.samples]
+        for stage, choice in zip(self.program.stages, choices, strict=False):
+            samples.append(self._step(stage, samples[-1]).kept([choice]))
+        return samples
 
     def as_analysed(self, method: str) -> "Sampler":
         """With the program that `method` analyses. Its draws are the same."""
@@ -95,55 +97,32 @@ class Sampler:
             for stage, size in zip(stages, sizes, strict=True)
         )
         try:
-            draws = self._with(lighter).run(0, range(5), None, must_succeed=True)
+            draws = self._with(lighter).run(Seeds(0, range(5))).choices
         except ResemError:  # Whatever draws from it will say why.
             return self
         reached = np.median([[choice.distance for choice in draw] for draw in draws], 0).tolist()
         return self._with(tuple(map(Stage.having_reached, stages, reached, sizes)))
 
-    def _with(self, stages: tuple[Stage, ...]) -> "Sampler":
-        return type(self)(attrs.evolve(self.program, stages=stages), self.units)
-
-    def kept(self, choices: Choices) -> Array | None:
-        """The units that are still in the study after `choices`, or None if all are."""
-        units = None
-        for stage, choice in zip(self.program.stages, choices, strict=False):
-            if stage.split.drops:
-                units = choice.chosen if units is None else units[choice.chosen]
-        return units
-
-    def study(self, choices: Choices) -> Units:
-        """The units that are still in the study after `choices`."""
-        kept = self.kept(choices)
-        return self.units.subset(np.arange(len(self.units)) if kept is None else kept)
-
-    def completed(self, choices: Choices) -> Choices:
-        """`choices`, with whatever was left out to store them."""
-        return choices
-
     def require_listed(self, depth: int | None = None) -> None:
-        """Only the first stage samples, and binding it has checked its units."""
+        """Refuse a frame that does not list the units of the first `depth` stages."""
+        for stage, reason in self._unlisted[: None if depth is None else depth - 1]:
+            if reason:
+                raise DataError(
+                    f"The stage Survey({stage.mechanism}) cannot be drawn from this data: "
+                    f"{reason}. Give a row for each unit of the last stage. Or draw one stage at "
+                    "a time: sample, keep the record, and sample again from the record and a "
+                    "listing of the units in the sampled clusters."
+                )
 
-    @property
+    @cached_property
     def listed_depth(self) -> int:
         """How many of the sampling stages have their units listed in the population."""
-        return len(self.program.samplings)
-
-    def arms(self, choices: Choices) -> Array:
-        """The arm of each unit in the study. Before any are assigned, all are in the first."""
-        if len(self.program.stages[len(choices) - 1].split.kept) == 1:
-            return np.zeros(self.size, np.uint8)
-        return choices[-1].by_unit(self.size)
+        return listed_depth(self.program, 1, self.units)
 
     def samples_like(self, other: "Sampler") -> bool:
         """Whether a sample of this one's is a sample of the other's."""
-        one, two = self.program.stages[0], other.program.stages[0]
-        same_stage = (one.split, one.groups) == (two.split, two.groups)
-        return (
-            same_stage
-            and not other.program.is_complex
-            and np.array_equal(self.units.rows, other.units.rows)
-        )
+        ours, theirs = ([x.mechanism for x in own.program.samplings] for own in (self, other))
+        return ours == theirs and np.array_equal(self.units.rows, other.units.rows)
 
     def prepare(self) -> None:
         """Whiten the population now, so that threads share the result instead of each making it."""
@@ -151,97 +130,69 @@ class Sampler:
 
     def chunk_size(self, size: int) -> int:
         """Draws for one task: few enough to share out, and many enough to be cheap."""
-        return int(np.clip(min(size // 32, 2**16 // self.size), 1, 128))
+        return int(np.clip(min(size // 16, 2**16 / self.study_size), 1, 128))
 
-    def _after(self, choices: Choices, must_succeed: bool) -> StageSampler | None:
-        """The stage after `choices`, if they succeeded and left groups that it can split."""
-        if choices[-1].chosen is None:
-            return None
-        depth, units, weights = len(choices), self.kept(choices), None
-        assert units is not None
-        stage = self.program.stages[depth]
-        if depth not in self._bound:
-            matrix = self.units.matrix(stage.balanced, for_distance=True, on_means=stage.on_means)
-            self._bound[depth] = self.units.groups(stage.groups), matrix
-        if self.program.is_weighted:
-            weights = self.frame.weigh(self.strata[units][None])[1][0]
-        try:
-            groups, quotas = self._grouped(depth, units)
-        except EmptyArm:
-            if must_succeed:
-                raise
-            return None
-        return StageSampler(stage, quotas, groups, self._bound[depth][1], units, weights)
+    @property
+    def study_size(self) -> int:
+        """About how many of the population's units the first stage keeps."""
+        if not self.first.stage.split.drops:
+            return len(self.units)
+        share = self.first.quotas.expected[:, 1].sum() / len(self.first.units)
+        return max(round(share * len(self.units)), 1)
 
-    def _grouped(self, depth: int, units: Array) -> tuple[Groups, Quotas]:
-        """Without blocks, and in many stratified designs, every sample has the same quotas."""
-        every, latest = self._bound[depth][0], self._latest.get(depth)
-        if latest and len(every.labels) == 1:
-            return latest
-        stage = self.program.stages[depth]
-        groups = groups_for(stage, every.take(units))
-        if latest and latest[1].labels == groups.labels:  # noqa: SIM102
-            if np.array_equal(latest[1].sizes, groups.sizes):
-                return groups, latest[1]
-        quotas = feasible_quotas(stage, groups.labels, groups.sizes)
-        self._latest[depth] = groups, quotas
-        return groups, quotas
+    @cached_property
+    def _unlisted(self) -> list[tuple[Stage, str]]:
+        """Each later sampling stage, with any reason why it cannot be drawn from this frame."""
+        pairs = pairwise(self.program.samplings)
+        return [(stage, unlisted(earlier, stage, self.units)) for earlier, stage in pairs]
 
-    def _next(
-        self,
-        draws: Sequence[Choices],
-        seed: int,
-        indices: Sequence[int],
-        max_tries: int | None,
-        must_succeed: bool,
-    ) -> list[Choice]:
-        stages = {}
-        for index, choices in zip(indices, draws, strict=True):
-            if stage := self._after(choices, must_succeed):
-                stages[index] = stage
-        quick = choose_each(list(stages.values()), seed, list(stages), max_tries) if stages else []
-        found = {
-            index: choice or stage.choose(seed, [index], max_tries, must_succeed=must_succeed)[0]
-            for (index, stage), choice in zip(stages.items(), quick, strict=True)
-        }
-        return [found.get(index, NO_CHOICE) for index in indices]
+    def _with(self, stages: tuple[Stage, ...]) -> "Sampler":
+        return Sampler(attrs.evolve(self.program, stages=stages), self.units)
 
-    def _together(
-        self, seed: int, index: int, max_tries: int | None, must_succeed: bool
-    ) -> Choices:
+    def _step(self, stage: Stage, samples: Samples) -> Step:
+        return self._first_step if stage is self.program.stages[0] else Step(stage, samples)
+
+    def _followed(self, draws: list[Choices]) -> Drawn:
+        """The samples of joint draws, whose one sampling stage is the first."""
+        succeeded = [at for at, choices in enumerate(draws) if choices[-1].chosen is not None]
+        return Drawn(draws, succeeded, self._first_step.kept([draws[at][0] for at in succeeded]))
+
+    def _together(self, seeds: Seeds) -> Choices:
         """Give each acceptable sample one assignment, and start again if that is not acceptable.
 
         This is rejection sampling of the pair: a bad sample's assignment need never be drawn.
         """
-        attempts, most, sample_tries, best = 0, max_tries or 1, 0, math.inf
+        attempts, most, sample_tries, best = 0, seeds.max_tries or 1, 0, math.inf
         while attempts < most:
-            attempt, attempts = f" {attempts}", attempts + 1
-            (sample,) = self.first.choose(
-                seed, [index], max_tries, must_succeed=must_succeed, attempt=attempt
-            )
-            second = self._after((sample,), must_succeed)
-            if second is None:
+            own, attempts = seeds._replace(attempt=f" {attempts}"), attempts + 1
+            (sample,), kept = self._first_step.advance(own)
+            if sample.chosen is None:
+                return sample, NO_CHOICE
+            second = Step(self.program.assignment, kept)
+            (choice,) = second.choose(own._replace(max_tries=1, must_succeed=False))
+            if choice is NO_CHOICE:
+                if seeds.must_succeed:
+                    second.sampler()  # Raises, with the reason why it cannot be split.
                 return sample, NO_CHOICE
             sample_tries += sample.tries
-            (choice,) = second.choose(seed, [index], 1, must_succeed=False, attempt=attempt)
             if choice.chosen is not None:
                 sample = attrs.evolve(sample, tries=sample_tries)
                 return sample, attrs.evolve(choice, tries=attempts)
-            if attempts == 1 and max_tries is None:
-                most = self._joint_limit(second)
+            if attempts == 1 and seeds.max_tries is None:
+                most = self._joint_limit(second.sampler())
             best = min(best, choice.distance)
-        if must_succeed and second is not None:
-            raise second.typical.failure(attempts, best)
+        if seeds.must_succeed:
+            raise second.sampler().typical.failure(attempts, best)
         return sample, attrs.evolve(NO_CHOICE, tries=attempts)
 
     def _joint_limit(self, second: StageSampler) -> int:
-        samples_needed = 1 / max(second.typical.chance, 1e-300)
+        samples_needed = 1 / max(second.typical.probability, 1e-300)
         if samples_needed > 1e5:
             raise NoAcceptableDraw(
-                f"The thresholds are hopeless for single_stage: a draw needs about "
-                f"{samples_needed:.2g} acceptable samples. Use two stages, which have the same "
-                "limit law, or relax the assignment threshold."
+                "The thresholds are too strict for single_stage: a draw needs about "
+                f"{samples_needed:.2g} acceptable samples. Relax the assignment threshold, or "
+                "drop single_stage: the estimate has the same asymptotic distribution without it."
             )
         self.first.typical.default_max_tries(times=samples_needed)
-        likely = 1 / max(second.typical.likely_chance, 1e-300)
+        likely = 1 / max(second.typical.likely_probability, 1e-300)
         return math.ceil(max(30 * samples_needed, 30 * min(likely, 1e4), 2000))

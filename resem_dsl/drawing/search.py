@@ -4,12 +4,12 @@ import math
 from functools import cached_property
 
 import attrs
-import numpy as np
 from scipy import special
 
 from resem_dsl.arrays import Array, Floats, Ints, Words
-from resem_dsl.compiler.program import Stage
+from resem_dsl.compiler.stage import Stage
 from resem_dsl.errors import NoAcceptableDraw
+from resem_dsl.kernels.arguments import Searches, StoppingRule
 from resem_dsl.kernels.metric import Layout, Metric
 from resem_dsl.laws.ball import Ball, cutoff_of
 from resem_dsl.runtime.chunks import check_stop
@@ -33,7 +33,7 @@ class Found:
 
 @attrs.frozen(eq=False)
 class Search:
-    """By rejection, for a ball. `metric` gives the whitened imbalance."""
+    """Rejection sampling for a spherical region. `metric` gives the whitened imbalance."""
 
     stage: Stage
     metric: Metric
@@ -51,7 +51,7 @@ class Search:
         return self.stage.region(self.rank).threshold
 
     def limit(self, distance: float) -> float:
-        """The most that its draws' distances are at all likely to be, to judge `distance` by."""
+        """The largest plausible distance of one of its draws, to judge `distance` by."""
         return self.threshold
 
     @property
@@ -61,8 +61,8 @@ class Search:
 
     @property
     def nominal(self) -> float:
-        """The share of tries that should succeed, or 1 if its tries are not for that."""
-        return self.stage.region(self.rank).chance
+        """The share of tries that should succeed, or 1 if it keeps the best of them."""
+        return self.stage.region(self.rank).probability
 
     def distance(self, chosen: Array) -> Floats:
         return self.metric.distance(chosen)
@@ -74,36 +74,36 @@ class Search:
         return self.distance(chosen) <= cutoff_of(self.threshold)
 
     @cached_property
-    def chance(self) -> float:
+    def probability(self) -> float:
         """The share of candidates that large-sample theory expects to be accepted."""
-        chance = self.stage.region(self.rank).chance
-        if self.layout.pair is not None:  # The parts that are held use up some of the threshold.
+        probability = self.stage.region(self.rank).probability
+        if self.layout.pair is not None:  # The arms that are held use up some of the threshold.
             room = max(self.threshold - self.metric.held_distance, 0)  # type: ignore[attr-defined]
-            chance = max(Ball(self.rank, room).chance, chance / 100)
-        return chance
+            probability = max(Ball(self.rank, room).probability, probability / 100)
+        return probability
 
     @cached_property
-    def likely_chance(self) -> float:
-        """`chance`, or less where the covariates are many for the units.
+    def likely_probability(self) -> float:
+        """The acceptance probability, which is lower where there are few units for each covariate.
 
         The distance over its degrees of freedom is Pillai's trace, which is close to a multiple of
-        a Beta variable, and with two parts is the R squared of a regression.
+        a Beta variable, and with two arms is the R squared of a regression.
         """
         counts = self.layout.counts
         free, (fewer, more) = counts.sum() - len(counts), sorted([self.rank, counts.shape[1] - 1])
         if not fewer or free <= more or self.layout.pair is not None:
-            return self.chance
+            return self.probability
         shape, share = (
             (fewer * more / 2, fewer * (free - more) / 2),
             self.threshold / (fewer * free),
         )
-        return min(self.chance, float(special.betainc(*shape, min(share, 1))))
+        return min(self.probability, float(special.betainc(*shape, min(share, 1))))
 
-    def holding(self, parts: Array, pair: tuple[int, int], seed: int) -> "Search":
-        """The search that keeps `parts` as they are, but for the units of `pair`."""
+    def holding(self, arms: Array, pair: tuple[int, int], seed: int) -> "Search":
+        """The search that keeps `arms` as they are, but for the units of `pair`."""
         if self.layout.counts.shape[1] == 2:
             return self
-        layout = attrs.evolve(self.layout, held=parts, pair=pair)
+        layout = attrs.evolve(self.layout, held=arms, pair=pair)
         return attrs.evolve(self, metric=attrs.evolve(self.metric, layout=layout))
 
     @cached_property
@@ -115,29 +115,29 @@ class Search:
 
     @cached_property
     def expected_tries(self) -> float:
-        """If the candidates are few, trying them all settles the matter, whatever the theory."""
-        tries = 1 / max(self.chance, 1e-300)
+        """The tries that a search should need: at most the number of candidates, if few."""
+        tries = 1 / max(self.probability, 1e-300)
         is_small = self.log_candidates < math.log(_FEW_CANDIDATES)
         return min(tries, math.exp(self.log_candidates)) if is_small else tries
 
     def default_max_tries(self, times: float = 1.0) -> int:
-        """A bound that a sound search all but never meets. Refuses a hopeless threshold.
+        """A number of tries that a feasible search almost never needs. Refuses a hopeless one.
 
         `times` is how many such searches one draw needs.
         """
         work = self.metric.work
         if self.expected_tries * times * work > HOPELESS_WORK:
             raise NoAcceptableDraw(
-                f"The {self.stage.role.name} threshold is hopeless: about "
-                f"{self.chance / times:.2g} of candidates meet it with {self.rank} covariates, so "
-                f"the search was not started. {self._advice()}{self._walk_advice()} To search all "
-                "the same, pass max_tries=."
+                f"The {self.stage.role.name} threshold is too strict: its acceptance probability "
+                f"is about {self.probability / times:.2g} with {self.rank} covariates, so the "
+                f"search was not started. {self._advice()}{self._walk_advice()} To search all the "
+                "same, pass max_tries=."
             )
         # Small samples can accept far fewer than the nominal share, so cheap searches go on longer.
         patient = min(2e5, _PATIENT_WORK / work, 30 * math.exp(min(self.log_candidates, 20)))
         likely = self.expected_tries
         if self.log_candidates >= math.log(_FEW_CANDIDATES):
-            likely = min(1 / max(self.likely_chance, 1e-300), HOPELESS_WORK / work / 10)
+            likely = min(1 / max(self.likely_probability, 1e-300), HOPELESS_WORK / work / 10)
         return math.ceil(max(30 * self.expected_tries, 30 * likely, patient))
 
     def run(self, states: Words, max_tries: int, **options: bool) -> Found:
@@ -155,26 +155,23 @@ class Search:
         find_best: bool = False,
         stop_at_failure: bool = False,
     ) -> Found:
-        """It moves `states` on."""
-        size = len(states)
-        chosen = np.zeros((size, self.layout.drawn), np.uint32)
-        distances, tries = np.full(size, np.inf), np.zeros(size, np.int64)
-        is_screened = size * min(self.expected_tries, max_tries) > 20 and self.chance < 0.5
+        """The outcome of a rejection search from each of `states`, which it moves on."""
+        size, rule = len(states), StoppingRule(cutoff, max_tries, find_best)
+        searches = Searches.starting_from(states, self.layout.drawn)
+        _, tries, distances, chosen = searches
+        is_screened = size * min(self.expected_tries, max_tries) > 20 and self.probability < 0.5
         is_screened |= cutoff < 0 and size * max_tries > 20
         budget, draw = max(1, int(_WORK_PER_CALL / metric.work)), 0
         while draw < size:
             check_stop()
-            draw = metric.search(
-                *(is_screened, cutoff, max_tries, find_best),
-                *(states, tries, distances, chosen, draw, budget),
-            )
+            draw = metric.search(is_screened, rule, searches, draw, budget)
             if stop_at_failure and (distances[:draw] > cutoff).any():
                 break
         distances = self.stage.mechanism._improved(metric.values, chosen, distances)
         return Found(chosen, distances, tries, distances <= cutoff)
 
     def find(self, states: Words, max_tries: int) -> Found:
-        """`run`, which must succeed."""
+        """An accepted draw for each row of `states`. Raises an error if any search fails."""
         found = self.run(states, max_tries, stop_at_failure=True)
         if not found.accepted.all():
             # Keeping the best distance slows a search, so only a failure is replayed for it.
@@ -184,18 +181,18 @@ class Search:
 
     def failure(self, tries: int, best: float) -> NoAcceptableDraw:
         crowded = ""
-        if self.likely_chance < self.chance / 3:
+        if self.likely_probability < self.probability / 3:
             crowded = (
                 f" With {self.rank} covariates for {self.layout.counts.sum():,} units, only about "
-                f"{self.likely_chance:.2g} of draws meet it."
+                f"{self.likely_probability:.2g} of draws meet it."
             )
         return NoAcceptableDraw(
             f"No acceptable {self.stage.role.draw} in {tries:,} tries. The "
             f"{'last' if self.stage.walks else 'best'} distance was {best:.4g}, and the threshold "
-            f"is {self.threshold:.4g}.{crowded} A category with an odd count, or one outsized "
-            f"unit, can make close balance impossible. {self._advice()} Or take the best of some "
-            f"draws, with <= best_of(1000){' and no search=' * self.stage.walks}, which always "
-            "gives one. Or raise max_tries=.",
+            f"is {self.threshold:.4g}.{crowded} A category with an odd count, or one extreme "
+            f"covariate value, can make close balance impossible. {self._advice()} Or keep the "
+            f"best of many draws, with <= best_of(1000){' and no search=' * self.stage.walks}, "
+            "which always gives one. Or raise max_tries=.",
             tries,
             best,
         )
@@ -203,7 +200,7 @@ class Search:
     def _walk_advice(self) -> str:
         can_walk = self.stage.mechanism._is_even and not self.stage.criterion._is_ranked
         return (
-            f' Or write {self.stage.role.node}(..., search="walk"), which reaches far tighter ones.'
+            f' Or write {self.stage.role.node}(..., search="walk"), which can meet stricter ones.'
             * can_walk
         )
 

@@ -1,21 +1,23 @@
-"""The search for any criterion: by rejection, by the best of many, or by a walk."""
+"""The search for any criterion: by rejection, by the best of many, or by Metropolis' rule."""
 
 import math
 from functools import cached_property
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import attrs
 import numpy as np
 
 from resem_dsl.arrays import Array, Floats, Ints, Words
-from resem_dsl.compiler.program import Stage
+from resem_dsl.compiler.stage import Stage
 from resem_dsl.criteria.shape import Shape, Tier
 from resem_dsl.drawing.search import HOPELESS_WORK, Found, Search
-from resem_dsl.drawing.walk import Walk
 from resem_dsl.errors import NoAcceptableDraw, warn
 from resem_dsl.kernels.metric import Layout, Metric, whitened
 from resem_dsl.laws.ball import cutoff_of
 from resem_dsl.runtime import streams
+
+if TYPE_CHECKING:
+    from resem_dsl.drawing.walk import Walk
 
 PILOT_DRAWS = 10_000
 
@@ -26,10 +28,12 @@ def search_of(
     shares: Floats,
     values: Floats,
     owners: tuple[int, ...],
-    chances: Floats | None = None,
+    probabilities: Floats | None = None,
 ) -> Search:
-    """It overwrites `values`, the encoded covariates of units that are sorted by group."""
-    metric = whitened(Layout(counts, shares, stage.split.drops, chances=chances), values)
+    """The search for a stage. It overwrites `values`, the covariates of units sorted by group."""
+    metric = whitened(
+        Layout(counts, shares, stage.split.drops, probabilities=probabilities), values
+    )
     if stage.is_plain and not stage.walks:
         return Search(stage, metric)
     stage = stage.having_reached(0)
@@ -54,13 +58,13 @@ class ShapedSearch(Search):
 
     @cached_property
     def threshold(self) -> float:
-        """With several tiers, a distance is the largest of theirs over their thresholds."""
+        """The largest acceptable distance: 1 for several tiers, each over its own threshold."""
         return (
             1.0 if len(self.shape.tiers) > 1 else self.thresholds.get(self.shape.tiers[0], math.inf)
         )
 
     def limit(self, distance: float) -> float:
-        """Odd counts can keep even the best draw from the Gaussian limit, so a pilot adds that."""
+        """The largest plausible distance. For a best draw, a pilot adds what odd counts force."""
         limit = 1.0 if len(self.shape.tiers) > 1 else self.shape.tiers[0].limit
         if distance <= limit or self._ranked is None:
             return limit
@@ -69,15 +73,15 @@ class ShapedSearch(Search):
         return limit + float(self.distance(found.chosen).max())
 
     @cached_property
-    def chance(self) -> float:
-        chance = math.prod(tier.region.chance for tier in self.thresholds)
+    def probability(self) -> float:
+        probability = math.prod(tier.region.probability for tier in self.thresholds)
         if ranked := next((tier for tier in self.thresholds if tier.is_ranked), None):
-            chance *= 2 / ranked.region.draws  # type: ignore[attr-defined]
-        return chance if self.layout.pair is None else chance / 10
+            probability *= 2 / ranked.region.draws  # type: ignore[attr-defined]
+        return probability if self.layout.pair is None else probability / 10
 
     @property
-    def likely_chance(self) -> float:
-        return self.chance
+    def likely_probability(self) -> float:
+        return self.probability
 
     @property
     def is_uniform(self) -> bool:
@@ -85,13 +89,12 @@ class ShapedSearch(Search):
 
     @property
     def nominal(self) -> float:
-        return self.chance if self.is_uniform else 1.0
+        return self.probability if self.is_uniform else 1.0
 
     def distance(self, chosen: Array) -> Floats:
-        each = self.by_tier(chosen)
-        if len(each) == 1:
-            return each[0][0]
-        return np.max([own / limit for own, limit in each], axis=0)
+        if len(self.shape.tiers) == 1:  # Its limit is not needed, and may take many integrals.
+            return self.shape.tiers[0].distance(self.metric.imbalance(chosen))
+        return np.max([own / limit for own, limit in self.by_tier(chosen)], axis=0)
 
     def by_tier(self, chosen: Array) -> list[tuple[Floats, float]]:
         """Each tier's distance and its limit."""
@@ -104,13 +107,17 @@ class ShapedSearch(Search):
             passes &= tier.distance(imbalance) <= cutoff_of(threshold)
         return passes
 
-    def holding(self, parts: Array, pair: tuple[int, int], seed: int) -> "Search":
-        """Given the second best, the best draw is uniform within its distance. That is drawn."""
+    def holding(self, arms: Array, pair: tuple[int, int], seed: int) -> "Search":
+        """The search that keeps `arms` as they are, but for the units of `pair`.
+
+        Given the second best draw, the best is uniform within that one's distance. So a second
+        best is drawn, and its distance becomes the threshold.
+        """
         if self.layout.counts.shape[1] == 2:
             return self
         search, ranked = self, self._ranked
         if ranked is not None:
-            chosen = np.argsort(parts, kind="stable")[np.count_nonzero(parts == 0) :]
+            chosen = np.argsort(arms, kind="stable")[np.count_nonzero(arms == 0) :]
             own = runner_up = float(ranked.distance(self.metric.imbalance(chosen[None]))[0])
             for attempt in range(1000):
                 states, others = streams.states(seed, "runner-up", [attempt]), self._draws - 1
@@ -119,7 +126,7 @@ class ShapedSearch(Search):
                 if runner_up >= own:
                     break
             search = attrs.evolve(self, thresholds=self.thresholds | {ranked: max(runner_up, own)})
-        return Search.holding(search, parts, pair, seed)
+        return Search.holding(search, arms, pair, seed)
 
     def default_max_tries(self, times: float = 1.0) -> int:
         if self._draws * times * self.metric.work > HOPELESS_WORK:
@@ -137,7 +144,7 @@ class ShapedSearch(Search):
         return self._reported(found)
 
     def _reported(self, found: Found) -> Found:
-        """With its distances in the criterion's own terms."""
+        """The same outcome, with distances on the criterion's scale and not the kernel's."""
         distances = found.distances
         if len(self.shape.tiers) == 1:
             tier = self.shape.tiers[0]
@@ -183,7 +190,7 @@ class ShapedSearch(Search):
 
     @cached_property
     def _bounds(self) -> dict[Tier, float]:
-        """Those of the tiers' sums of squares."""
+        """The bound on each tier's sum of squares."""
         return {x: max(a**2 if x.is_largest else a, 1e-200) for x, a in self.thresholds.items()}
 
     @cached_property
@@ -206,7 +213,7 @@ class ShapedSearch(Search):
 
 @attrs.frozen(eq=False)
 class WalkingSearch(ShapedSearch):
-    """A try is a step."""
+    """A search by the Metropolis sampler. Each of its steps counts as a try."""
 
     @property
     def is_uniform(self) -> bool:
@@ -215,12 +222,12 @@ class WalkingSearch(ShapedSearch):
     def default_max_tries(self, times: float = 1.0) -> int:
         if not self._walks:
             return super().default_max_tries(times)
-        steps = self._walk.schedule.steps
+        steps = self._walk.tuning.steps
         if steps * self._walk.work > HOPELESS_WORK:
             raise NoAcceptableDraw(
-                f"The {self.stage.role.name} threshold is out of reach even for the walk, with "
-                f"{self.rank} covariates and {self.layout.sizes.sum():,} units, so it was not "
-                f"started. {self._advice()} To walk all the same, pass max_tries=."
+                f'The {self.stage.role.name} threshold is out of reach even for search="walk", '
+                f"with {self.rank} covariates and {self.layout.sizes.sum():,} units, so it was "
+                f"not started. {self._advice()} To search all the same, pass max_tries=."
             )
         return math.ceil(min(100 * steps + 1e7, 3 * steps + HOPELESS_WORK / self._walk.work))
 
@@ -239,18 +246,21 @@ class WalkingSearch(ShapedSearch):
                 break
         if not is_stirred:
             warn(
-                f"The walk moved too few units to be trusted: its {self.stage.role.draw} meets the "
-                "threshold, but may be far from uniform among those that do. Relax the threshold."
+                'The Metropolis sampler (search="walk") moved too few units to be trusted: its '
+                f"{self.stage.role.draw} meets the threshold, but may be far from uniform among "
+                "those that do. Relax the threshold."
             )
         return Found(chosen, distances, tries, accepted)
 
     @cached_property
     def _walks(self) -> bool:
-        """With nothing to meet or nothing to swap, the first draw is all there is."""
+        """Whether there is a threshold to meet, and more than one draw to move among."""
         return bool(self.thresholds) and self.log_candidates > 1e-9
 
     @cached_property
-    def _walk(self) -> Walk:
+    def _walk(self) -> "Walk":
+        from resem_dsl.drawing.walk import Walk  # It loads Numba.
+
         # Its running sums drift by rounding, so a distance on the threshold needs some room.
         bounds = tuple(bound * (1 + 1e-11) for bound in self._bounds.values())
         return Walk(self.metric, tuple(self._bounds), bounds)

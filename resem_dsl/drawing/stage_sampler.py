@@ -1,27 +1,34 @@
 """One stage, bound to the units that it splits."""
 
+import math
 from collections import defaultdict
 from collections.abc import Sequence
 from functools import cached_property
+from typing import NamedTuple
 
 import attrs
 import numpy as np
 
 from resem_dsl.arrays import Array, Floats, Ints
-from resem_dsl.compiler.program import Stage
+from resem_dsl.compiler.stage import Stage
+from resem_dsl.compiler.weighting import Weighting
 from resem_dsl.drawing.search import Search
 from resem_dsl.drawing.shaped_search import search_of
-from resem_dsl.mechanisms.chances import (
-    capped_chances,
+from resem_dsl.mechanisms.inclusion import (
     centred_expansions,
     due_counts,
-    lot_variances,
+    inclusion_probabilities,
+    rounding_variances,
 )
 from resem_dsl.mechanisms.quotas import Quotas
-from resem_dsl.population.frame import Frame, feasible_quotas, groups_for
-from resem_dsl.population.selection import Selection, positive_amounts, unit_sizes
-from resem_dsl.population.units import Groups, Matrix, Units
+from resem_dsl.population.amounts import positive_amounts, unit_sizes
+from resem_dsl.population.frame import feasible_quotas, groups_for
+from resem_dsl.population.groups import Groups
+from resem_dsl.population.matrix import Matrix
+from resem_dsl.population.selection import Selection
+from resem_dsl.population.units import Units
 from resem_dsl.runtime import streams
+from resem_dsl.runtime.memory import require_memory
 
 
 @attrs.frozen(eq=False)
@@ -34,72 +41,88 @@ class Choice:
     threshold: float
     rank: int
     tries: int
-    # In a complex sample: the units that the stage split, and the rows that it kept.
-    among: Units | None = None
-    kept: Units | None = None
+    among: int  # The number of units that the stage split.
     nominal: float | None = None  # The share of tries that should succeed, if not its region's.
 
     @property
     def count(self) -> int:
         return 0 if self.chosen is None else len(self.chosen)
 
-    def by_unit(self, size: int) -> Array:
-        """The part of each of the `size` units that were split."""
-        parts = np.zeros(size, np.uint8)
+    @property
+    def by_unit(self) -> Array:
+        """The part of each of the units that were split."""
+        parts = np.zeros(self.among, np.uint8)
         parts[self.chosen] = self.parts
         return parts
 
 
-@attrs.frozen(eq=False)
-class StageSampler:
-    """`units` picks from `matrix` (all, if None). `weights` are equal unless given.
+NO_CHOICE = Choice(None, 1, math.inf, math.inf, 0, 0, 0)
 
-    In a complex sample, a sampling stage has each unit's `chances`.
+
+class Seeds(NamedTuple):
+    """Which draws to make: those with these `indices` under `seed`, in at most `max_tries`.
+
+    Unless they `must_succeed`, a search that fails chooses nothing. Each `attempt` at a joint
+    draw has random streams of its own.
     """
 
+    seed: int
+    indices: Sequence[int] = (0,)
+    max_tries: int | None = None
+    must_succeed: bool = True
+    attempt: str = ""
+
+    def purpose(self, stage: Stage) -> str:
+        """The name of a stage's random streams."""
+        return f"{stage.role.name}{self.attempt}"
+
+    def take(self, places: Sequence[int]) -> "Seeds":
+        return self._replace(indices=[self.indices[at] for at in places])
+
+
+@attrs.frozen(eq=False)
+class StageSampler:
+    """`probabilities` are the units' own, for a stage that leaves weights on its rows."""
+
     stage: Stage
+    units: Units
     quotas: Quotas
     groups: Groups
     matrix: Matrix
-    units: Ints | None = None
-    weights: Floats | None = None
-    chances: Floats | None = None
+    probabilities: Floats | None = None
     _latest: list[Search] = attrs.field(factory=list, init=False)
 
     @classmethod
-    def on(cls, stage: Stage, units: Units) -> "StageSampler":
-        """For a stage of a complex sample, which splits all of `units`."""
-        groups, mechanism, chances = (
-            groups_for(stage, units.groups(stage.groups)),
-            stage.mechanism,
-            None,
+    def on(cls, stage: Stage, sample: Units, *, is_drawn: bool = False) -> "StageSampler":
+        """For the rows of `sample`. Unless it `is_drawn` already, every draw must be feasible."""
+        require_memory(
+            7 * len(sample.rows),
+            f"A draw from {len(sample.rows):,} rows",
+            "Sample from a list of their clusters, or use a machine with more memory.",
         )
+        mechanism, units = stage.mechanism, sample.in_clusters(stage.mechanism.clusters)
+        groups = groups_for(stage, units.groups(stage.groups))
         matrix = as_individuals(stage, units).matrix(
-            stage.balanced, for_distance=stage.is_weighed, on_means=stage.on_means
+            stage.balanced, for_distance=bool(units.selections), on_means=stage.on_means
         )
-        quotas = feasible_quotas(stage, groups.labels, groups.sizes)
-        if stage.split.drops and not mechanism._is_given:
+        if matrix.names:
+            require_memory(
+                3 * len(matrix.names) * len(units),
+                f"Balancing {len(matrix.names):,} covariate columns on {len(units):,} units",
+                "Balance fewer columns.",
+            )
+        if is_drawn:
+            quotas = mechanism._quotas(groups.labels, groups.sizes)
+        else:
+            quotas = feasible_quotas(stage, groups.labels, groups.sizes)
+        probabilities = None
+        if stage.weighting is Weighting.BY_ROW and not mechanism._is_given:
             sizes = (
                 np.ones(len(units)) if mechanism._is_even else unit_sizes(units, mechanism._amount)
             )
-            chances = capped_chances(sizes, groups.codes, due_counts(stage.split, groups.labels))
-        return cls(stage, quotas, groups, matrix, chances=chances)
-
-    @classmethod
-    def of_study(cls, frame: Frame, units: Units, *, is_drawn: bool = True) -> "StageSampler":
-        """For the last stage, which splits all of `units`, the study's.
-
-        Unless it `is_drawn` already, its sizes must be sure to leave no arm empty.
-        """
-        program, stage = frame.program, frame.program.stages[-1]
-        weights = frame.weigh(frame.codes(units)[None])[1][0] if program.is_weighted else None
-        matrix = units.matrix(stage.balanced, for_distance=True, on_means=stage.on_means)
-        groups = groups_for(stage, units.groups(stage.groups))
-        if is_drawn:
-            quotas = stage.mechanism._quotas(groups.labels, groups.sizes)
-        else:
-            quotas = feasible_quotas(stage, groups.labels, groups.sizes)
-        return cls(stage, quotas, groups, matrix, weights=weights)
+            due = due_counts(stage.split, groups.labels)
+            probabilities = inclusion_probabilities(sizes, groups.codes, due)
+        return cls(stage, units, quotas, groups, matrix, probabilities)
 
     @cached_property
     def order(self) -> Ints | None:
@@ -109,68 +132,59 @@ class StageSampler:
     @property
     def shares(self) -> Floats:
         """The share of the population that each group stands for."""
-        if self.weights is None:
-            return self.groups.sizes / len(self.groups.codes)
-        return np.bincount(self.groups.codes, self.weights).astype(float)
-
-    @property
-    def sorted_units(self) -> Ints:
-        units = np.arange(len(self.groups.codes)) if self.units is None else self.units
-        return units if self.order is None else units[self.order]
-
-    def counts(self, seed: int, purpose: str, index: int) -> Ints:
-        """One draw's counts, by group and part."""
-        stream = streams.Stream(seed, purpose, index)
-        return self.stage.mechanism._counts(self.quotas, stream, bool(self.stage.balanced))
+        if self.units.weighting is Weighting.BY_STRATUM:
+            return np.bincount(self.groups.codes, self.units.strata.weights).astype(float)
+        return self.groups.sizes / len(self.groups.codes)
 
     def search(self, counts: Ints) -> Search:
-        for search in self._latest[:1]:
-            if np.array_equal(search.layout.counts, counts):
-                return search
-        self._latest.clear()  # Frees the old covariates before the new are made.
-        if self.chances is None or self.stage.mechanism._is_even:
-            values, chances = self.matrix.take(self.sorted_units), None
+        """The search for a split with these `counts`, by group and part."""
+        latest = self._latest[:]  # Another thread may change it.
+        if latest and np.array_equal(latest[0].layout.counts, counts):
+            return latest[0]
+        del latest, self._latest[:]  # Frees the old covariates before the new are made.
+        if self.probabilities is None or self.stage.mechanism._is_even:
+            values, probabilities = self.matrix.take(self.order), None
         else:
-            values, chances = (
-                self._imbalances[:, self.sorted_units],
-                self.chances[self.sorted_units],
-            )
-        search = search_of(self.stage, counts, self.shares, values, self.matrix.owners, chances)
+            order = np.arange(len(self.units)) if self.order is None else self.order
+            values, probabilities = self._imbalances[:, order], self.probabilities[order]
+        owners = self.matrix.owners
+        search = search_of(self.stage, counts, self.shares, values, owners, probabilities)
         self._latest[:] = [search]
         return search
 
-    def kept(self, units: Units, chosen: Ints, *, shares: bool = False) -> Units:
-        """The rows of the `chosen` among `units`, which are those that it splits."""
-        places = units.places_of(chosen)
-        if self.chances is None:
-            weights = positive_amounts(units, self.stage.mechanism._amount or "", "weight")
-            return units.kept(places, Selection.given(weights[places]), shares=shares)
-        own = places if units.clusters is None else units.membership.codes[places]
-        chances, lots = self.chances[own], self._lots[self.groups.codes[own]]
-        imbalances = self._imbalances[:, own] if self.stage.balanced else None
-        return units.kept(
-            places,
-            Selection(chances, 1 / chances, lots, imbalances, self.matrix.owners),
-            shares=shares,
+    def selection(self, chosen: Sequence[Ints]) -> Selection:
+        """What it leaves on each unit of these samples of its own, laid end to end."""
+        if self.stage.weighting is not Weighting.BY_ROW:
+            strata = self.groups.codes[np.array(chosen)]
+            return Selection.conditional(self.stage.weighting, self.quotas, strata)
+        units = np.concatenate(chosen)
+        assert self.probabilities is not None
+        probabilities = self.probabilities[units]
+        return Selection(
+            probabilities,
+            1 / probabilities,
+            self._count_variances[self.groups.codes[units]],
+            self._imbalances[:, units] if self.stage.balanced else None,
+            self.matrix.owners,
         )
 
     @cached_property
-    def _lots(self) -> Floats:
-        assert self.chances is not None
-        return lot_variances(self.chances, self.groups.codes)
+    def _count_variances(self) -> Floats:
+        assert self.probabilities is not None
+        return rounding_variances(self.probabilities, self.groups.codes)
 
     @cached_property
     def _imbalances(self) -> Floats:
         """What each unit adds to the imbalance in each column, if it is drawn."""
-        assert self.chances is not None
+        assert self.probabilities is not None
         values = self.matrix.take()
-        return (
-            centred_expansions(values, self.chances, self.groups.codes) if len(values) else values
-        )
+        if not len(values):
+            return values
+        return centred_expansions(values, self.probabilities, self.groups.codes)
 
     @property
     def typical(self) -> Search:
-        """The search under one outcome of the lot, for its rank and threshold."""
+        """The search under one outcome of the random rounding, for its rank and threshold."""
         return self.search(self.quotas.typical)
 
     def observed(self, parts: Array) -> tuple[Search, float]:
@@ -187,44 +201,37 @@ class StageSampler:
     def units_at(self, positions: Array) -> Array:
         return positions if self.order is None else self.order[positions]
 
-    def choose(
-        self,
-        seed: int,
-        indices: Sequence[int],
-        max_tries: int | None,
-        *,
-        must_succeed: bool,
-        attempt: str = "",
-    ) -> list[Choice]:
-        """The draws with these `indices`. Those with the same counts are searched for together."""
-        purpose, by_counts = f"{self.stage.role.name}{attempt}", defaultdict(list)
-        for index in indices:
-            by_counts[self.counts(seed, purpose, index).tobytes()].append(index)
-        choices = {}
-        for key, batch in by_counts.items():
+    def choose(self, seeds: Seeds) -> list[Choice]:
+        """A choice for each draw. Those with the same counts are searched for together."""
+        stage, purpose, by_counts = self.stage, seeds.purpose(self.stage), defaultdict(list)
+        for index in seeds.indices:
+            stream = streams.Stream(seeds.seed, purpose, index)
+            counts = stage.mechanism._counts(self.quotas, stream, bool(stage.balanced))
+            by_counts[counts.tobytes()].append(index)
+        choices = dict[int, Choice]()
+        for key, indices in by_counts.items():
             search = self.search(np.frombuffer(key, np.int64).reshape(self.quotas.floor.shape))
-            limit = max_tries or search.default_max_tries()
-            states = streams.states(seed, purpose, batch)
-            if must_succeed:
-                found = search.find(states, limit)
-            else:
-                found = search.run(states, limit, find_best=limit == 1)
-            units = self.units_at(found.chosen)
-            if self.stage.split.drops:  # The next stage takes the units in their own order.
-                units.sort()
-            parts, threshold, rank = search.layout.parts, search.threshold, search.rank
-            results = (found.accepted, units, found.distances.tolist(), found.tries.tolist())
-            for index, ok, chosen, distance, tries in zip(batch, *results, strict=True):
-                choices[index] = Choice(
-                    chosen if ok else None,
-                    parts,
-                    distance,
-                    threshold,
-                    rank,
-                    tries,
-                    nominal=search.nominal,
-                )
-        return [choices[index] for index in indices]
+            found = self._found(search, seeds._replace(indices=indices))
+            choices |= dict(zip(indices, found, strict=True))
+        return [choices[index] for index in seeds.indices]
+
+    def _found(self, search: Search, seeds: Seeds) -> list[Choice]:
+        limit = seeds.max_tries or search.default_max_tries()
+        states = streams.states(seeds.seed, seeds.purpose(self.stage), seeds.indices)
+        if seeds.must_succeed:
+            found = search.find(states, limit)
+        else:
+            found = search.run(states, limit, find_best=limit == 1)
+        units = self.units_at(found.chosen)
+        if self.stage.split.drops:  # The next stage takes the units in their own order.
+            units.sort()
+        parts, threshold, rank = search.layout.arms, search.threshold, search.rank
+        among, nominal = len(self.units), search.nominal
+        results = found.accepted, units, found.distances.tolist(), found.tries.tolist()
+        return [
+            Choice(chosen if ok else None, parts, distance, threshold, rank, tries, among, nominal)
+            for ok, chosen, distance, tries in zip(*results, strict=True)
+        ]
 
 
 def as_individuals(stage: Stage, units: Units) -> Units:

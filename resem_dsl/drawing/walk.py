@@ -1,4 +1,4 @@
-"""The walk: a Markov chain whose law, while it is inside the acceptable set, tends to the uniform.
+"""The Metropolis sampler of `search="walk"`. Inside the acceptance region, it tends to uniform.
 
 docs/performance.md has the argument. Its length comes from a pilot, whose stream is fixed.
 """
@@ -27,11 +27,11 @@ _BITS = 0.7213475204444817  # exp(-x / 2) is 2 to the power -x times this.
 
 
 @attrs.frozen(eq=False)
-class Schedule:
-    slopes: Floats
-    burn_in: int
-    count: int
-    steps: float  # How many are expected in all.
+class Tuning:
+    """The schedule that the pilot chose, and how many `steps` it is expected to take in all."""
+
+    schedule: walk.Schedule
+    steps: float
 
 
 @attrs.frozen(eq=False)
@@ -57,12 +57,12 @@ class Walk:
         return 100 + 3 * self._table.shape[1]
 
     @cached_property
-    def schedule(self) -> Schedule:
-        """Of ever steeper weights, the one that needs the fewest steps."""
-        state, movable = self._started(streams.states(0, "pilot", [0])[0]), len(self._movable)
+    def tuning(self) -> Tuning:
+        """The schedule that needs the fewest steps, from pilots with ever steeper weights."""
+        chain, movable = self._started(streams.states(0, "pilot", [0])[0]), len(self._movable)
         dimension = sum(len(tier.basis) for tier in self.tiers)
         steps = _PILOT_STEPS + math.isqrt(movable) * dimension // 2
-        best = Schedule(self._slopes(0), 0, 1, math.inf)
+        best = Tuning(walk.Schedule(self._slopes(0), 0, 1), math.inf)
         for rung in range(-12, 22):
             steepness = math.ldexp(1 + rung % 2 / 2, rung // 2)
             slopes, inside = self._slopes(steepness), self._inside_share(steepness)
@@ -70,7 +70,7 @@ class Walk:
                 continue
             for _ in range(2):  # The first run settles at this steepness.
                 tally = np.zeros(3, np.int64)
-                self._advance(state, slopes, tally, 0, steps, steps)
+                self._advance(chain, walk.Schedule(slopes, 0, steps), tally, steps)
             accepted, seen = (tally[walk.ACCEPTED] + 0.2) / steps, tally[walk.INSIDE] / steps
             inside = (
                 seen if seen * accepted * steps > 10 else min(inside, seen + 5 / (accepted * steps))
@@ -78,29 +78,32 @@ class Walk:
             burn_in, count, total = tempering.steps(movable, accepted, inside)
             if total < best.steps:
                 stretch = max(tempering.LEAST_STEPS / total, 1)
-                best = Schedule(
-                    slopes, _rounded(burn_in * stretch), _rounded(count * stretch), total
-                )
+                lengths = _rounded(burn_in * stretch), _rounded(count * stretch)
+                best = Tuning(walk.Schedule(slopes, *lengths), total)
             elif burn_in + count > best.steps:
                 break
         return attrs.evolve(best, steps=max(best.steps, tempering.LEAST_STEPS))
 
     def run(self, seed: Words, most: int) -> Walked:
-        """One that never gets inside starts afresh: an outsized unit can hold it in a dip."""
-        plan, steps = self.schedule, 0
+        """The draw that a chain from `seed` ends on, within `most` steps.
+
+        A chain that never gets inside starts afresh: an influential unit can hold it in a local
+        minimum.
+        """
+        schedule, steps = self.tuning.schedule, 0
         while True:
-            state, tally = self._started(seed), np.zeros(3, np.int64)
-            first, seed = state[1].copy(), state[0]
-            trial = min(most - steps, math.ceil(min(_PATIENCE * plan.steps, most)))
-            self._advance(state, plan.slopes, tally, plan.burn_in, plan.count, trial)
+            chain, tally = self._started(seed), np.zeros(3, np.int64)
+            first, seed = chain.slots.copy(), chain.seed
+            trial = min(most - steps, math.ceil(min(_PATIENCE * self.tuning.steps, most)))
+            self._advance(chain, schedule, tally, trial)
             if tally[walk.INSIDE]:
-                self._advance(state, plan.slopes, tally, plan.burn_in, plan.count, most - steps)
+                self._advance(chain, schedule, tally, most - steps)
             steps += int(tally[walk.STEPS])
             if tally[walk.INSIDE] or steps >= most:
-                is_stirred = self._is_stirred(first, state[1], tally[walk.ACCEPTED])
-                is_inside = tally[walk.INSIDE] == plan.count
-                chosen = state[1][self._listed]
-                return Walked(chosen, self._distance(state[2]), steps, is_inside, is_stirred)
+                is_stirred = self._is_stirred(first, chain.slots, tally[walk.ACCEPTED])
+                is_inside = tally[walk.INSIDE] == schedule.visits
+                chosen = chain.slots[self._listed]
+                return Walked(chosen, self._distance(chain.now), steps, is_inside, is_stirred)
 
     def _distance(self, now: Floats) -> float:
         start, distance = 0, 0.0
@@ -111,10 +114,10 @@ class Walk:
         return distance
 
     def _is_stirred(self, first: Array, last: Array, accepted: int) -> bool:
-        """Whether about as many units have changed parts as a fresh draw would change."""
-        parts = np.empty_like(self._parts)
-        parts[first] = self._parts
-        moved, due = int(np.count_nonzero(parts[last] != self._parts)), self._due_moves
+        """Whether about as many units have changed arms as a fresh draw would change."""
+        arms = np.empty_like(self._arms)
+        arms[first] = self._arms
+        moved, due = int(np.count_nonzero(arms[last] != self._arms)), self._due_moves
         return accepted >= len(self._movable) and moved >= due - max(due / 4, 5 * math.sqrt(due))
 
     @cached_property
@@ -122,21 +125,21 @@ class Walk:
         counts = self._layout.counts[:, self._layout.among]
         return float((counts * (1 - counts / np.maximum(counts.sum(1, keepdims=True), 1))).sum())
 
-    def _started(self, seed: Words) -> tuple[Words, Array, Floats]:
-        """Its stream, its slots and its coordinates."""
-        state = seed.copy(), self._slots.copy(), _aligned(self._table[0])
-        walk.start(state[0], self._spans, state[1], self._parts, self._table, state[2])
-        return state
+    def _started(self, seed: Words) -> walk.Chain:
+        """A chain at a uniformly random draw."""
+        chain = walk.Chain(seed.copy(), self._slots.copy(), _aligned(self._table[0]))
+        walk.start(self._space, chain)
+        return chain
 
-    def _advance(
-        self, state: tuple, slopes: Floats, tally: Ints, burn_in: int, count: int, most: int
-    ) -> None:
-        seed, slots, now = state
-        while tally[walk.INSIDE] < count and tally[walk.STEPS] < most:
+    def _advance(self, chain: walk.Chain, schedule: walk.Schedule, tally: Ints, most: int) -> None:
+        while tally[walk.INSIDE] < schedule.visits and tally[walk.STEPS] < most:
             check_stop()
             stop = min(most, tally[walk.STEPS] + int(_WORK_PER_CALL / self.work))
-            arrays = seed, self._movable, slots, self._parts, self._table, now, self._stops, slopes
-            walk.advance(*arrays, tally, burn_in, count, int(stop))
+            walk.advance(self._space, chain, schedule, tally, int(stop))
+
+    @cached_property
+    def _space(self) -> walk.Space:
+        return walk.Space(self._spans, self._movable, self._arms, self._table, self._stops)
 
     @cached_property
     def _order(self) -> list[tuple[Tier, float, int]]:
@@ -150,7 +153,7 @@ class Walk:
 
     @cached_property
     def _table(self) -> Floats:
-        """Each tier's rows are scaled so that its bound is 1."""
+        """What each unit adds to the coordinates in each arm, scaled so that every bound is 1."""
         rows = [
             np.pad(tier.rows / math.sqrt(bound), ((0, width - len(tier.rows)), (0, 0)))
             for tier, bound, width in self._order
@@ -160,7 +163,7 @@ class Walk:
         return _aligned(product(by_unit, np.vstack(rows).T))
 
     def _betas(self, steepness: float) -> list[float]:
-        """At a steepness of 1, a tier's mean distance under its weights is about its bound."""
+        """Each tier's inverse temperature. At steepness 1, its mean distance is near its bound."""
         betas = []
         for tier, bound, _ in self._order:
             size = 1 if tier.is_largest else len(tier.basis)
@@ -174,15 +177,16 @@ class Walk:
         return np.repeat(slopes, [width for *_, width in self._order])
 
     def _inside_share(self, steepness: float) -> float:
-        """As if tiers, and the coordinates of a box, were independent."""
+        """The expected share of steps inside, if tiers and a box's sides were independent."""
         share = 1.0
         for beta, (tier, bound, _) in zip(self._betas(steepness), self._order, strict=True):
             weights: Floats = np.ones(1)
-            chance, times = chi2_probability(bound, 1), len(tier.basis)
+            probability, times = chi2_probability(bound, 1), len(tier.basis)
             if not tier.is_largest:
-                weights, chance, times = tier.weights, tier.region.chance, 1
+                weights, probability, times = tier.weights, tier.region.probability, 1
             share *= (
-                tempering.inside_share(weights, bound, beta, math.log(max(chance, 1e-300))) ** times
+                tempering.inside_share(weights, bound, beta, math.log(max(probability, 1e-300)))
+                ** times
             )
         return share
 
@@ -192,20 +196,20 @@ class Walk:
 
     @cached_property
     def _ranked(self) -> tuple[list[int], Ints]:
-        """The parts in the order of their slots, with those that are drawn first; their counts."""
+        """The arms in the order of their slots, with those that are drawn first; their counts."""
         among, counts = self._layout.among, self._layout.counts
-        order = [*among, *(part for part in range(counts.shape[1]) if part not in among)]
+        order = [*among, *(arm for arm in range(counts.shape[1]) if arm not in among)]
         return order, counts[:, order]
 
     @cached_property
-    def _parts(self) -> Array:
+    def _arms(self) -> Array:
         order, counts = self._ranked
         return np.repeat(np.tile(order, len(counts)), counts.ravel()).astype(np.uint8)
 
     @cached_property
     def _listed(self) -> Ints:
-        """The slots of a draw's list: those of every part but the first, part by part."""
-        return np.argsort(self._parts, kind="stable")[np.count_nonzero(self._parts == 0) :]
+        """The slots of a draw's list: those of every arm but the first, arm by arm."""
+        return np.argsort(self._arms, kind="stable")[np.count_nonzero(self._arms == 0) :]
 
     @cached_property
     def _slots(self) -> Array:
@@ -224,7 +228,7 @@ class Walk:
 
     @cached_property
     def _movable(self) -> Array:
-        """Every swap moves a unit that is outside its group's largest part."""
+        """A row for each slot outside its group's largest arm. Every swap moves one of those."""
         counts = self._ranked[1][:, : len(self._layout.among)]
         starts = self._spans[:, :1] + np.cumsum(counts, 1) - counts
         sizes = counts * (np.arange(counts.shape[1]) != counts.argmax(1)[:, None])
@@ -247,5 +251,5 @@ def _aligned(values: Floats) -> Floats:
 
 
 def _rounded(steps: float) -> int:
-    """Up, to two digits, on which machines agree."""
+    """The `steps`, rounded up to two digits, on which machines agree."""
     return math.ceil(float(f"{min(steps, 1e17) * 1.05:.2g}"))

@@ -4,20 +4,33 @@ A cell of two or more units gives a row for each, centred on the cell. A cell of
 spread of its own, so its group is pooled: it gives one row, its contrast less a mean contrast.
 Strata's means differ far more than blocks' effects, so a few lone units in a survey borrow the
 other strata's variance instead.
-A row holds each arm's covariates in a slot of their own, then outcomes.
+
+See equations (11), (22) and (24) of docs/methods.md.
 """
 
 from functools import cached_property
+from typing import NamedTuple
 
 import attrs
 import numpy as np
 
 from resem_dsl.arrays import Array, Flags, Floats, Ints
 from resem_dsl.estimation.batch import Batch
-from resem_dsl.estimation.freedom import parts_of
+from resem_dsl.estimation.degrees_of_freedom import components_of
 from resem_dsl.linalg import group_sums
 
 _ENOUGH_TO_POOL = 10
+
+
+class ArmRows(NamedTuple):
+    """One arm's centred covariates, by study, column and unit, for the units at `places`.
+
+    The studies of a batch have an arm's units in different places. So all are listed, and the
+    covariates of the others are zero.
+    """
+
+    z: Floats
+    places: Ints | slice
 
 
 @attrs.frozen(eq=False)
@@ -50,22 +63,79 @@ class Cells:
         return np.broadcast_to(shares, self.counts.shape[:2])
 
     @cached_property
-    def z(self) -> tuple[Floats, Floats]:
-        """The covariates centred on their cells, and the cells' means by study, group and arm."""
-        return self._centred(self.batch.z)
+    def unit_weights(self) -> Floats:
+        """Each unit's weight in its arm's mean, by study."""
+        by_cell = self.shares[..., None] / np.maximum(self.counts, 1)
+        by_unit = group_sums.at_units(by_cell.reshape(len(by_cell), -1), self.labels)
+        return np.broadcast_to(by_unit, self.labels.shape)
+
+    @property
+    def centred_y(self) -> Floats:
+        """The outcomes less their cells' means."""
+        return self._y[0]
+
+    @property
+    def y_means(self) -> Floats:
+        """By study, group, arm and outcome."""
+        return self._y[1]
+
+    @property
+    def z_by_arm(self) -> list[ArmRows]:
+        return self._z[0]
+
+    @property
+    def z_means(self) -> Floats:
+        """By study, group, arm and column."""
+        return self._z[1]
 
     @cached_property
-    def y(self) -> tuple[Floats, Floats]:
+    def _y(self) -> tuple[Floats, Floats]:
         return self._centred(self.batch.y)
+
+    @cached_property
+    def _z(self) -> tuple[list[ArmRows], Floats]:
+        if not self.n_slots:
+            return [], np.zeros((*self.counts.shape, 0))
+        (z, means), arms = self._centred(self.batch.z), self.batch.arms
+        if self.n_arms == 1:
+            return [ArmRows(z, slice(None))], means
+        if len(z) > 1:
+            masks = ((arms == arm).astype(float)[:, None] for arm in range(self.n_arms))
+            return [ArmRows(z * mask, slice(None)) for mask in masks], means
+        places = (np.flatnonzero(arms[0] == arm) for arm in range(self.n_arms))
+        return [ArmRows(z.take(own, axis=2), own) for own in places], means
 
     def arm_means(self, cell_means: Floats) -> Floats:
         """The cells' means weighted over the groups, by study, arm and variable."""
         return np.einsum("sg,sgak->sak", self.shares, cell_means)
 
+    def calibrated_means(self, cell_means: Floats) -> Floats:
+        """`arm_means`, with the groups weighted as calibration has them."""
+        means = self.arm_means(cell_means)
+        if self.batch.g is None or self.n_groups == 1:
+            return means
+        changes = self.shares * (self.group_g - 1)
+        return means + np.einsum("sg,sgak->sak", changes, cell_means - means[:, None])
+
+    @cached_property
+    def group_g(self) -> Floats:
+        """Each group's mean calibration factor. Pooled groups have one between them."""
+        batch = self.batch
+        if batch.g is None or batch.sizes is None:
+            return np.ones((1, self.n_groups))
+        sizes, raised = (
+            group_sums.sums(batch.groups, self.n_groups, batch.sizes * g) for g in (1, batch.g)
+        )
+        sizes, raised = (
+            np.where(self.is_pooled, (x * self.is_pooled).sum(1, keepdims=True), x)
+            for x in (sizes, raised)
+        )
+        return np.divide(raised, sizes, out=np.ones_like(sizes), where=sizes > 0)
+
     def contrasts(self, contrast: Floats) -> Floats:
-        """Each group's contrast between its arms, laid out like a row."""
-        slots = (self.z[1] * contrast[:, None]).reshape(*self.counts.shape[:2], self.n_slots)
-        return np.concatenate([slots, contrast @ self.y[1]], axis=-1)
+        """Each group's contrast between its arms, in each slot and then in each outcome."""
+        slots = (self.z_means * contrast[:, None]).reshape(*self.counts.shape[:2], self.n_slots)
+        return np.concatenate([slots, contrast @ self.y_means], axis=-1)
 
     @cached_property
     def unsampled(self) -> Floats:
@@ -107,20 +177,6 @@ class Cells:
         mean = self.pool_shares[:, None, :] @ contrasts
         return np.where(self.is_pooled[..., None], mean, contrasts)
 
-    def rows(self, contrast: Floats) -> Floats:
-        """By study, column and row. Only the pool's rows depend on the contrast."""
-        (z, _), (y, _), width = self.z, self.y, self.batch.z.shape[1]
-        units = z.shape[2]
-        rows = np.empty((len(z), self.n_slots + y.shape[1], units + self.n_groups * self.has_pool))
-        for arm in range(self.n_arms):
-            slot = rows[:, arm * width : (arm + 1) * width, :units]
-            np.multiply(z, (self.batch.arms == arm).astype(float)[:, None], out=slot)
-        rows[:, self.n_slots :, :units] = y
-        if self.has_pool:
-            contrasts = self.contrasts(contrast)
-            rows[:, :, units:] = (contrasts - self.pooled(contrasts)).mT
-        return rows
-
     def for_rows(self, by_cell: Floats, by_pooled_group: Floats) -> Floats:
         """A value for each row. Units in pooled groups, and groups not pooled, get zero."""
         by_cell = np.broadcast_to(by_cell * ~self.is_pooled[..., None], self.counts.shape)
@@ -131,10 +187,11 @@ class Cells:
         return np.concatenate([by_unit, by_pooled_group * self.is_pooled], axis=1)
 
     @cached_property
-    def row_parts(self) -> Ints:
-        """The part of the variance that each row is in. The pool's rows are the last part."""
-        parts = parts_of(self.labels, self.counts.reshape(len(self.counts), -1), self.n_arms)
-        return self._padded(parts, self.counts[0].size + self.n_arms)
+    def row_components(self) -> Ints:
+        """The variance component that each row is in. The pool's rows are the last one."""
+        counts = self.counts.reshape(len(self.counts), -1)
+        components = components_of(self.labels, counts, self.n_arms)
+        return self._padded(components, counts.shape[1] + self.n_arms)
 
     @cached_property
     def centring(self) -> Floats:
@@ -143,7 +200,7 @@ class Cells:
 
     @cached_property
     def leverage(self) -> Floats:
-        """`centring`, and what normalising adds to it.
+        """`centring`, and what linearising adds to it.
 
         Without blocks, that makes a unit's leverage its share of its arm's individuals. In a pool
         that holds every group, it makes a group's its share of them.
@@ -177,15 +234,13 @@ class Cells:
         spread = (contrast**2 / np.maximum(self.counts, 1)).sum(-1)
         return sizes * self._padded(np.ones((1, 1)), spread)
 
-    def multipliers(
-        self, contrast: Floats, squares: Floats, freedom: Floats
-    ) -> tuple[Floats, Flags]:
+    def multipliers(self, contrast: Floats, squares: Floats, df: Floats) -> tuple[Floats, Flags]:
         """Weights on the squared residuals that estimate the sum of `squares` times row variances.
 
-        A residual has the share `freedom` of its row's variance. A row that shows none borrows its
+        A residual has the share `df` of its row's variance. A row that shows none borrows its
         arm's, or in the pool every row's. The flags mark the studies that have none to lend.
         """
-        is_free = freedom > 0
+        is_free = df > 0
         hidden, is_saturated = squares * ~is_free, np.zeros(len(is_free), dtype=bool)
         if hidden.any():
             arms, sizes = (
@@ -200,7 +255,7 @@ class Cells:
             lent[:, :-1] += lent[:, -1:]
             squares = squares + group_sums.at_units(lent, arms) * (sizes > 0)
             is_saturated = ((owed > 0) & (free == 0)).any(1)
-        return squares * is_free / np.where(is_free, freedom, 1), is_saturated
+        return squares * is_free / np.where(is_free, df, 1), is_saturated
 
     @cached_property
     def is_empty(self) -> Flags:
@@ -217,7 +272,7 @@ class Cells:
         by_unit = self.shares / np.maximum(self.counts.sum(-1), 1)
         spread = (contrast**2 / np.maximum(self.counts, 1)).sum(-1)
         weights = self.for_rows(by_unit[..., None] * (self.counts > 1), by_unit / spread)
-        sizes = self.batch.mean_sizes  # Normalising has divided each arm's rows by its own.
+        sizes = self.batch.mean_sizes  # Linearising has divided each arm's rows by its own.
         if sizes is None:
             return weights
         return weights * self._padded(sizes, sizes.mean(1, keepdims=True)) ** 2
@@ -233,9 +288,8 @@ class Cells:
     def coefficients(self, contrast: Floats) -> Floats:
         """Each row's coefficient in the unadjusted estimate, with a survey's 1 - f taken in."""
         by_cell = np.sqrt(self._variances(self.n_arms == 1) / np.maximum(self.counts, 1))
-        return self.for_rows(
-            contrast * by_cell, np.sqrt(self._pool_weights * (1 - self.pool_shares))
-        )
+        by_group = np.sqrt(self._pool_weights * (1 - self.pool_shares))
+        return self.for_rows(contrast * by_cell * self.group_g[..., None], by_group * self.group_g)
 
     def _variances(self, is_sampled: bool) -> Floats:
         """What each cell adds to a variance, if its units have a variance of 1."""

@@ -1,13 +1,16 @@
 """The covariates of an analysis in one standardized basis, z, and each stage's sets within it."""
 
+from functools import cached_property
+from typing import NamedTuple
+
 import attrs
 import numpy as np
 
 from resem_dsl.arrays import Flags, Floats
 from resem_dsl.compiler.fixed_coefficients import fixed_coefficients
-from resem_dsl.compiler.program import Program, Stage
+from resem_dsl.compiler.program import Program, Regressors
+from resem_dsl.compiler.stage import Stage
 from resem_dsl.linalg.basis import Basis
-from resem_dsl.linalg.whitening import standardized_basis
 from resem_dsl.population.frame import mean_vector
 from resem_dsl.population.units import Units
 from resem_dsl.terms.covariates import Terms, union
@@ -43,73 +46,129 @@ class StageModel:
 class Model:
     """`z` is a standardized basis of every covariate that the analysis uses, over some units.
 
-    Where means are over some individuals only, `sizes` counts each unit's. The first `width` rows
-    of z are then the covariates that are adjusted for among those individuals.
+    Where means are over some individuals only, the first `width` rows of z are the covariates that
+    are adjusted for among those individuals.
     """
 
     program: Program
     z: Floats
     everything: Span
     stages: tuple[StageModel, ...]
-    sizes: Floats | None
     width: int
-    individuals: float  # In a unit of size 1.
     least_size: float  # That of a unit with the lightest individual alone.
-    freed: float = 0.0  # As in `Study`.
+    freed: float  # As in `Study`.
 
     @classmethod
     def of(
-        cls, program: Program, units: Units, members: Flags | None, *, is_population: bool = False
+        cls,
+        program: Program,
+        units: Units,
+        members: Flags | None,
+        *,
+        is_population: bool = False,
+        freed: float = 0.0,
     ) -> "Model":
-        own, raw, overall = (
-            ((), program.regressors, ()) if members is None else program.regressors_in_ratios
+        encoder = _Encoder(program, units, members)
+        stages = tuple(encoder.stage_model(stage, is_population) for stage in program.stages)
+        ratios, totals = (basis.rows for basis in encoder.blocks)
+        z = (
+            np.vstack([ratios, totals])
+            if len(ratios) and len(totals)
+            else (ratios if len(ratios) else totals)
         )
-
-        def values(terms: Terms, is_own: bool, on_means: Terms = ()) -> tuple[Floats, Floats]:
-            """The columns, then those `on_means` over all subgroups; and their means."""
-            if is_own and members is not None:
-                gaps, means = units.normalised(terms, members)
-                return gaps * units.totals(members).mean(), means  # Each arm divides by its own.
-            columns = units.matrix(terms).take()
-            if on_means:
-                columns = np.vstack([columns, units.matrix(on_means, on_means=True).take()])
-            return columns, columns.mean(1)
-
-        blocks = [standardized_basis(values(*x)[0]) for x in ((own, True), (raw, False, overall))]
-
-        def span(terms: Terms, is_own: bool = False, on_means: Terms = ()) -> Span:
-            is_own = is_own and members is not None
-            columns, means = values(terms, is_own, on_means)
-            basis = Basis.of(columns)
-            axes = [np.zeros((len(block), len(basis.rows))) for block in blocks]
-            axes[not is_own] = blocks[not is_own] @ basis.rows.T / len(units)
-            # Only the maps are kept, since the model may travel to many workers.
-            basis = attrs.evolve(basis, rows=basis.rows[:, :0], centre=means)
-            matrix = units.matrix((*terms, *on_means))
-            return Span(np.vstack(axes), basis, matrix.names, matrix.owners)
-
-        stages = []
-        for stage in program.stages:
-            credited = stage.credited if members is None else program.credited_in_ratios(stage)
-            is_overall = bool(overall) and stage.on_means
-            plain, on_means = ((), credited) if is_overall else (credited, ())
-            adjusted = both = span(stage.adjusted, program.is_own(stage))
-            if not (stage.is_contained or (members is not None and program.is_own(stage))):
-                both = span(union(stage.adjusted, plain), on_means=on_means)
-            offset = np.zeros(len(adjusted.names))
-            if stage.split.drops and not is_population:
-                offset = adjusted.basis.centre - mean_vector(stage.adjusted, units, units.means)
-            fixed = fixed_coefficients(stage, adjusted.names)
-            balanced = span(plain, stage.on_means and not is_overall, on_means)
-            stages.append(StageModel(stage, balanced, adjusted, both, fixed, offset))
-        z, sizes = np.vstack(blocks), units.sizes(members)
-        least = (1 if units.weights is None else float(units.weights.min())) / units.mean_size
-        return cls(
-            program, z, span(raw), tuple(stages), sizes, len(blocks[0]), units.mean_size, least
-        )
+        lightest = 1 if units.weights is None else float(units.weights[units.has_weight].min())
+        everything = encoder.span(_Set(encoder.regressors.totals))
+        return cls(program, z, everything, stages, len(ratios), lightest / units.mean_size, freed)
 
     def without_covariates(self) -> "Model":
         """For a design with no adjustment."""
-        none = Span(np.zeros((0, 0)), Basis.of(np.zeros((0, 1))), ())
+        none = Span(np.zeros((0, 0)), Basis.empty(0), ())
         stages = tuple(StageModel(x.stage, none, none, none, None, x.offset) for x in self.stages)
         return attrs.evolve(self, z=self.z[:0], everything=none, stages=stages, width=0)
+
+
+class _Set(NamedTuple):
+    """Covariates: `terms` as totals or as the members' ratios, and more `on_means` of everyone."""
+
+    terms: Terms
+    is_ratio: bool = False
+    on_means: Terms = ()
+
+
+@attrs.frozen(eq=False)
+class _Encoder:
+    program: Program
+    units: Units
+    members: Flags | None
+    _spans: dict[_Set, Span] = attrs.field(factory=dict, init=False)
+
+    @cached_property
+    def regressors(self) -> Regressors:
+        if self.members is None:
+            return Regressors((), self.program.regressors, ())
+        return self.program.regressors_in_ratios
+
+    @cached_property
+    def _block_sets(self) -> tuple[_Set, _Set]:
+        ratios, totals, overall = self.regressors
+        return _Set(ratios, is_ratio=True), _Set(totals, on_means=overall)
+
+    @cached_property
+    def blocks(self) -> tuple[Basis, ...]:
+        """The rows of z that are ratios, and the others."""
+        return tuple(map(self._basis, self._block_sets))
+
+    def stage_model(self, stage: Stage, is_population: bool) -> StageModel:
+        program, has_members = self.program, self.members is not None
+        used = program.balanced_in_ratios(stage) if has_members else stage.accounted_for
+        if self.regressors.overall and stage.on_means:
+            balanced = _Set((), on_means=used)
+        else:
+            balanced = _Set(used, is_ratio=has_members and stage.on_means)
+        is_ratio = has_members and program.adjusts_among_members(stage)
+        adjusted = both = self.span(_Set(stage.adjusted, is_ratio))
+        if not (stage.is_contained or is_ratio):
+            both = self.span(
+                _Set(union(stage.adjusted, balanced.terms), on_means=balanced.on_means)
+            )
+        offset = np.zeros(len(adjusted.names))
+        if stage.split.drops and not is_population:
+            offset = adjusted.basis.centre - mean_vector(
+                stage.adjusted, self.units, self.units.means
+            )
+        fixed = fixed_coefficients(stage, adjusted.names)
+        return StageModel(stage, self.span(balanced), adjusted, both, fixed, offset)
+
+    def span(self, covariates: _Set) -> Span:
+        if covariates not in self._spans:
+            self._spans[covariates] = self._new_span(covariates)
+        return self._spans[covariates]
+
+    def _new_span(self, covariates: _Set) -> Span:
+        place = 0 if covariates.is_ratio else 1
+        block = self.blocks[place]
+        if covariates == self._block_sets[place]:
+            basis, own = block, np.eye(len(block.rows))
+        else:
+            basis = self._basis(covariates)
+            own = block.rows @ basis.rows.T / len(self.units)
+        axes = [np.zeros((len(other.rows), len(basis.rows))) for other in self.blocks]
+        axes[place] = own
+        terms = (*covariates.terms, *covariates.on_means)
+        # Only the maps are kept, since the model may travel to many workers.
+        maps = attrs.evolve(basis, rows=np.zeros((len(basis.rows), 0)))
+        return Span(np.vstack(axes), maps, self.units.column_names(terms), self.units.owners(terms))
+
+    def _basis(self, covariates: _Set) -> Basis:
+        units, (terms, is_ratio, on_means) = self.units, covariates
+        if not (terms or on_means):
+            return Basis.empty(len(units))
+        if is_ratio:
+            assert self.members is not None
+            columns, means = units.deviations(terms, self.members)
+            columns *= units.totals(self.members).mean()  # Each arm will divide by its own size.
+            return attrs.evolve(Basis.of(columns), centre=means)
+        columns = units.matrix(terms).take()
+        if on_means:
+            columns = np.vstack([columns, units.matrix(on_means, on_means=True).take()])
+        return Basis.of(columns)

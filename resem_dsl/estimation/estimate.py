@@ -6,22 +6,85 @@ import attrs
 
 from resem_dsl.arrays import Floats
 from resem_dsl.display.result import Result, number, p_text
+from resem_dsl.estimation.diagnostic import Diagnostic
 
-_OF_WEIGHTS = ("design_effect", "effective_n", "kish_design_effect", "kish_n")
+DESIGN_EFFECTS = ("design_effect", "effective_n", "kish_design_effect", "kish_n")
 
 
 @attrs.frozen(eq=False, repr=False)
 class Estimate(Result):
-    """An estimate of the average effect, or of the mean if the design has no Assign.
+    """An estimate of an average effect or a population mean, with its confidence interval.
 
-    `p_value` is two-sided, against zero, and agrees with `conf_int`. `V`, `R2_S` and `R2_T` are
-    estimated for the design's own estimator. `beta` and `gamma` are empty without adjustment.
-    `n` and `n1` count clusters in a clustered design, and `dropped` counts individuals.
-    As one of `Estimates`, it has the names of its `outcome`, its `group` and its `effect`.
+    `analyze` returns it. The estimand is the mean if the design has no `Assign`. A *complex* sample
+    is one with unequal inclusion probabilities, weights or several stages.
 
-    A complex sample has a `design_effect`: the variance over that of a simple sample of as many
-    rows, drawn with replacement. `effective_n` is the rows over that. `kish_design_effect` and
-    `kish_n` are Kish's, from the weights alone. `in_sample` is the sample's own effect, if asked.
+    Attributes
+    ----------
+    estimate : float
+        The point estimate.
+    std_error : float
+        Its standard error.
+    conf_int : tuple of float
+        The lower and upper confidence limits. Under a balance criterion, or for a 0/1 outcome, they
+        need not be the estimate plus and minus a t quantile times the standard error.
+    p_value : float
+        The two-sided p-value against zero. It agrees with `conf_int`.
+    level : float
+        The confidence level.
+    method : str
+        `"corrected"` or `"paper"`.
+    interval_method : str
+        `"t"` for the usual interval, which any balance criterion narrows. A 0/1 outcome with few
+        events has `"Korn-Graubard"` for a proportion, and `"Newcombe"` for a contrast.
+    df : float
+        The degrees of freedom of the variance estimate.
+    n : int
+        The number of units analysed. In a clustered design it counts clusters.
+    n1 : int or None
+        How many of those are treated, in any arm but the first. None without `Assign`.
+    V : float
+        `n` times the variance that the design's estimator would have with no balance criterion.
+    R2_S, R2_T : float
+        The estimated shares of `V` that the covariates of the sampling criterion and of the
+        assignment criterion explain, for the design's own estimator.
+    M_S, M_T : float or None
+        The covariate imbalance of the sample and of the arms, as the criterion's distance, such as
+        the Mahalanobis distance. None if the data does not give it.
+    beta, gamma : numpy.ndarray
+        The coefficients of the adjustment on the sample's covariates and on the population's. They
+        are empty without that adjustment.
+    beta_names, gamma_names : tuple of str
+        The name of each coefficient.
+    dropped : mapping of str to int
+        For each arm, the number of individuals left out because they have no outcome.
+    notes : tuple of str
+        Diagnostics, and anything else to know before reporting the result.
+    outcome, group, effect : str or None
+        The names of its outcome, its subgroup and its effect, if it is one of `Estimates`.
+    design_effect : float or None
+        In a complex sample, the variance divided by that of a simple random sample of as many rows,
+        drawn with replacement.
+    effective_n : float or None
+        The effective sample size: the number of rows divided by `design_effect`.
+    kish_design_effect, kish_n : float or None
+        Kish's design effect and effective sample size, which depend on the weights alone.
+    in_sample : Estimate or None
+        With `in_sample=True`, the estimate of the sample average effect, without weights. It does
+        not account for a criterion that balanced weighted values.
+
+    Examples
+    --------
+    >>> import resem_dsl as rd
+    >>> nsw = rd.example_data("nsw")
+    >>> result = rd.analyze("Assign(CRE(185))", nsw, outcome="re78", treatment="treat")
+    >>> result
+    Average effect (difference in means)
+      estimate        1794.3
+      standard error  671
+      95% interval    474.01 to 3114.7
+      p-value         0.00789
+      n               445, 185 treated
+      method          corrected
     """
 
     estimate: float
@@ -52,29 +115,37 @@ class Estimate(Result):
     kish_design_effect: float | None = None
     kish_n: float | None = None
     in_sample: "Estimate | None" = None
+    interval_method: str = "t"
+    _diagnostic: Diagnostic | None = None  # The last of `notes`, if it is about this estimate.
+    _group_text: str | None = None  # `group` as it is printed.
 
     @property
     def _KEYS(self) -> tuple[str, ...]:  # type: ignore[override]
-        return (
+        keys = [
             *("estimate", "std_error", "conf_int", "p_value", "level", "method", "df", "n", "n1"),
             *("V", "R2_S", "R2_T", "M_S", "M_T", "beta", "beta_names", "gamma", "gamma_names"),
-            *("dropped", "notes"),
-            *_OF_WEIGHTS * (self.kish_n is not None),
-            *("in_sample_estimate", "in_sample_std_error") * (self.in_sample is not None),
-        )
+            *("dropped", "notes", "interval_method"),
+        ]
+        if self.kish_n is not None:
+            keys += DESIGN_EFFECTS
+        if self.in_sample is not None:
+            keys += ["in_sample_estimate", "in_sample_std_error"]
+        return tuple(keys)
 
     @property
     def in_sample_estimate(self) -> float | None:
+        """The estimate of the sample average effect, or None without `in_sample=True`."""
         return None if self.in_sample is None else self.in_sample.estimate
 
     @property
     def in_sample_std_error(self) -> float | None:
+        """The standard error of `in_sample_estimate`, or None without `in_sample=True`."""
         return None if self.in_sample is None else self.in_sample.std_error
 
     def _title(self) -> str:
         is_adjusted = len(self.beta) or len(self.gamma)
         if self.effect is not None:
-            group = "" if self.group is None else f", {self.group}"
+            group = "" if self.group is None else f", {self._group_text or self.group}"
             return f"{self.outcome}{group}: {self.effect}"
         if self.n1 is None:
             plain = "sample mean" if self.kish_n is None else "weighted mean"
@@ -83,11 +154,12 @@ class Estimate(Result):
 
     def _rows(self) -> list[tuple[str, str]]:
         low, high = (number(end, 5) for end in self.conf_int)
+        kind = "" if self.interval_method == "t" else f" ({self.interval_method})"
         treated = "" if self.n1 is None or self.effect else f", {self.n1:,} treated"
         return [
             ("estimate", number(self.estimate, 5)),
             ("standard error", number(self.std_error)),
-            (f"{100 * self.level:g}% interval", f"{low} to {high}"),
+            (f"{100 * self.level:g}% interval", f"{low} to {high}{kind}"),
             ("p-value", p_text(self.p_value)),
             ("n", f"{self.n:,}{treated}"),
             *self._weighting_rows(),
@@ -97,12 +169,15 @@ class Estimate(Result):
     def _weighting_rows(self) -> list[tuple[str, str]]:
         rows = []
         if self.kish_n is not None:
+            rows.append(("df", number(self.df, 3)))
             pairs = {
                 "design effect": (self.design_effect, self.kish_design_effect),
                 "effective n": (self.effective_n, self.kish_n),
             }
             for name, (own, kish) in pairs.items():
-                rows.append((name, f"{number(own, 3)} (from the weights alone, {number(kish, 3)})"))
+                rows.append(
+                    (name, f"{number(own, 3)} (Kish's, from the weights alone: {number(kish, 3)})")
+                )
         if own_effect := self.in_sample:
             low, high = (number(end, 5) for end in own_effect.conf_int)
             rows.append(("in the sample", f"{number(own_effect.estimate, 5)} ({low} to {high})"))

@@ -1,8 +1,9 @@
 """The result of an analysis with several effects, subgroups or outcomes."""
 
 import math
+from collections.abc import Mapping
 from functools import cached_property
-from typing import Any, Self
+from typing import TYPE_CHECKING, Any, Self
 
 import attrs
 import numpy as np
@@ -10,11 +11,12 @@ import numpy as np
 from resem_dsl.arrays import Floats, Ints
 from resem_dsl.display.by_effect import ByEffect
 from resem_dsl.display.result import number, p_text
-from resem_dsl.estimation.doubts import KINDS, summarised
+from resem_dsl.estimation.covariance import Combination, JointInfluence, correlations
+from resem_dsl.estimation.diagnostic import summarised
 from resem_dsl.estimation.estimate import Estimate
+from resem_dsl.estimation.influence import Level
 from resem_dsl.estimation.intervals import ErrorLaw
 from resem_dsl.estimation.joint_test import independent_rows, wald_test
-from resem_dsl.estimation.roots import Roots, correlations, stacked
 from resem_dsl.laws.largest import Largest
 
 
@@ -26,91 +28,143 @@ class Evidence:
     """
 
     law: ErrorLaw
-    roots: Roots
+    influence: Combination
     structure: Floats
 
 
 @attrs.frozen(eq=False, repr=False)
 class Estimates(ByEffect[Estimate]):
-    """A sequence of `Estimate`s, which also takes a name, as in `result["sms"]`.
+    """The estimates of several effects, subgroups or outcomes, with joint inference for them.
 
-    A name that several share, such as an outcome's or a subgroup's, gives the `Estimates` of
-    those. Its joint test and its simultaneous figures are then for that smaller family.
+    `analyze` returns it. It is a sequence of `Estimate` objects, with one for each effect in each
+    subgroup for each outcome. Together they are the *family* that the joint test and the
+    simultaneous intervals cover.
+
+    Attributes
+    ----------
+    covariance : numpy.ndarray
+        The estimated covariance matrix of the estimates, in their order.
+    simultaneous_conf_int : numpy.ndarray
+        Confidence intervals that all hold at once, as a row of two limits for each estimate. They
+        use the estimates' correlation, so they are shorter than Bonferroni's.
+    simultaneous_p_value : numpy.ndarray
+        The p-values adjusted for multiple comparisons. They agree with `simultaneous_conf_int`.
+
+    Notes
+    -----
+    Index it by position, as in `result[0]`, or by name, as in `result["small"]`. An arm called 2 is
+    `result["2"]`. A tuple gives several names, as in `result["math", "small"]`. A subgroup is named
+    by its label, such as `"1 - 0"`, or as it is printed, `"female=1 - female=0"`.
+
+    A name that several entries share, such as an outcome's, gives the `Estimates` of those entries.
+    They are then a smaller family, with their own joint test and simultaneous intervals.
+
+    A subgroup with no outcomes, or too few in some arm, has NaN for its estimates and brings a
+    warning. It is no part of the family. `analyze` says how to choose the reference subgroup.
+
+    `to_frame()` has the columns `outcome`, `group`, `effect`, `estimate`, `std_error`, `conf_low`,
+    `conf_high`, `p_value`, `simultaneous_low`, `simultaneous_high` and `simultaneous_p_value`, and
+    then the other single values of an `Estimate`.
+
+    Examples
+    --------
+    >>> import resem_dsl as rd
+    >>> star = rd.example_data("star").dropna()
+    >>> design = "Assign(Bernoulli(arms=[regular, small, aide]))"
+    >>> result = rd.analyze(design, star, outcome="math", treatment="class")
+    >>> result.to_frame()[["effect", "estimate", "std_error"]].round(2)
+      effect  estimate  std_error
+    0  small      8.18       1.59
+    1   aide     -0.41       1.47
+    >>> print(f"{result['small'].estimate:.3f}")
+    8.179
     """
 
-    _evidence: tuple[Evidence, ...]
-    _cells: Ints  # Each unit's block, arm and subgroup, as one label.
+    _evidence: tuple[Evidence | None, ...]
+    _cells: Mapping[Level, Ints]  # As in `JointInfluence.cells`.
 
     _KEYS = ("covariance", "joint_p_value", "notes")
 
     @cached_property
     def covariance(self) -> Floats:
-        """The estimated covariance matrix of the estimates, in their order."""
-        errors = np.array([estimate.std_error for estimate in self])
-        return self._correlation * np.outer(errors, errors)
+        errors, places = np.array([estimate.std_error for estimate in self]), list(self._known)
+        covariance = np.outer(errors, errors)
+        if places:
+            covariance[np.ix_(places, places)] *= self._correlation
+        return covariance
 
     @property
     def joint_p_value(self) -> float:
-        """That of a Wald test that all of the estimated quantities are zero."""
+        """The p-value of a Wald test that all of the estimands are zero.
+
+        For a rare 0/1 outcome, it is the smallest simultaneous p-value instead.
+        """
         return self._joint_test[0]
 
     @cached_property
+    def _known(self) -> dict[int, Evidence]:
+        """By place, the evidence of the entries that have an estimate."""
+        return {at: own for at, own in enumerate(self._evidence) if own is not None}
+
+    @cached_property
     def _joint_test(self) -> tuple[float, bool]:
-        pairs = zip(self, self._evidence, strict=True)
+        pairs = [(self._items[at], own) for at, own in self._known.items()]
+        if not pairs:
+            return math.nan, False
         if any(own.law.is_rare and (x.std_error or x.estimate) for x, own in pairs):
-            return float(self.simultaneous_p_value.min()), False  # Wald's test would fail.
-        if any(estimate.estimate and not estimate.std_error for estimate in self):
+            return float(np.nanmin(self.simultaneous_p_value)), False  # Wald's test would fail.
+        if any(x.estimate and not x.std_error for x, _ in pairs):
             return 0.0, False
-        structure = np.array([evidence.structure for evidence in self._evidence])
-        places = [at for at in independent_rows(structure) if self._items[at].std_error]
-        if len(places) < 2:
-            return min((self._items[at].p_value for at in places), default=1.0), False
-        estimates, roots = (
-            [self._items[x] for x in places],
-            [self._evidence[x].roots for x in places],
-        )
-        freedom = {x: np.max([own.freedom[x][0] for own in roots], 0) for x in ("unit", "pool")}
-        if all(math.isinf(estimate.df) for estimate in estimates):
-            freedom["unit"] = freedom["unit"] + math.inf
+        structure = np.array([own.structure for _, own in pairs])
+        pairs = [pairs[at] for at in independent_rows(structure) if pairs[at][0].std_error]
+        estimates = [x for x, _ in pairs]
+        if len(estimates) < 2:
+            return min((x.p_value for x in estimates), default=1.0), False
+        influence = JointInfluence.of([own.influence for _, own in pairs])
         z = np.array([estimate.estimate / estimate.std_error for estimate in estimates])
-        return wald_test(z, stacked(roots), self._cells, freedom)
+        is_asymptotic = all(math.isinf(estimate.df) for estimate in estimates)
+        return wald_test(z, influence, influence.cells(self._cells), is_asymptotic)
 
     @cached_property
     def simultaneous_conf_int(self) -> Floats:
-        """A row for each estimate. All of them hold at once, at the estimates' level."""
         level = 1 - self._largest.single_alpha(1 - self._items[0].level)
-        pairs = zip(self, self._evidence, strict=True)
-        return np.array([own.law.limits(np.array([x.estimate]), level) for x, own in pairs])[..., 0]
+        limits = np.full((len(self), 2), np.nan)
+        for at, own in self._known.items():
+            limits[at] = np.ravel(own.law.limits(np.array([self._items[at].estimate]), level))
+        return limits
 
     @cached_property
     def simultaneous_p_value(self) -> Floats:
-        """The p-values adjusted over the family. They agree with `simultaneous_conf_int`."""
         return self._largest.adjusted(np.array([estimate.p_value for estimate in self]))
 
     @property
     def notes(self) -> tuple[str, ...]:
-        """A note that is not about every outcome starts with the name of its own."""
-        notes = summarised(self._keys, [estimate.notes for estimate in self])
+        """The estimates' diagnostics and other notes, each given once.
+
+        A note that is not about every outcome starts with the name of its own.
+        """
+        notes = summarised(self._printed_keys, [estimate._diagnostic for estimate in self])
         for estimate in self:
-            for note in (note for note in estimate.notes if not note.startswith(KINDS)):
+            for note in estimate.notes[:-1] if estimate._diagnostic else estimate.notes:
                 is_shared = all(note in other.notes for other in self)
                 notes.append(note if is_shared else f"{estimate.outcome}: {note}")
         if self._joint_test[1]:
             notes.append(
                 "With so few units or blocks for so many estimates, the joint test has little or "
-                "no power. The least simultaneous p-value tests the same null."
+                "no power. The smallest simultaneous p-value tests the same null hypothesis."
             )
         return tuple(dict.fromkeys(notes))
 
     @cached_property
     def _correlation(self) -> Floats:
-        return correlations(stacked([evidence.roots for evidence in self._evidence]))[0]
+        influence = JointInfluence.of([evidence.influence for evidence in self._known.values()])
+        return correlations(influence.covariances())[0]
 
     @cached_property
     def _largest(self) -> Largest:
-        varies = [
-            x.std_error > 0 or own.law.is_rare for x, own in zip(self, self._evidence, strict=True)
-        ]
+        if not self._known:
+            return Largest(np.zeros((0, 0)))
+        varies = [self._items[at].std_error > 0 or x.law.is_rare for at, x in self._known.items()]
         return Largest(self._correlation[varies][:, varies])
 
     def _entry(self, at: int) -> dict[str, Any]:
@@ -126,11 +180,22 @@ class Estimates(ByEffect[Estimate]):
 
     def _title(self) -> str:
         first = self._items[0]
-        names = [x[0] for x in map(list, zip(*self._keys, strict=True)) if len(set(x)) == 1]
+        names = [x[0] for x in map(list, zip(*self._printed_keys, strict=True)) if len(set(x)) == 1]
         where = "".join(f", {name}" for name in names[: len(names) - (len(self) == 1)] if name)
-        kind = "adjusted" if len(first.beta) or len(first.gamma) else "unadjusted"
-        joint = f"joint p-value {p_text(self.joint_p_value)}"
-        return f"Estimates ({kind}{where}), with {100 * first.level:g}% intervals; {joint}"
+        kind = "adjusted" if any(len(x.beta) or len(x.gamma) for x in self) else "unadjusted"
+        return f"Estimates ({kind}{where}), with {100 * first.level:g}% intervals{self._headline}"
+
+    @property
+    def _headline(self) -> str:
+        """The joint test of the contrasts. That a mean is zero is seldom of interest."""
+        means = [at for at, own in self._known.items() if abs(own.structure.sum()) > 1e-9]
+        if not means:
+            return f"; joint p-value {p_text(self.joint_p_value)}"
+        if contrasts := [at for at in self._known if at not in means]:
+            return (
+                f"; joint p-value of the differences {p_text(self._take(contrasts).joint_p_value)}"
+            )
+        return ""
 
     def _rows(self) -> list[Any]:
         def span(ends: Any) -> str:
@@ -143,14 +208,35 @@ class Estimates(ByEffect[Estimate]):
             "in the sample": "in_sample_estimate",
         }
         more = {word: key for word, key in more.items() if key in self._items[0]._KEYS}
+        has_other_method = any(x.interval_method != "t" for x in self)
+        simultaneous = ("simultaneous interval", "simultaneous p")
         return self._table(
-            ("estimate", "s.e.", "interval", "p", "simultaneous", "its p", "n", *more),
+            (
+                "estimate",
+                "s.e.",
+                "interval",
+                "p",
+                *simultaneous,
+                "n",
+                *more,
+                *["interval method"] * has_other_method,
+            ),
             [
                 (
                     *(number(x.estimate), number(x.std_error), span(x.conf_int), p_text(x.p_value)),
                     *(span(ends), p_text(p), f"{x.n:,}"),
                     *(number(getattr(x, key)) for key in more.values()),
+                    *[x.interval_method] * has_other_method,
                 )
                 for x, ends, p in together
             ],
         )
+
+
+if TYPE_CHECKING:
+
+    class AnalysisResult(Estimate, Estimates):  # type: ignore[misc]
+        """The design decides which of the two a result is, so a type checker allows both."""
+
+else:
+    AnalysisResult = Estimate | Estimates

@@ -1,4 +1,7 @@
-"""From the parts of a variance to standard errors, intervals and p-values."""
+"""From the parts of a variance to standard errors, intervals and p-values.
+
+See equations (9) and (10) of docs/methods.md.
+"""
 
 from collections.abc import Sequence
 
@@ -7,10 +10,12 @@ import numpy as np
 from scipy import special
 
 from resem_dsl.arrays import Floats
-from resem_dsl.estimation.estimator import Fit
+from resem_dsl.estimation.fit import Fit
 from resem_dsl.estimation.proportions import ProportionLaw
 from resem_dsl.laws.convolution import Convolution
 from resem_dsl.laws.region import Region
+from resem_dsl.laws.root_finding import root
+from resem_dsl.laws.student import t_quantile
 
 
 @attrs.frozen(eq=False)
@@ -27,11 +32,12 @@ class ErrorLaw:
     proportions: ProportionLaw | None = None
 
     @classmethod
-    def of(cls, fit: Fit, regions: Sequence[Region]) -> "ErrorLaw":
+    def of(cls, fit: Fit) -> "ErrorLaw":
         gaussian, *balanced = (np.maximum(x[:, 0, 0], 0) for x in (fit.gaussian, *fit.balanced))
-        variance = fit.variance([ball.v for ball in regions])
-        rare = None if fit.proportions is None else fit.proportions.law(variance, fit.df)
-        return cls(gaussian, balanced, regions, fit.df, rare)
+        rare = None
+        if fit.proportions is not None:
+            rare = fit.proportions.law(fit.variance, fit.df, fit.estimate[:, 0])
+        return cls(gaussian, balanced, fit.regions, fit.df, rare)
 
     @classmethod
     def stacked(cls, laws: Sequence["ErrorLaw"]) -> "ErrorLaw":
@@ -60,6 +66,13 @@ class ErrorLaw:
     def is_rare(self) -> bool:
         return self.proportions is not None and bool(self.proportions.is_rare.any())
 
+    @property
+    def method(self) -> str:
+        """For a single study, the name of its interval."""
+        if self.proportions is None or not self.is_rare:
+            return "t"
+        return "Korn-Graubard" if len(self.proportions.weights) == 1 else "Newcombe"
+
     def limits(
         self, estimate: Floats, level: Floats | float, half: Floats | None = None
     ) -> tuple[Floats, Floats]:
@@ -82,7 +95,6 @@ class ErrorLaw:
             return float(size == 0)
         if not law.laws:
             return float(2 * special.stdtr(self.df[0], -size / law.sd[0]))
-        from scipy.optimize import brentq
 
         def tail(x: float) -> float:
             return float(law.sf(np.array([x]))[0])
@@ -90,21 +102,19 @@ class ErrorLaw:
         def overshoot(x: float) -> float:
             return x * float(self._widening(np.clip(tail(x), 1e-100, 0.499999))[0]) - size
 
-        x = size if overshoot(size) <= 0 else brentq(overshoot, 0, size, xtol=1e-14 * size)
+        x = size if overshoot(size) <= 0 else root(overshoot, 0, size, 1e-14 * size)
         return min(1.0, 2 * tail(x))
 
     def _p_value_by_search(self, estimate: float) -> float:
-        from scipy.optimize import brentq
-
         def gap(z: float) -> float:
             low, high = self.limits(np.array([estimate]), 1 - 2 * special.ndtr(-z))
             return float(max(low[0], -high[0]))
 
         if gap(1e-6) <= 0:
             return 1.0
-        return 0.0 if gap(8) > 0 else float(2 * special.ndtr(-brentq(gap, 1e-6, 8, xtol=1e-13)))
+        return 0.0 if gap(8) > 0 else float(2 * special.ndtr(-root(gap, 1e-6, 8, 1e-13)))
 
     def _widening(self, tail: Floats | float) -> Floats:
         """The t quantile over the normal one."""
-        ratio = special.stdtrit(np.minimum(self.df, 1e12), tail) / special.ndtri(tail)
+        ratio = t_quantile(np.minimum(self.df, 1e12), tail) / special.ndtri(tail)
         return np.where(np.isinf(self.df), 1.0, ratio)

@@ -1,4 +1,7 @@
-"""Section 5.2 of the paper to the letter, on the columns as given. It has no strata or blocks."""
+"""Section 5.2 of the paper to the letter, on the columns as given. It has no strata or blocks.
+
+See equation (27) of docs/methods.md.
+"""
 
 import attrs
 import numpy as np
@@ -7,7 +10,7 @@ from resem_dsl.arrays import Floats
 from resem_dsl.compiler.program import Effect, Program
 from resem_dsl.estimation.batch import Batch
 from resem_dsl.estimation.covariate_model import Model, Span
-from resem_dsl.estimation.estimator import Fit
+from resem_dsl.estimation.fit import Fit
 from resem_dsl.linalg.basis import inverse_root
 
 

@@ -3,7 +3,11 @@
 Each arm's proportion gets an interval of its own, at the effective number of individuals that the
 design gives it. For one proportion that is Clopper and Pearson's, as Korn and Graubard use it. For
 a contrast they are Wilson's, and their reaches add in squares, as in Newcombe's interval.
+
+See equations (49) to (53) of docs/methods.md.
 """
+
+from collections.abc import Sequence
 
 import attrs
 import numpy as np
@@ -11,6 +15,7 @@ from scipy import special
 
 from resem_dsl.arrays import Flags, Floats
 from resem_dsl.estimation.arm_cells import Cells
+from resem_dsl.laws.student import t_quantile
 from resem_dsl.linalg import group_sums
 
 FEW_EVENTS = 30  # With this many of each value in every arm, the usual interval stands.
@@ -21,20 +26,20 @@ _PRIOR_EVENTS = 10  # A variance below the binomial one is half believed at this
 class Proportions:
     """The arms that an estimate weighs. By study, `p` and the number of individuals `n` in each.
 
-    `unsampled` is 1 - f in a survey, and 1 in an experiment.
+    `unsampled` is 1 - f in a survey, and 1 in an experiment. `clustering` is the design effect
+    that the clusters would have if all the members of each were alike, and 1 without clusters.
     """
 
     weights: Floats
     p: Floats
     n: Floats
     unsampled: Floats
+    clustering: Floats
 
     @classmethod
-    def of(cls, cells: Cells, individuals: float) -> "Proportions":
-        """From totals, not yet normalised. A unit of size 1 holds this many `individuals`."""
-        batch, studies = cells.batch, len(cells.labels)
-        by_cell = (cells.shares[..., None] / np.maximum(cells.counts, 1)).reshape(studies, -1)
-        weights = np.broadcast_to(group_sums.at_units(by_cell, cells.labels), cells.labels.shape)
+    def of(cls, cells: Cells) -> "Proportions":
+        """From totals that are not yet linearised."""
+        batch, studies, weights = cells.batch, len(cells.labels), cells.unit_weights
         sized = weights if batch.sizes is None else weights * batch.sizes
         events, size, squares = (
             np.maximum(group_sums.sums(batch.arms, cells.n_arms, x), least)
@@ -47,36 +52,59 @@ class Proportions:
         unsampled = np.ones(studies)
         if cells.n_arms == 1:
             unsampled = (weights * sized * (1 - batch.fractions)).sum(1) / squares[:, 0]
-        p, n = np.minimum(events / size, 1), individuals * size**2 / squares
-        return cls(np.ones(cells.n_arms), p, n, unsampled)
+        p, n = np.minimum(events / size, 1), batch.individuals[:, None] * size**2 / squares
+        clustering = batch.individuals * (sized**2).sum(1) / squares.sum(1)
+        return cls(np.ones(cells.n_arms), p, n, unsampled, clustering)
+
+    @classmethod
+    def joined(cls, batches: Sequence["Proportions"]) -> "Proportions":
+        fields = zip(*((x.p, x.n, x.unsampled, x.clustering) for x in batches), strict=True)
+        return cls(batches[0].weights, *(np.nan_to_num(np.concatenate(own)) for own in fields))
 
     def weighed(self, contrast: Floats) -> "Proportions":
         used = contrast != 0
-        return Proportions(contrast[used], self.p[:, used], self.n[:, used], self.unsampled)
+        return attrs.evolve(self, weights=contrast[used], p=self.p[:, used], n=self.n[:, used])
 
     def __sub__(self, other: "Proportions") -> "Proportions":
         p, n = np.hstack([self.p, other.p]), np.hstack([self.n, other.n])
-        return Proportions(np.append(self.weights, -other.weights), p, n, self.unsampled)
+        clustering = np.maximum(self.clustering, other.clustering)
+        weights = np.append(self.weights, -other.weights)
+        return Proportions(weights, p, n, self.unsampled, clustering)
 
     @property
     def events(self) -> Floats:
         """The number of the rarer value."""
         return self.n * np.minimum(self.p, 1 - self.p)
 
-    def law(self, variance: Floats, df: Floats) -> "ProportionLaw":
-        """For an estimate with this estimated `variance`, whose ratio to the binomial counts."""
-        binomial = (self.weights**2 * self.p * (1 - self.p) / np.maximum(self.n - 1, 1)).sum(1)
+    def law(self, variance: Floats, df: Floats, estimate: Floats | None = None) -> "ProportionLaw":
+        """For an estimate with this estimated `variance`, whose ratio to the binomial counts.
+
+        Adjustment can move a single proportion far from `p`, and its binomial variance with it.
+        """
+        p = self.p
+        if estimate is not None and len(self.weights) == 1:
+            adjusted = estimate[:, None] / self.weights
+            p = np.where((adjusted > 0) & (adjusted < 1), adjusted, p)
+        binomial = (self.weights**2 * p * (1 - p) / np.maximum(self.n - 1, 1)).sum(1)
         ratio = np.divide(variance, binomial, out=self.unsampled.copy(), where=binomial > 1e-24)
         events = self.events.sum(1)
         doubted = (events * ratio + _PRIOR_EVENTS * self.unsampled) / (events + _PRIOR_EVENTS)
         # Clusters make events count for less. So do pairs, in which only the discordant count.
         telling = np.minimum(ratio / np.maximum(self.unsampled, 1e-300), 1 / np.maximum(ratio, 1))
-        is_rare, ratio = self.events.min(1) * telling < FEW_EVENTS, np.maximum(ratio, doubted)
-        # Clusters, pairs and covariates leave fewer degrees of freedom than the individuals would.
-        t = special.stdtrit(np.clip([df, self.n.min(1) - 1], 1, 1e12), 0.975)
-        widening = np.maximum(t[0] / t[1], 1)
-        ratio = np.maximum(ratio * widening**2 if len(self.weights) == 1 else ratio, 1e-30)
-        return ProportionLaw(self.weights, self.p, self.n / ratio[:, None], widening, is_rare)
+        fewest = np.minimum(self.events, self.n * np.minimum(p, 1 - p)).min(1)
+        is_rare, ratio = fewest * telling < FEW_EVENTS, np.maximum(ratio, doubted)
+        # A sample with no events cannot show that they do not come in whole clusters. So it is
+        # given the design effect of such clusters, and each event halves the excess of that.
+        excess = np.maximum(self.clustering * self.unsampled - ratio, 0)
+        cautious = np.maximum(ratio + excess * 0.5 ** np.minimum(events, 1000), 1e-30)
+        return ProportionLaw(
+            weights=self.weights,
+            p=p,
+            n=self.n / cautious[:, None],
+            df=np.clip([df, self.n.min(1) - 1], 1, 1e12),
+            cluster_allowance=cautious / np.maximum(ratio, 1e-30),
+            is_rare=is_rare,
+        )
 
 
 @attrs.frozen(eq=False)
@@ -86,7 +114,8 @@ class ProportionLaw:
     weights: Floats
     p: Floats
     n: Floats
-    widening: Floats  # That of Wald's interval, for its degrees of freedom.
+    df: Floats  # A row for the variance's, and one for what the individuals alone would give.
+    cluster_allowance: Floats  # The design effect is this much higher, in case events cluster.
     is_rare: Flags
 
     def limits(
@@ -94,10 +123,12 @@ class ProportionLaw:
     ) -> tuple[Floats, Floats]:
         """A contrast's interval is no shorter than Wald's, which reaches `half` each way."""
         tail, weights = (1 - np.asarray(level)[..., None]) / 2, self.weights
-        centre = self.in_range(estimate)
+        centre, widening = self.in_range(estimate), self._widening(tail[..., 0])
         if len(weights) == 1:
             p: Floats = centre[:, None] / weights
-            low, high = _clopper_pearson(p, np.minimum(self.n, 1e15), tail)
+            low, high = _clopper_pearson(
+                p, np.minimum(self.n / widening[..., None] ** 2, 1e15), tail
+            )
         else:
             p, (low, high) = self.p, _wilson(self.p, self.n, tail)
         falls, rises = weights * (p - low), weights * (high - p)
@@ -105,9 +136,22 @@ class ProportionLaw:
             np.sqrt((np.where(weights > 0, one, other) ** 2).sum(1))
             for one, other in ((falls, rises), (rises, falls))
         )
-        least = 2 * half * self.widening * (len(weights) > 1)
+        least = 2 * half * widening * (len(weights) > 1)
         stretch = np.maximum(least / np.maximum(below + above, 1e-300), 1)
         return self.in_range(centre - stretch * below), self.in_range(centre + stretch * above)
+
+    @property
+    def skewness(self) -> Floats:
+        """That of an estimate from binomials of these sizes, which the interval allows for."""
+        n = self.n / self._widening(0.025)[:, None] ** 2 if len(self.weights) == 1 else self.n
+        variances = self.weights**2 * self.p * (1 - self.p) / n
+        third = (variances * self.weights * (1 - 2 * self.p) / n).sum(1)
+        return third / np.maximum(variances.sum(1), 1e-200) ** 1.5
+
+    def _widening(self, tail: Floats | float) -> Floats:
+        """Clusters, pairs and covariates leave fewer degrees of freedom than individuals would."""
+        own, of_individuals = (t_quantile(df, tail) for df in self.df)
+        return np.maximum(own / of_individuals, 1)
 
     def in_range(self, values: Floats) -> Floats:
         return np.clip(values, np.minimum(self.weights, 0).sum(), np.maximum(self.weights, 0).sum())

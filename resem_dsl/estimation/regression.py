@@ -1,4 +1,7 @@
-"""Each arm's regression on the covariates, with an intercept for each cell."""
+"""Each arm's regression on the covariates, with an intercept for each cell.
+
+See equation (12) of docs/methods.md.
+"""
 
 from functools import cached_property
 
@@ -8,9 +11,10 @@ import numpy as np
 from resem_dsl.arrays import Floats
 from resem_dsl.estimation.arm_cells import Cells
 from resem_dsl.estimation.covariate_model import Span
+from resem_dsl.estimation.design_matrix import DesignMatrix
 from resem_dsl.linalg.basis import inverse, inverse_root
 
-_FULL_LEVERAGE = 1 - 1e-7
+FULL_LEVERAGE = 1 - 1e-7
 
 
 @attrs.frozen(eq=False)
@@ -21,22 +25,56 @@ class Regression:
     """
 
     cells: Cells
-    rows: Floats
+    rows: DesignMatrix
     weights: Floats
     axes: Floats
     is_shared: bool
     _gram: Floats
+    _moments: Floats
 
     @classmethod
     def of(cls, cells: Cells, contrast: Floats, weights: Floats, is_shared: bool) -> "Regression":
         """On every covariate."""
-        rows = cells.rows(contrast)
-        gram = (rows * weights[:, None]) @ rows.mT
-        return cls(cells, rows, weights, np.eye(cells.batch.z.shape[1]), is_shared, gram)
+        rows, axes = DesignMatrix.of(cells, contrast), np.eye(cells.batch.z.shape[1])
+        return cls(cells, rows, weights, axes, is_shared, *rows.cross_products(weights))
 
     def within(self, span: Span) -> "Regression":
         """On the covariates of `span` alone."""
         return attrs.evolve(self, axes=span.axes) if span.axes.shape[1] < len(self.axes) else self
+
+    @cached_property
+    def slopes(self) -> Floats:
+        """By study, slot and outcome."""
+        slopes = self._root @ (self._root.mT @ self._moments)
+        if self.cells.n_arms > 1 and not self.is_shared:
+            is_singular = (self._root == 0).all(1).any(1)
+            for study in np.flatnonzero(is_singular).tolist():
+                slopes[study] = self._borrowed(study, slopes[study])
+        return slopes
+
+    @cached_property
+    def residuals(self) -> Floats:
+        """By study, outcome and row."""
+        if not self.cells.n_slots:
+            return self.rows.outcomes
+        return self.rows.outcomes - self.rows.times(self.slopes)
+
+    @cached_property
+    def df(self) -> Floats:
+        """1 - h for each row in use, and 0 for one that is fitted exactly or is not in use."""
+        leverage = self.cells.leverage
+        if self.cells.n_slots:
+            leverage = leverage + self.weights * self.rows.quadratic(self._root)
+        return (1 - leverage) * ((leverage < FULL_LEVERAGE) & (self.weights > 0))
+
+    def coefficients_in(self, direction: Floats) -> Floats:
+        """Each row's coefficient in `direction @ slopes`, which is linear in the outcome."""
+        solved = self._root @ (self._root.mT @ direction[..., None])
+        return self.weights * self.rows.times(solved)[:, 0]
+
+    def noise(self, form: Floats) -> Floats:
+        """Each row's coefficient on its own variance in the mean of `slopes.T @ form @ slopes`."""
+        return self.weights**2 * self.rows.quadratic(self._root, self._root.mT @ form @ self._root)
 
     @cached_property
     def _slot_axes(self) -> Floats:
@@ -46,55 +84,16 @@ class Regression:
 
     @cached_property
     def _root(self) -> Floats:
-        """Its product with its transpose inverts the slots' cross-products, within `axes`."""
-        slots, axes = self.cells.n_slots, self._slot_axes
-        gram = axes.T @ self._gram[:, :slots, :slots] @ axes
-        return axes @ inverse_root(gram, self.weights.sum(1))
-
-    @cached_property
-    def slopes(self) -> Floats:
-        """By study, slot and outcome."""
-        slots, root = self.cells.n_slots, self._root
-        slopes = root @ (root.mT @ self._gram[:, :slots, slots:])
-        if self.cells.n_arms > 1 and not self.is_shared:
-            for study in np.flatnonzero((root == 0).all(1).any(1)).tolist():
-                slopes[study] = self._borrowed(study, slopes[study])
-        return slopes
+        """R such that R R' is the inverse of the slots' cross-products, within `axes`."""
+        axes = self._slot_axes
+        return axes @ inverse_root(axes.T @ self._gram @ axes, self.weights.sum(1))
 
     def _borrowed(self, study: int, slopes: Floats) -> Floats:
         """Of the slopes that fit equally well, those that differ least between the arms.
 
         So a category that one arm lacks gets the other arms' coefficient, in any coordinates.
         """
-        slots, axes, n_arms = self.cells.n_slots, self._slot_axes, self.cells.n_arms
-        z = self.cells.batch.z[study % len(self.cells.batch.z)]
-        z = z - z.mean(1, keepdims=True)
-        gap = np.kron(n_arms * np.eye(n_arms) - 1, z @ z.T / z.shape[1])
-        root = self._root[study]
-        free = axes @ axes.T - root @ root.T @ self._gram[study, :slots, :slots] @ axes @ axes.T
-        return slopes - inverse(free @ gap @ free.T) @ gap @ slopes
-
-    @cached_property
-    def residuals(self) -> Floats:
-        rows, slots = self.rows, self.cells.n_slots
-        return rows[:, slots:] - self.slopes.mT @ rows[:, :slots]
-
-    @cached_property
-    def _whitened(self) -> Floats:
-        return self._root.mT @ self.rows[:, : self.cells.n_slots]
-
-    @cached_property
-    def freedom(self) -> Floats:
-        """1 - h for each row in use, and 0 for one that is fitted exactly or is not in use."""
-        whitened = self._whitened
-        leverage = self.cells.leverage + self.weights * np.einsum("bkn,bkn->bn", whitened, whitened)
-        return (1 - leverage) * ((leverage < _FULL_LEVERAGE) & (self.weights > 0))
-
-    def influence(self, direction: Floats) -> Floats:
-        """Each row's coefficient in `direction @ slopes`, which is linear in the outcome."""
-        return self.weights * (direction[:, None] @ self._root @ self._whitened)[:, 0]
-
-    def noise(self, form: Floats) -> Floats:
-        """Each row's coefficient on its own variance in the mean of `slopes.T @ form @ slopes`."""
-        spread = (self._root.mT @ form @ self._root) @ self._whitened
-        return self.weights**2 * np.einsum("bkn,bkn->bn", spread, self._whitened)
+        axes, n_arms, root = self._slot_axes, self.cells.n_arms, self._root[study]
+        distance = np.kron(n_arms * np.eye(n_arms) - 1, self.cells.batch.covariance_of_z(study))
+        free = axes @ axes.T - root @ root.T @ self._gram[study] @ axes @ axes.T
+        return slopes - inverse(free @ distance @ free.T) @ distance @ slopes

@@ -1,176 +1,192 @@
-"""What one sampling stage of a complex sample adds to a variance. The names are docs/methods.md's.
+"""What one sampling stage of a weighted sample adds to a variance.
 
-Each row has a part x in the estimate's error. A stage's units have the sums of their rows' parts,
-and it adds Hajek's variance of those, which for equal chances is the usual one.
+Each row has an influence value x. A stage's units have the sums of their rows' values, and it adds
+Hajek's variance of those, which for equal probabilities is the usual one.
+
+See equations (29) to (31) of docs/methods.md.
 """
 
 from functools import cached_property
+from typing import NamedTuple
 
 import attrs
 import numpy as np
 
-from resem_dsl.arrays import Floats, Ints
-from resem_dsl.compiler.program import Stage
-from resem_dsl.estimation.freedom import SMALL_CELL
+from resem_dsl.arrays import Flags, Floats, Ints
+from resem_dsl.compiler.stage import Stage
+from resem_dsl.estimation.degrees_of_freedom import SMALL_CELL, bell_mccaffrey
+from resem_dsl.estimation.influence import RESIDUAL, Level, LevelValues, Source
+from resem_dsl.estimation.regression import FULL_LEVERAGE
 from resem_dsl.laws.predicted_interval import SIZE_POWER
 from resem_dsl.linalg.basis import inverse_root
+from resem_dsl.population.samples import Partition, Samples
 from resem_dsl.population.selection import Selection
-from resem_dsl.population.units import Units
-
-_FULL_LEVERAGE = 1 - 1e-7
 
 
-@attrs.frozen(eq=False)
-class Level:
-    """A stage, and the study's rows as its units."""
+class DomainUnits(NamedTuple):
+    """What a stage's term needs to know of a subgroup, whatever the estimate. Each is by unit."""
 
-    stage: Stage
-    units: Units
-
-    @cached_property
-    def codes(self) -> Ints:
-        """Each row's unit."""
-        units = self.units
-        return np.arange(len(units)) if units.clusters is None else units.membership.codes
-
-    def sums(self, values: Floats) -> Floats:
-        return np.bincount(self.codes, values).astype(float)
-
-    def spread(self, totals: Floats) -> Floats:
-        """Each unit's total, shared among its rows by their weights."""
-        return totals[self.codes] * self.row_shares
-
-    @cached_property
-    def row_shares(self) -> Floats:
-        assert self.units.weights is not None
-        return self.units.weights / self.sums(self.units.weights)[self.codes]
-
-    def is_inside(self, later: "Level") -> bool:
-        """Whether the `later` stage takes each of these units whole."""
-        own, other = self.units.clusters, later.units.clusters
-        if own is None or own == other:
-            return True
-        if other is None or len(later.units) >= len(self.units):
-            return False
-        return bool((self.units.spread(self.units.first_of(later.codes)) == later.codes).all())
+    leverage: Floats
+    is_random: Flags  # Whether it has members, and was not certain to be drawn.
+    expected: Floats  # What it would add to the variance if all individuals varied alike.
 
 
-@attrs.frozen(eq=False)
-class Term:
-    """A stage's variance as sums of squares: of `roots` by unit, and of `lot` by stratum.
+class SamplingTerm(NamedTuple):
+    """A stage's influence values, by unit and by stratum, and what else it adds to a fit."""
 
-    `balanced` multiplies its L. `imbalance` is, by row, the error that the criterion holds down.
-    """
+    levels: dict[Level, LevelValues]
+    imbalance: Floats | None  # By row, the error that the stage's criterion holds down.
+    unit_df: Floats  # 1 - h, by study and unit.
+    is_saturated: Flags
+    removed: Floats  # As in `StageTerm`.
 
-    roots: Floats
-    lot: Floats
-    balanced: Floats
-    imbalance: Floats
-    freedom: Floats
-    expected: Floats  # What each unit would add if all individuals varied alike.
-    is_saturated: bool
-    removed: float  # As in `StageTerm`.
+
+class _Imbalances(NamedTuple):
+    """Each unit's part in the imbalance, a basis in the stage's metric, and its shrinkage."""
+
+    z: Floats
+    basis: Floats
+    narrowing: Floats
 
 
 @attrs.frozen(eq=False)
 class SamplingVariance:
-    """By unit: `reach` is its chance of getting through the later stages that take it whole.
+    """For the stage at `place` among those that drew `samples`.
 
-    `uncounted` is the share of this stage's variance that no earlier stage's term holds already.
+    By unit, `reach` is its probability of getting through the later stages that take it whole, and
+    `uncounted` is the share of its variance that no earlier stage's term holds already.
     """
 
-    level: Level
-    selection: Selection
+    stage: Stage
+    place: int
+    samples: Samples
     reach: Floats
     uncounted: Floats
 
+    @property
+    def units(self) -> Partition:
+        return self.samples.units(self.stage.mechanism.clusters)
+
     @cached_property
-    def strata(self) -> Ints:
-        return self.level.units.groups(self.level.stage.groups).codes
+    def strata(self) -> Partition:
+        return self.samples.groups(self.units, self.stage.groups)
 
     @cached_property
     def d(self) -> Floats:
-        return (1 - self.level.units.first_of(self.selection.chances)) / self.reach
+        return (1 - self.units.first_of(self._selection.probabilities)) / self.reach
 
-    @cached_property
-    def counts(self) -> Ints:
-        """For each unit, how many of its stratum's were left to chance."""
-        return np.bincount(self.strata, self.d > 0)[self.strata]
+    def domain(self, weights: Floats, leverage: Floats | float) -> DomainUnits:
+        """`weights` are the rows' in a mean, and `leverage` is the units' from calibration."""
+        sizes, squares = self.units.sums(weights), np.maximum(self.units.sums(weights**2), 1e-300)
+        expected = self.d * self.uncounted * self.reach**2 * squares
+        if self.units.codes is not None:
+            expected *= np.maximum(sizes**2 / squares, 1) ** (SIZE_POWER - 1)
+        leverage = leverage + self._centring + sizes - self._stratum_means(sizes)
+        return DomainUnits(leverage, (self.d > 0) & (sizes > 0), expected)
+
+    def term(self, x: Floats, domain: DomainUnits, accounts_for_criterion: bool) -> SamplingTerm:
+        units, leverage = self.units, domain.leverage
+        totals = self.reach * units.sums(x)
+        means = self.strata.sums(self._centring * totals)
+        residuals = np.sqrt(self.d) * (totals - self.strata.spread(means))
+
+        sources, imbalance, removed = dict[Source, Floats](), None, np.zeros(1)
+        if accounts_for_criterion and (known := self._fittable_imbalances(domain)):
+            slopes = known.basis @ residuals
+            balanced, left = slopes @ known.basis, slopes @ known.narrowing @ known.basis
+            residuals, leverage = residuals - balanced, leverage + (known.basis**2).sum(0)
+            sources[Source("balanced", self.place)] = left[None, None]
+            imbalance = units.shared_out(slopes @ known.z / self.reach, self.samples.weights)
+            removed = np.array([balanced @ balanced - left @ left])
+
+        has_residual = leverage < FULL_LEVERAGE
+        residuals *= np.sqrt(self.uncounted / np.where(has_residual, 1 - leverage, np.inf))
+        sources[RESIDUAL] = units.padded(residuals)[:, None]
+        is_free = domain.is_random & has_residual
+        unit_df = units.padded(is_free * (self.uncounted > 0) * np.minimum(1 - leverage, 1))
+        df = bell_mccaffrey(unit_df, units.padded(domain.expected), self._components, True)
+        levels = {
+            Level("units", self.place): LevelValues(sources, df, self._components, units.counts),
+            Level("groups", self.place): self._rounding(means),
+        }
+        is_saturated = units.any_by_sample(domain.is_random) & ~units.any_by_sample(is_free)
+        return SamplingTerm(levels, imbalance, unit_df, is_saturated, removed)
+
+    def counted(self, pieces: Partition, places: Ints | None) -> Floats:
+        """The share of each piece's own noise that this stage's term holds.
+
+        `pieces` partitions the rows at `places`, or all the rows.
+        """
+        rows = slice(None) if places is None else places
+        weights, excluded = self.samples.weights[rows], 1 - self._selection.probabilities[rows]
+        if pieces.codes is None:
+            return excluded * (weights > 0)
+        units = self.units.cells_of(np.arange(len(self.samples.layout))[rows])
+        overlaps, first, codes = np.unique(
+            pieces.codes * len(self.units) + units, return_index=True, return_inverse=True
+        )
+        owners = overlaps // len(self.units)
+        shares = np.bincount(codes, weights) / np.maximum(pieces.sums(weights), 1e-300)[owners]
+        return np.minimum(np.bincount(owners, excluded[first] * shares**2, len(pieces)), 1)
 
     @property
-    def parts(self) -> Ints:
-        """Each unit's part of the variance, for its degrees of freedom. Small strata are one."""
-        return np.where(self.counts < SMALL_CELL, 0, self.strata + 1)
+    def _selection(self) -> Selection:
+        return self.samples.selections[self.place]
 
     @cached_property
-    def centring(self) -> Floats:
+    def _random_counts(self) -> Floats:
+        """For each unit, how many of its stratum's were not certain to be drawn."""
+        return self.strata.spread(self.strata.sums(1.0 * (self.d > 0)))
+
+    @cached_property
+    def _components(self) -> Ints:
+        """By study and unit, its variance component. Small strata make one between them."""
+        strata = self.strata
+        if len(strata) == len(self.samples):
+            return self.units.padded(np.zeros(len(self.units), np.int64))
+        numbers = strata.spread(np.arange(len(strata)) - strata.starts[strata.samples])
+        return self.units.padded(np.where(self._random_counts < SMALL_CELL, 0, numbers + 1))
+
+    @cached_property
+    def _centring(self) -> Floats:
         """Each unit's share in its stratum's mean. One that is alone is measured from zero."""
-        totals = np.maximum(np.bincount(self.strata, self.d), 1e-300)
-        return self.d / totals[self.strata] * (self.counts > 1)
-
-    def term(self, x: Floats, weights: Floats, leverage: Floats, is_credited: bool) -> Term:
-        """`weights` are the rows' in the mean, and `leverage` the units' from calibration."""
-        level, spread = self.level, np.sqrt(self.d)
-        values, sizes = self.reach * level.sums(x), level.sums(weights)
-        means = np.bincount(self.strata, self.centring * values)
-        gaps = values - means[self.strata]
-        leverage = leverage + self.centring + sizes - self._stratum_means(sizes)
-        is_random = (self.d > 0) & (sizes > 0)
-        fitted, balanced, left = 0 * gaps, 0 * gaps, 0 * gaps
-        if is_credited and self._imbalances is not None:
-            z, basis, narrowing = self._imbalances
-            if 2 * len(basis) + 2 <= (is_random * (1 - leverage)).sum():
-                slopes = basis @ (spread * gaps)
-                fitted, balanced, left = slopes @ z, slopes @ basis, slopes @ narrowing @ basis
-                leverage = leverage + (basis**2).sum(0)
-        is_free = leverage < _FULL_LEVERAGE
-        scale = np.sqrt(self.uncounted / np.where(is_free, 1 - leverage, np.inf))
-        lots = self.level.units.first_of(self.selection.lots) * self.uncounted * self.centring
-        squares = np.maximum(level.sums(weights**2), 1e-300)
-        members = np.maximum(sizes**2 / squares, 1)
-        return Term(
-            roots=(spread * gaps - balanced) * scale,
-            lot=np.sqrt(np.bincount(self.strata, lots)) * means,
-            balanced=left,
-            imbalance=level.spread(fitted / self.reach),
-            freedom=is_random * is_free * (self.uncounted > 0) * np.minimum(1 - leverage, 1),
-            expected=self.d
-            * self.uncounted
-            * self.reach**2
-            * squares
-            * members ** (SIZE_POWER - 1),
-            removed=float(balanced @ balanced - left @ left),
-            is_saturated=bool(is_random.any() and not (is_random & is_free).any()),
-        )
-
-    def counted(self, pieces: Ints) -> Floats:
-        """The share of each piece's own noise that this stage's term holds. `pieces` is by row."""
-        level, weights = self.level, self.level.units.weights
-        assert weights is not None
-        pairs, first, codes = np.unique(
-            pieces * len(level.units) + level.codes, return_index=True, return_inverse=True
-        )
-        owners = pairs // len(level.units)
-        shares = np.bincount(codes, weights) / np.bincount(pieces, weights)[owners]
-        return np.minimum(np.bincount(owners, (1 - self.selection.chances[first]) * shares**2), 1)
+        totals = np.maximum(self.strata.sums(self.d), 1e-300)
+        return self.d / self.strata.spread(totals) * (self._random_counts > 1)
 
     def _stratum_means(self, values: Floats) -> Floats:
-        return np.bincount(self.strata, self.centring * values).astype(float)[self.strata]
+        return self.strata.spread(self.strata.sums(self._centring * values))
+
+    def _rounding(self, means: Floats) -> LevelValues:
+        """What it adds that the strata's counts were rounded at random, given their `means`."""
+        values = self.strata.padded(self._count_deviations * means)
+        sources = {Source("fitted", self.place): values[:, None]} if values.any() else {}
+        nothing = np.zeros(values.shape, np.int64)
+        return LevelValues(sources, 1.0 * nothing, nothing, self.strata.counts)
 
     @cached_property
-    def _imbalances(self) -> tuple[Floats, Floats, Floats] | None:
-        """The units' parts in the imbalance, a basis of them in this metric, and its narrowing."""
-        if self.selection.imbalances is None:
+    def _count_deviations(self) -> Floats:
+        variances = self.units.first_of(self._selection.count_variances)
+        return np.sqrt(self.strata.sums(variances * self.uncounted * self._centring))
+
+    def _fittable_imbalances(self, domain: DomainUnits) -> _Imbalances | None:
+        """None if they are unknown, or if the subgroup has too few units to regress on them."""
+        known, df = self._imbalances, (domain.is_random * (1 - domain.leverage)).sum()
+        return known if known and 2 * len(known.basis) + 2 <= df else None
+
+    @cached_property
+    def _imbalances(self) -> _Imbalances | None:
+        """For a single study."""
+        if self._selection.imbalances is None:
             return None
-        z = self.level.units.first_of(self.selection.imbalances)
+        z = self.units.first_of(self._selection.imbalances)
         z = z / np.maximum(np.abs(z).max(1, keepdims=True), 1e-300)
-        gaps = np.array([row - self._stratum_means(row) for row in z]).reshape(z.shape)
-        gaps *= np.sqrt(self.d)
-        root = inverse_root(gaps @ gaps.T, self.d.mean())
+        centred = np.array([row - self._stratum_means(row) for row in z]).reshape(z.shape)
+        centred *= np.sqrt(self.d)
+        root = inverse_root(centred @ centred.T, self.d.mean())
         root = root[:, root.any(0)]
-        stage, basis = self.level.stage, root.T @ gaps
+        basis = root.T @ centred
         narrowing: Floats = np.eye(len(basis))
-        if not stage.is_round and len(basis):
-            loadings = gaps @ basis.T * (np.abs(gaps).max(1, keepdims=True) > 1e-9)
-            narrowing = stage.shape(loadings[:, None], self.selection.owners).narrowing()
-        return root.T @ z, basis, narrowing
+        if not self.stage.is_round and len(basis):
+            loadings = centred @ basis.T * (np.abs(centred).max(1, keepdims=True) > 1e-9)
+            narrowing = self.stage.shape(loadings[:, None], self._selection.owners).narrowing()
+        return _Imbalances(root.T @ z, basis, narrowing)

@@ -1,10 +1,13 @@
 """The rules of the derivation, applied to the fitted outcomes of a batch of studies.
 
 The fitted outcomes are linear in z, so each rule is a product of small matrices. A vector here
-has a slot of z's length for each part that the stage keeps. The names are docs/methods.md's.
+has a slot of z's length for each part that the stage keeps.
+
+See equations (14) to (20), (41) and (54) of docs/methods.md.
 """
 
 from functools import cached_property
+from typing import NamedTuple
 
 import attrs
 import numpy as np
@@ -17,22 +20,31 @@ from resem_dsl.linalg import group_sums
 from resem_dsl.linalg.basis import inverse, inverse_root
 
 
-@attrs.frozen(eq=False)
+class _Adjustment(NamedTuple):
+    """What a stage's adjustment takes from the estimate, and the `phi` that it leaves."""
+
+    phi: Floats
+    correction: Floats
+    coefficients: Floats | None = None
+    by_row: tuple[Regression, Floats] | None = None
+
+
+@attrs.frozen(eq=False, kw_only=True)
 class StageTerm:
-    """What one stage adds to an estimate and to its variance."""
+    """What one stage takes from an estimate, and adds to its variance."""
 
     correction: Floats
     coefficients: Floats | None  # For the first outcome, on the encoded columns.
+    # For estimated coefficients: their regression, and each row's coefficient in the correction.
+    by_row: tuple[Regression, Floats] | None
     gaussian: Floats
     balanced: Floats
-    # For estimated coefficients: their regression, and each row's influence on the correction.
-    influence: tuple[Regression, Floats] | None
-    removed: Floats  # What a criterion that is not round has taken out of `balanced` already.
-    noise: Floats  # By row: how much of its variance `gaussian` counts already.
+    removed: Floats  # What a criterion that is not spherical has taken out of `balanced` already.
+    noise: Floats | None  # By row: how much of its variance `gaussian` counts already.
     # What is left of phi outside and inside the criterion's reach, and the rest by unit.
-    _free: Floats
-    _constrained: Floats
-    _rest: Floats | None
+    free: Floats
+    constrained: Floats
+    rest: Floats | None
 
 
 @attrs.frozen(eq=False)
@@ -43,6 +55,7 @@ class StageVariance:
     cells: Cells
     is_last: bool
     freed: float
+    _A: dict[float | None, Floats] = attrs.field(factory=dict, init=False)
 
     @cached_property
     def groups(self) -> Ints:
@@ -75,7 +88,7 @@ class StageVariance:
         counts = self.cells.counts
         shares = np.maximum(counts, 1) / np.maximum(counts.sum(-1, keepdims=True), 1)
         if len(self.groups) == 1 and (shares == shares[0]).all():
-            shares = shares[:1]  # Redraws share these, unless lots vary their counts.
+            shares = shares[:1]  # Redraws share these, unless their counts are rounded at random.
         return [group_sums.at_units(share, self.groups) for share in np.moveaxis(shares, -1, 0)]
 
     @property
@@ -86,7 +99,9 @@ class StageVariance:
     @cached_property
     def G(self) -> Floats:
         """The covariance of the parts' means of z: sum of w_g**2 (diag(1/r) - f) S2_g(z) / n_g."""
-        width, n_parts = self.z.shape[1], len(self.part_shares)
+        width, n_parts = self._width, len(self.part_shares)
+        if not width:
+            return np.zeros((1, 0, 0))
         blocks = [self._gram(1 / share - self.kept) for share in self.part_shares]
         G = np.zeros((max(map(len, blocks)), n_parts, width, n_parts, width))
         if n_parts > 1:
@@ -104,13 +119,16 @@ class StageVariance:
             whole = (cells.batch.z @ cells.batch.weights[..., None])[..., 0]
         if self._drops:
             return whole + adjusted.axes @ adjusted.basis.to_columns.T @ self.model.offset
-        means = cells.arm_means(cells.z[1]) - whole[:, None]
+        batch = cells.batch
+        if batch.g is not None:
+            whole = whole + (batch.z_by_size @ (batch.weights * (batch.g - 1))[..., None])[..., 0]
+        means = cells.calibrated_means(cells.z_means) - whole[:, None]
         return means.reshape(len(means), cells.n_slots)
 
     def loading(self, contrast: Floats) -> Floats:
         """The map from the arms' slopes to the slopes of what each part shows of an effect."""
         by_arm = np.diag(contrast) if self.is_last else contrast[None]
-        return np.kron(by_arm, np.eye(self.z.shape[1]))
+        return np.kron(by_arm, np.eye(self._width))
 
     def fitted(self, regression: Regression, contrast: Floats) -> tuple[Floats, Floats | None]:
         """phi, and for each unit whatever else is known of its effect."""
@@ -137,7 +155,7 @@ class StageVariance:
 
     @cached_property
     def N(self) -> Floats | None:
-        """For a criterion that is not round, takes the constrained part of phi to what is left."""
+        """Takes the constrained part of phi to what is left, if the criterion is not spherical."""
         stage, span = self.model.stage, self.model.balanced
         if stage.is_round or not stage.is_constrained or not span.axes.size:
             return None
@@ -165,6 +183,11 @@ class StageVariance:
 
     def A(self, v: float | None) -> Floats:
         """Takes phi to the adjustment that minimises the variance, given the criterion's v."""
+        if v not in self._A:
+            self._A[v] = self._optimal(v)
+        return self._A[v]
+
+    def _optimal(self, v: float | None) -> Floats:
         gram = self.G
         if v is not None and not self.model.stage.is_contained:
             gram = gram - (1 - v) * (gram @ self.P)
@@ -175,65 +198,97 @@ class StageVariance:
 
     def term(self, full: Regression, contrast: Floats, v: float, is_corrected: bool) -> StageTerm:
         """`full` is the regression on every covariate, and `v` is the stage's Var L."""
-        model, adjusted = self.model, self.model.adjusted
         phi, rest = self.fitted(full, contrast)
-        used, correction = np.zeros_like(phi), np.zeros((len(phi), phi.shape[2]))
-        coefficients = influence = None
-        if model.is_estimated:
-            is_optimal = model.stage.slopes == "optimal"
-            A: Floats = np.eye(phi.shape[1])
-            if is_optimal or not self.is_last:
-                A = self.A(v if is_corrected and is_optimal else None)
-            # The paper's coefficients come from a regression on the stage's own covariates.
-            own = full.within(model.both if is_corrected and is_optimal else adjusted)
-            used = A @ (phi if own is full else self.fitted(own, contrast)[0])
-            phi = phi - (A @ phi if is_optimal else used)
-            coefficients = self._on_columns(
-                (own.slopes if self.is_last and not is_optimal else used)[..., 0]
-            )
-            sensitivity = (self.imbalance[:, None] @ A @ self.loading(contrast))[:, 0]
-            influence = own, own.influence(sensitivity)
-        elif model.fixed is not None:
-            slope = adjusted.basis.loadings @ model.fixed
-            used[..., 0] = np.kron(contrast if self.is_last else [1], adjusted.axes @ slope)
-            phi = phi - used
-            coefficients = np.tile(model.fixed, (len(phi), 1))
-            # A column that is constant in the sample is not in z, but may miss its population mean.
-            correction[:, 0] = (model.fixed - adjusted.basis.to_columns @ slope) @ model.offset
-        correction += (self.imbalance[:, None] @ used)[:, 0]
+        if self.model.is_estimated:
+            adjustment = self._estimated(full, phi, contrast, v if is_corrected else None)
+        elif self.model.fixed is not None:
+            adjustment = self._fixed(self.model.fixed, phi, contrast)
+        else:
+            adjustment = _Adjustment(phi, np.zeros((len(phi), phi.shape[2])))
+        free, constrained, removed = self._by_criterion(adjustment.phi)
 
-        constrained = np.zeros_like(phi) if model.stage.removes_balanced else self.P @ phi
-        free, noise = phi - (1 - self.freed**0.5) * constrained, np.zeros(1)
-        constrained = (1 - self.freed) ** 0.5 * constrained
-        removed = np.zeros((1, 1, 1))
-        if not model.stage.removes_balanced and self.N is not None:
-            whole, constrained = constrained, self.N @ constrained
-            removed = whole.mT @ self.G @ whole - constrained.mT @ self.G @ constrained
-        if is_corrected and self._drops:
-            inflation, noise = self._small_sample(full, contrast)  # type: ignore[assignment]
+        noise = None
+        if is_corrected and self._drops and self._width:
+            inflation, noise = self._small_sample(full, contrast)
             widening = np.sqrt(inflation)[:, None, None]
             free, rest = free * widening, None if rest is None else rest * widening
-        gaussian, balanced = (x.mT @ self.G @ x for x in (free, constrained))
+        gaussian = free.mT @ self.G @ free
         if rest is not None:
             gaussian = gaussian + self._gram(1 - self.kept, rest, rest)
-        parts = gaussian, balanced, influence, removed, noise, free, constrained, rest
-        return StageTerm(correction, coefficients, *parts)
+        return StageTerm(
+            correction=adjustment.correction,
+            coefficients=adjustment.coefficients,
+            by_row=adjustment.by_row,
+            gaussian=gaussian,
+            balanced=constrained.mT @ self.G @ constrained,
+            removed=removed,
+            noise=noise,
+            free=free,
+            constrained=constrained,
+            rest=rest,
+        )
 
-    def roots(self, term: StageTerm) -> tuple[Floats, Floats]:
-        """For the first outcome, by study, part and unit: squares that sum to the two variances.
+    def _estimated(
+        self, full: Regression, phi: Floats, contrast: Floats, v: float | None
+    ) -> _Adjustment:
+        """By estimated coefficients. With `v`, optimal ones allow for the criterion."""
+        model = self.model
+        is_optimal = model.stage.slopes == "optimal"
+        v = v if is_optimal else None
+        A: Floats = self.A(v) if is_optimal or not self.is_last else np.eye(phi.shape[1])
+        # The paper's coefficients come from a regression on the stage's own covariates.
+        own = full.within(model.adjusted if v is None else model.both)
+        used = A @ (phi if own is full else self.fitted(own, contrast)[0])
+        reported = own.slopes if self.is_last and not is_optimal else used
+        sensitivity = (self.imbalance[:, None] @ A @ self.loading(contrast))[:, 0]
+        return _Adjustment(
+            phi=phi - (A @ phi if is_optimal else used),
+            correction=(self.imbalance[:, None] @ used)[:, 0],
+            coefficients=self._on_columns(reported[..., 0]),
+            by_row=(own, own.coefficients_in(sensitivity)),
+        )
+
+    def _fixed(self, coefficients: Floats, phi: Floats, contrast: Floats) -> _Adjustment:
+        """By the `coefficients` that the design states, which are for the first outcome."""
+        adjusted, used = self.model.adjusted, np.zeros_like(phi)
+        slope = adjusted.basis.loadings @ coefficients
+        used[..., 0] = np.kron(contrast if self.is_last else [1], adjusted.axes @ slope)
+        correction = (self.imbalance[:, None] @ used)[:, 0]
+        # A column that is constant in the sample is not in z, but may miss its population mean.
+        correction[:, 0] += (coefficients - adjusted.basis.to_columns @ slope) @ self.model.offset
+        return _Adjustment(phi - used, correction, np.tile(coefficients, (len(phi), 1)))
+
+    def _by_criterion(self, phi: Floats) -> tuple[Floats, Floats, Floats]:
+        """What the criterion leaves free of phi, what it constrains, and `StageTerm.removed`."""
+        removed = np.zeros((1, 1, 1))
+        if self.model.stage.removes_balanced or not self._width:
+            return phi, np.zeros_like(phi), removed
+        in_reach = self.P @ phi
+        free = phi - (1 - self.freed**0.5) * in_reach
+        constrained = (1 - self.freed) ** 0.5 * in_reach
+        if self.N is not None:
+            whole, constrained = constrained, self.N @ constrained
+            removed = whole.mT @ self.G @ whole - constrained.mT @ self.G @ constrained
+        return free, constrained, removed
+
+    def influence(self, term: StageTerm) -> tuple[Floats | None, Floats | None]:
+        """The values behind the first outcome's Gaussian and balanced variances, or None for 0."""
+        return self._values(term.free, term.rest), self._values(term.constrained, None)
+
+    def _values(self, phi: Floats, rest: Floats | None) -> Floats | None:
+        """By study, part and unit, numbers whose squares sum to phi' G phi.
 
         With values a and shares r, the sum of r (a / r - t sum(a))**2 is that of a**2 / r less
         f sum(a)**2, when t = 1 - sqrt(1 - f).
         """
+        if rest is None and not phi.any():
+            return None
         shares = np.stack(np.broadcast_arrays(*self.part_shares), axis=1)
         t, scale = 1 - np.sqrt(np.maximum(1 - self.kept, 0))[:, None], self.unit_weights[:, None]
-
-        def root(phi: Floats, rest: Floats | None) -> Floats:
-            values = phi[..., 0].reshape(len(phi), shares.shape[1], self.z.shape[1]) @ self.z
-            values = values if rest is None else values + rest[:, :1]
-            return np.sqrt(scale * shares) * (values / shares - t * values.sum(1, keepdims=True))
-
-        return root(term._free, term._rest), root(term._constrained, None)
+        values = phi[..., 0].reshape(len(phi), shares.shape[1], self._width) @ self.z
+        if rest is not None:
+            values = values + rest[:, :1]
+        return np.sqrt(scale * shares) * (values / shares - t * values.sum(1, keepdims=True))
 
     def _small_sample(self, full: Regression, contrast: Floats) -> tuple[Floats, Floats]:
         """Mend two biases in the effect variance that sampling leaves unbalanced.
@@ -246,9 +301,9 @@ class StageVariance:
             model.both if model.is_estimated else model.balanced, self.G
         )
         if model.is_estimated or model.stage.is_constrained:
-            freedom = self.z.shape[2] - (self.group_sizes > 0).sum(1)
-            left = freedom - np.trace(taken, axis1=1, axis2=2)
-            inflation = np.maximum(freedom, 1) / np.maximum(left, 1)
+            df = self.groups.shape[1] - (self.group_sizes > 0).sum(1)
+            left = df - np.trace(taken, axis1=1, axis2=2)
+            inflation = np.maximum(df, 1) / np.maximum(left, 1)
         loading = self.loading(contrast)
         return inflation, full.noise(loading.T @ (self.G - taken @ self.G) @ loading)
 
@@ -256,8 +311,12 @@ class StageVariance:
         """The slots of `vector` that `Stage.coefficient_names` names, in the encoded columns."""
         stage, adjusted = self.model.stage, self.model.adjusted
         slots = len(stage.coefficient_names(("",)))
-        by_part = vector.reshape(len(vector), len(self.part_shares), self.z.shape[1])[:, -slots:]
+        by_part = vector.reshape(len(vector), len(self.part_shares), self._width)[:, -slots:]
         return (by_part @ adjusted.axes @ adjusted.basis.to_columns.T).reshape(len(vector), -1)
+
+    @property
+    def _width(self) -> int:
+        return self.cells.batch.z.shape[1]
 
     @property
     def _drops(self) -> bool:

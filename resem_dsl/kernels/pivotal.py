@@ -1,40 +1,63 @@
-"""Deville and Tille's pivotal method, in a random order, which gives each unit its exact chance.
+"""Deville and Tille's pivotal method, in a random order. Its inclusion probabilities are exact.
 
-Two undecided units meet. One of them takes as much of their joint chance as it can, which settles
-the other as out, or itself as in. The odds keep both units' expected chances as they were.
-How the stream is used here fixes which draw a seed gives.
+Two undecided units meet. One of them takes as much of their summed probability as it can, which
+settles the other as out, or itself as in. The odds keep both units' expected probabilities as they
+were. How the stream is used here fixes which draw a seed gives.
 """
 
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 from numba import uint64 as u64
 
-from resem_dsl.arrays import Array, Floats, Ints, Words
-from resem_dsl.kernels.lots import below
-from resem_dsl.kernels.rejection import State, random_word
+from resem_dsl.arrays import Array, Floats, Ints
+from resem_dsl.kernels.arguments import Coordinates, Searches, StoppingRule
+from resem_dsl.kernels.generator import State, below, random_word
 from resem_dsl.runtime.jit import kernel, step
 
-_SETTLED = 1e-9  # What is left of a stratum's chances is rounding error within this of 0 or 1.
+_SETTLED = (
+    1e-9  # What is left of a stratum's probabilities is rounding error within this of 0 or 1.
+)
+
+
+class Proposal(NamedTuple):
+    """The inclusion `probabilities` of units that are sorted into strata of these `sizes`.
+
+    The other two arrays are room for the units of the largest stratum. NumPy makes them, since it
+    gives them large pages, which a shuffle of millions needs.
+    """
+
+    sizes: Ints
+    probabilities: Floats
+    room_for_units: Array
+    room_for_probabilities: Floats
+
+    @classmethod
+    def of(cls, sizes: Ints, probabilities: Floats) -> "Proposal":
+        most = sizes.max()
+        return cls(np.array(sizes), probabilities, np.empty(most, np.uint32), np.empty(most))
 
 
 @step
 def _duels(
-    state: State, units: Array, chances: Floats, picks: Array, count: int
+    state: State, units: Array, probabilities: Floats, picks: Array, count: int
 ) -> tuple[State, Any, Any, Any]:
-    """Shuffle `units` with their `chances`, and settle all but one. It and its chance come last."""
+    """Shuffle `units` with their `probabilities`, and settle all but one.
+
+    Returns the state, the new `count` of `picks`, and the unsettled unit with its probability.
+    """
     for at in range(1, len(units)):
         state, other = below(state, at + 1)
         units[at], units[other] = units[other], units[at]
-        chances[at], chances[other] = chances[other], chances[at]
-    holder, held = units[0], chances[0]
+        probabilities[at], probabilities[other] = probabilities[other], probabilities[at]
+    holder, held = units[0], probabilities[0]
     for at in range(1, len(units)):
         state, word = random_word(state)
-        uniform, joint = (word >> u64(11)) * 2.0**-53, held + chances[at]
+        uniform, joint = (word >> u64(11)) * 2.0**-53, held + probabilities[at]
         if joint < 1:
             holder, held = (holder if uniform * joint < held else units[at]), joint
             continue
-        if uniform * (2 - joint) < 1 - chances[at]:
+        if uniform * (2 - joint) < 1 - probabilities[at]:
             picks[count], holder = holder, units[at]
         else:
             picks[count] = units[at]
@@ -44,28 +67,21 @@ def _duels(
 
 @kernel
 def search(
-    units: Array,
-    own: Floats,
-    sizes: Ints,
-    chances: Floats,
-    values: Floats,
-    sums: Ints,
-    threshold: float,
-    max_tries: int,
-    find_best: bool,
-    states: Words,
-    tries: Ints,
-    distances: Floats,
-    chosen: Array,
+    proposal: Proposal,
+    coordinates: Coordinates,
+    rule: StoppingRule,
+    searches: Searches,
     draw: int,
     budget: int,
 ) -> int:
-    """As `rejection.search`, for units sorted into strata of these `sizes`.
+    """The number of the first search that is not over, as in `rejection.search`.
 
     Each stratum is settled but for one unit, and then those meet. So a stratum's count is the
-    floor or the ceiling of its chances' sum. `units` and `own` are room for the largest stratum:
-    NumPy gives them large pages, which a shuffle of millions needs.
+    floor or the ceiling of the sum of its probabilities.
     """
+    (sizes, probabilities, units, own), (values, sums) = proposal, coordinates
+    threshold, max_tries, find_best = rule
+    states, tries, distances, chosen = searches
     holders, held = np.empty(len(sizes), np.uint32), np.empty(len(sizes))
     picks = np.empty(chosen.shape[1] + 1, np.uint32)
     while draw < len(states) and budget > 0:
@@ -77,8 +93,8 @@ def search(
             for size in sizes:
                 free = 0
                 for unit in range(start, start + size):
-                    if chances[unit] < 1:
-                        units[free], own[free], free = unit, chances[unit], free + 1
+                    if probabilities[unit] < 1:
+                        units[free], own[free], free = unit, probabilities[unit], free + 1
                     else:
                         picks[count], count = unit, count + 1
                 start += size

@@ -1,26 +1,31 @@
-"""The rejection sampler's inner loop for two parts. docs/performance.md shows why it is uniform.
+"""The rejection sampler's inner loop for two arms. docs/performance.md shows why it is uniform.
 
-A candidate is a bit set over units sorted by group. Its distance is the squared norm of the sum of
-its units' whitened covariates. For other criteria it is the largest of several such sums, and
-`sums` has the row at which each row's own starts. How a candidate is drawn from the stream fixes
-which draw a seed gives.
-The screen only saves time, and can change without changing any draw.
+A candidate is a bit set over units sorted by group. How it is drawn from the stream fixes which
+draw a seed gives. The screen only saves time, and can change without changing any draw.
 """
 
-from typing import Any
+from typing import NamedTuple
 
 import numpy as np
 from numba import int64 as i64
 from numba import uint64 as u64
 
 from resem_dsl.arrays import Array, Floats, Ints, Words
+from resem_dsl.kernels.arguments import Coordinates, Searches, StoppingRule
 from resem_dsl.kernels.bits import high_product, popcount, trailing_zeros
-from resem_dsl.kernels.screen import is_ruled_out
+from resem_dsl.kernels.generator import State, dice_word, random_word
+from resem_dsl.kernels.screen import Screen, is_ruled_out
 from resem_dsl.runtime.jit import kernel, step
 
-State = tuple[Any, Any, Any, Any]
 ONE, ALL = np.uint64(1), np.uint64(2**64 - 1)
 START, SIZE, COUNT, DICE, POWER, BIASED = range(6)  # The columns of `groups`.
+
+
+class Proposal(NamedTuple):
+    """How candidates are drawn. `groups` is a `group_table`, and `odds` are the `starting_odds`."""
+
+    groups: Words
+    odds: int
 
 
 def group_table(sizes: Ints, counts: Ints) -> Words:
@@ -36,29 +41,6 @@ def group_table(sizes: Ints, counts: Ints) -> Words:
 @step
 def group_row(groups: Words, at: int) -> tuple:
     return groups[at, 0], groups[at, 1], groups[at, 2], groups[at, 3], groups[at, 4], groups[at, 5]
-
-
-@step
-def random_word(state: State) -> tuple[State, Any]:
-    """xoshiro256++, by Blackman and Vigna."""
-    a, b, c, d = state
-    mixed = a + d
-    word = ((mixed << u64(23)) | (mixed >> u64(41))) + a
-    c ^= a
-    d ^= b
-    return (a ^ d, b ^ c, c ^ (b << u64(17)), (d << u64(45)) | (d >> u64(19))), word
-
-
-@step
-def dice_word(state: State, power: Any, biased: Any) -> tuple[State, Any]:
-    """A word whose first DICE digits, in base SIZE, are independent and exactly uniform.
-
-    This is Lemire's rejection test, for several numbers at once. `high_product` reads a digit.
-    """
-    while True:
-        state, word = random_word(state)
-        if word * power >= biased:
-            return state, word
 
 
 @step
@@ -88,7 +70,7 @@ def _scatter(
 
 @step
 def toss(state: State, odds: int, units: int, members: Words) -> State:
-    """Set each unit's bit independently, with chance odds / 64."""
+    """Set each unit's bit independently, with probability odds / 64."""
     for at in range((units + 63) >> 6):
         state, word = random_word(state)
         for digit in range(trailing_zeros(u64(odds)) + ONE, u64(6)):
@@ -126,7 +108,7 @@ def _mend(state: State, groups: Words, members: Words) -> State:
 
 @step
 def _mend_small(state: State, groups: Words, group: int, members: Words) -> State:
-    """The same for a group that fits in a register, with no branch on the digits."""
+    """Set or clear bits until a group that fits in a register has its count, without branches."""
     start, size, count, dice, power, biased = group_row(groups, group)
     at, shift, mask = start >> u64(6), start & u64(63), (ONE << size) - ONE
     window = (members[at] >> shift | members[at + ONE] << ONE << (u64(63) - shift)) & mask
@@ -159,7 +141,10 @@ def list_bits(members: Words, picks: Array) -> None:
 def _distance(
     values: Floats, sums: Ints, first: int, picks: Array, count: int, cutoff: float, total: float
 ) -> float:
-    """In float64, from row `first` on, after a sum of `total`. It stops above `cutoff`."""
+    """The distance of `picks`, or a lower bound that is above `cutoff`.
+
+    It starts at row `first`, and `total` is the sum of squares of the rows before that.
+    """
     distance = total
     for row in range(first, len(values)):
         if distance > cutoff:
@@ -179,33 +164,28 @@ def _distance(
 
 @kernel
 def search(
-    groups: Words,
-    odds: int,
-    values: Floats,
-    sums: Ints,
-    planes: Words,
-    scales: Floats,
-    threshold: float,
-    max_tries: int,
-    find_best: bool,
-    states: Words,
-    tries: Ints,
-    distances: Floats,
-    chosen: Array,
+    proposal: Proposal,
+    coordinates: Coordinates,
+    screen: Screen,
+    rule: StoppingRule,
+    searches: Searches,
     draw: int,
     budget: int,
 ) -> int:
-    """Carry on the searches from number `draw`, for at most `budget` candidates in all.
+    """The number of the first search that is not over, after at most `budget` more candidates.
 
-    Each search has an entry in `states`, `tries`, `distances` (at first infinite) and `chosen`.
-    Returns the first search that is not over. With `find_best`, one that fails is left with the
-    best draw that it saw.
+    It carries on the `searches` from number `draw`.
     """
+    (groups, odds), (values, sums), (planes, scales) = proposal, coordinates, screen
+    threshold, max_tries, find_best = rule
+    states, tries, distances, chosen = searches
     members = np.zeros(planes.shape[1] * planes.shape[3] + 1, np.uint64)
     lead = values[0] if len(values) else np.zeros(values.shape[1])
     picks = np.empty(values.shape[1], np.uint32)
     stamps, stamp = np.empty(0 if odds else values.shape[1], np.uint8), 0
-    count = i64(groups[:, COUNT].sum())
+    count = 0
+    for group in range(len(groups)):  # To load an array's sum, Numba would import scipy.linalg.
+        count += i64(groups[group, COUNT])
     while draw < len(states) and budget > 0:
         state = states[draw, 0], states[draw, 1], states[draw, 2], states[draw, 3]
         best, tried = distances[draw], tries[draw]

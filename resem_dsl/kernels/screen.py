@@ -4,12 +4,25 @@ Each whitened covariate is rounded to a few bits, and stored as one bit set for 
 over a candidate is then a few population counts, and the rounding can move it only so far.
 """
 
+from typing import NamedTuple
+
 import numpy as np
 from numba import uint64 as u64
 
 from resem_dsl.arrays import Floats, Ints, Words
 from resem_dsl.kernels.bits import LANES, sliced_sum
 from resem_dsl.runtime.jit import kernel, step
+
+
+class Screen(NamedTuple):
+    """The rounded covariates, as bit `planes`, with a row of `scales` for each.
+
+    That row holds the offset and the spacing that turn a candidate's sum of rounded values into a
+    sum of real ones, and the most that rounding can have moved it.
+    """
+
+    planes: Words
+    scales: Floats
 
 
 @step
@@ -25,12 +38,8 @@ def is_ruled_out(members: Words, sums: Ints, planes: Words, scales: Floats, cuto
 
 
 @kernel
-def build_screen(values: Floats, count: int, is_wanted: bool) -> tuple[Words, Floats]:
-    """The bit planes of `values` and their scales, or a screen that passes everything.
-
-    A row of the scales holds the offset and the spacing that turn a sum of `count` rounded values
-    into a sum of real ones, and the most that rounding can have moved it.
-    """
+def build_screen(values: Floats, count: int, is_wanted: bool) -> Screen:
+    """The screen for sums of `count` of the `values`. Unless it `is_wanted`, all pass it."""
     rows, units = len(values) if is_wanted else 0, values.shape[1]
     low = high = 0.0
     for row in range(rows):
@@ -57,4 +66,4 @@ def build_screen(values: Floats, count: int, is_wanted: bool) -> tuple[Words, Fl
                 planes[row, start // (64 * LANES), plane, start // 64 % LANES] = word
         scales[row, 0], scales[row, 1] = low * count, spacing
         scales[row, 2] = max(above, below) + 1e-7  # The margin covers float64's own rounding.
-    return planes, scales
+    return Screen(planes, scales)

@@ -1,27 +1,55 @@
-"""The walk's inner loop: Metropolis' rule on swaps of two units from different parts of a group.
+"""The walk's inner loop: Metropolis' rule on swaps of two units from different arms of a group.
 
-The units sit in `slots`, sorted by group and part. A step picks two slots, by a law that never
-changes, so a swap and its reverse are equally likely to be proposed. `table` has what each unit
-adds to the measured coordinates in each part but the first, after a row of zeros.
+The units sit in `slots`, sorted by group and arm. A step picks two slots, from a fixed
+distribution, so a swap and its reverse are equally likely to be proposed. `table` has what each
+unit adds to the measured coordinates in each arm but the first, after a row of zeros.
 How the stream is used here fixes which draw a seed gives.
 """
 
-from typing import Any
+from typing import Any, NamedTuple
 
 from numba import int64 as i64
 from numba import uint64 as u64
 
 from resem_dsl.arrays import Array, Floats, Ints, Words
 from resem_dsl.kernels.bits import LANES, high_product, leading_zeros, move, moved_squares, prefetch
-from resem_dsl.kernels.lots import below
-from resem_dsl.kernels.rejection import State, random_word
+from resem_dsl.kernels.generator import State, below, random_word
 from resem_dsl.runtime.jit import kernel, step
 
 # The columns of `movable`, which has a row for each slot that a step can start from.
-SLOT, PART_START, PART_SIZE, GROUP_START, OTHERS = range(5)
+SLOT, ARM_START, ARM_SIZE, GROUP_START, OTHERS = range(5)
 # The entries of `tally`.
 STEPS, ACCEPTED, INSIDE = range(3)
 _CACHED = 1 << 16  # A table of this many numbers stays near the core.
+
+
+class Space(NamedTuple):
+    """The draws among which the chain moves, and their coordinates."""
+
+    spans: Ints  # Each group's first slot, and how many of its units are drawn.
+    movable: Array
+    arms: Array  # Each slot's.
+    table: Floats
+    stops: Ints  # Where each tier that is a sum of squares ends, among the table's columns.
+
+
+class Chain(NamedTuple):
+    """Where a chain is: its random state, the unit in each slot, and its measured coordinates."""
+
+    seed: Words
+    slots: Array
+    now: Floats
+
+
+class Schedule(NamedTuple):
+    """A chain ends when `visits` of its steps after the `burn_in` have ended inside the region.
+
+    Outside, its weight halves for each unit of `_energy`, which has these `slopes`.
+    """
+
+    slopes: Floats
+    burn_in: int
+    visits: int
 
 
 @step
@@ -40,7 +68,7 @@ def _is_accepted(word: Any, rise: float) -> bool:
 def _energy(
     table: Floats, rows: tuple, now: Floats, stops: Ints, slopes: Floats, loose: int
 ) -> float:
-    """After a swap: how far each tier is beyond 1, times its slope, summed.
+    """The sum over tiers of the slope times the excess over 1, after the swap in `rows`.
 
     Tier t ends at `stops[t]`. From `loose` on, each coordinate is a tier of its own.
     """
@@ -62,14 +90,15 @@ def _picked(state: State, movable: Array) -> tuple[State, Any, Any, Any]:
     at = high_product(word, u64(len(movable)))
     other = high_product(word * u64(len(movable)), u64(movable[at, OTHERS]))
     other += u64(movable[at, GROUP_START])
-    other += u64(movable[at, PART_SIZE]) * u64(other >= movable[at, PART_START])
+    other += u64(movable[at, ARM_SIZE]) * u64(other >= movable[at, ARM_START])
     state, word = random_word(state)
     return state, u64(movable[at, SLOT]), other, word
 
 
 @kernel
-def start(seed: Words, spans: Ints, slots: Array, parts: Array, table: Floats, now: Floats) -> None:
+def start(space: Space, chain: Chain) -> None:
     """Shuffle the units within each span of slots, and sum their coordinates into `now`."""
+    (spans, _, arms, table, _), (seed, slots, now) = space, chain
     state, others = (seed[0], seed[1], seed[2], seed[3]), (len(table) - 1) // len(slots)
     for first, size in spans:
         for at in range(1, size):
@@ -77,34 +106,23 @@ def start(seed: Words, spans: Ints, slots: Array, parts: Array, table: Floats, n
             slots[first + at], slots[first + other] = slots[first + other], slots[first + at]
     seed[0], seed[1], seed[2], seed[3] = state
     for slot in range(len(slots)):
-        if parts[slot]:
-            row = table[i64(slots[slot]) * others + parts[slot]]
+        if arms[slot]:
+            row = table[i64(slots[slot]) * others + arms[slot]]
             for at in range(len(now)):
                 now[at] += row[at]
 
 
 @kernel
-def advance(
-    seed: Words,
-    movable: Array,
-    slots: Array,
-    parts: Array,
-    table: Floats,
-    now: Floats,
-    stops: Ints,
-    slopes: Floats,
-    tally: Ints,
-    burn_in: int,
-    count: int,
-    most: int,
-) -> None:
-    """Step on until `count` steps after the burn-in have ended inside, or `most` have been made."""
+def advance(space: Space, chain: Chain, schedule: Schedule, tally: Ints, most: int) -> None:
+    """Step on until the `schedule` is complete, or the `tally` has reached `most` steps."""
+    (_, movable, arms, table, stops), (seed, slots, now) = space, chain
+    slopes, burn_in, visits = schedule
     state, others = (seed[0], seed[1], seed[2], seed[3]), (len(table) - 1) // len(slots)
     loose, (made, accepted, inside) = stops[-1] if len(stops) else 0, tally
     energy = _energy(table, (0, 0, 0, 0), now, stops, slopes, loose)
     # No swap changes which slots come next, so the next step's rows can be on their way.
     coming, width = _picked(state, movable), len(now)
-    while inside < count and made < most:
+    while inside < visits and made < most:
         state, one, other, word = coming
         coming = _picked(state, movable)
         if others == 1 and table.size > _CACHED:
@@ -112,7 +130,7 @@ def advance(
                 for at in range(0, width, LANES):
                     prefetch(table, (i64(slots[slot]) + 1) * width + at)
         first, second = i64(slots[one]) * others, i64(slots[other]) * others
-        p, q = i64(parts[one]), i64(parts[other])
+        p, q = i64(arms[one]), i64(arms[other])
         rows = (
             (second + p) * (p > 0),
             (first + p) * (p > 0),

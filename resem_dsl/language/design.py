@@ -1,40 +1,114 @@
 """Stages, and the designs that `>>` makes of them."""
 
+import functools
 import html
 import math
-from collections.abc import Mapping
-from typing import Any, ClassVar, TypeAlias
+import operator
+from collections.abc import Mapping, Sequence
+from typing import TYPE_CHECKING, Any, ClassVar, Literal, Never, NoReturn, TypeAlias
 
 import attrs
 
 from resem_dsl.arguments import is_number
-from resem_dsl.criteria.criterion import Balanced, Criterion, Distance, Unbounded
+from resem_dsl.criteria.criterion import Criterion, Distance
+from resem_dsl.criteria.tiers import tiers
 from resem_dsl.errors import DesignError, shown
-from resem_dsl.mechanisms.mechanism import Mechanism
-from resem_dsl.terms.covariates import Terms, terms_of, terms_text
-from resem_dsl.terms.node import Node, call_text, quoted
+from resem_dsl.inputs import ArrayLike, Number
+from resem_dsl.language.substitution import by_name
+from resem_dsl.mechanisms.assignment import Assignment
+from resem_dsl.mechanisms.mechanism import Balanced, Mechanism, Unbounded
+from resem_dsl.mechanisms.sampling import Sampling
+from resem_dsl.mechanisms.sizes import written
+from resem_dsl.terms.covariates import CovariatesLike, Terms, terms_of, terms_text
+from resem_dsl.terms.node import Node, Unknown, call_text, quoted
+
+if TYPE_CHECKING:
+    import sympy
 
 # In the order of the encoded columns, or by their names.
 Coefficients: TypeAlias = tuple[float, ...] | tuple[tuple[str, float], ...]
+CoefficientsLike: TypeAlias = Number | Sequence[Number] | ArrayLike | Mapping[str, Number]
+Search: TypeAlias = Literal["rejection", "walk"]
+Slopes: TypeAlias = Literal["separate", "shared"]
+MAX_SAMPLING_STAGES = 20
 JOINS = ">> joins Survey(...), Assign(...), Adjust(...) and Effects(...)"
 _ONE_OF_EACH = "single_stage joins two stages: single_stage(Survey(...) >> Assign(...))."
 
 
 class Design(Node):
-    """A stage, or several joined by `>>`. Designs are immutable, hashable and picklable."""
+    """A study's design: one stage, or several joined by `>>`.
+
+    Do not call this class. Join `Survey`, `Assign`, `Adjust` and `Effects` in that order, or read a
+    design's text with `parse`. Only `Survey` may be repeated, up to 20 times. Without `Survey`,
+    every row of the data takes part. Without `Assign`, the estimand is the population mean.
+
+    A design only describes a study. It is immutable, hashable and picklable, and `str(design)` is
+    its text. Every function that takes a design also takes that text.
+
+    See Also
+    --------
+    compile_design : Bind a design to a population, in order to draw it.
+    derive : Derive the variance and asymptotic distribution of its estimator.
+    analyze : Analyse a study that followed it.
+
+    Examples
+    --------
+    >>> import resem_dsl as rd
+    >>> design = rd.Survey(rd.SRS(400)) >> rd.Assign(rd.CRE(160))
+    >>> design
+    Survey(SRS(400))
+    >> Assign(CRE(160))
+    >>> rd.parse(str(design)) == design
+    True
+    """
 
     __slots__ = ()
     _ORDER: ClassVar[int]  # A stage's place in a design.
 
     @property
     def stages(self) -> tuple["Design", ...]:
+        """The design's stages, in order."""
         return (self,)
 
     @property
     def is_single_stage(self) -> bool:
+        """Whether the sample and the assignment are accepted together: see `single_stage`."""
         return False
 
-    def __rshift__(self, other: object) -> "Design":
+    @property
+    def free_symbols(self) -> set["sympy.Symbol"]:
+        """The SymPy symbols that stand for sizes, shares or thresholds in the design."""
+        return {unknown.as_sympy() for unknown in unknowns_of(self).values()}
+
+    def subs(self, *pairs: Any, **values: Any) -> "Design":
+        """Put numbers, or other symbols, in the place of the design's symbols.
+
+        Parameters
+        ----------
+        *pairs
+            As in SymPy: a mapping from symbols to values, a list of such pairs, or one symbol and
+            its value. A symbol's name will do for the symbol.
+        **values
+            The values by name. A threshold may be a number, `accept(p)` or `best_of(m)`.
+
+        Returns
+        -------
+        Design
+            A new design, which is checked as if it had been written with those values.
+
+        Examples
+        --------
+        >>> import resem_dsl as rd
+        >>> rd.parse("Survey(SRS(n)) >> Assign(CRE(n1))").subs(n=400, n1=160)
+        Survey(SRS(400))
+        >> Assign(CRE(160))
+        """
+        given = by_name(pairs, values, unknowns_of(self))
+        stages = [_with_values(x, given) if isinstance(x, Splitting) else x for x in self.stages]
+        design = functools.reduce(operator.rshift, stages)
+        return single_stage(design) if self.is_single_stage else design
+
+    def __rshift__(self, other: "Design") -> "Design":
         if not isinstance(other, Design):
             raise DesignError(_not_a_stage(other))
         stages = (*self.stages, *other.stages)
@@ -46,14 +120,19 @@ class Design(Node):
                 f"The stages are out of order or repeated: {written}. "
                 "Write Survey >> Assign >> Adjust >> Effects. Only Survey may be repeated."
             )
+        if ranks.count(Survey._ORDER) > MAX_SAMPLING_STAGES:
+            raise DesignError(
+                f"A design may have at most {MAX_SAMPLING_STAGES} Survey stages. Merge some: a "
+                "simple random sample of a simple random sample is itself one."
+            )
         if other.is_single_stage:
             raise DesignError(_ONE_OF_EACH)
         return Chain(stages, self.is_single_stage)
 
-    def __rrshift__(self, other: object) -> "Design":
+    def __rrshift__(self, other: Never) -> NoReturn:
         raise DesignError(_not_a_stage(other))
 
-    def __or__(self, other: object) -> "Design":
+    def __or__(self, other: Never) -> NoReturn:
         raise DesignError(
             "A criterion goes inside its stage: Survey(SRS(n) | mahalanobis(...) <= a). "
             "Stages are joined with >>."
@@ -92,10 +171,10 @@ class Splitting(Design):
 
     mechanism: Mechanism
     criterion: Criterion | None
-    search: str
+    search: Search
     _EXAMPLES: ClassVar[str]
 
-    def __init__(self, mechanism: Any, *, search: str = "rejection") -> None:
+    def __init__(self, mechanism: Mechanism | Balanced, *, search: Search = "rejection") -> None:
         stage, criterion = type(self).__name__, None
         if isinstance(mechanism, Distance | Unbounded):
             raise DesignError(
@@ -103,14 +182,15 @@ class Splitting(Design):
                 "Write `mechanism | mahalanobis(...) <= accept(0.01)`, or give a number."
             )
         if isinstance(mechanism, Balanced):
-            mechanism, criterion = mechanism.mechanism, mechanism.criterion
+            criterion = mechanism.criterion
+            mechanism = mechanism.mechanism
         if not isinstance(mechanism, Mechanism) or mechanism._role.node != stage:
             raise DesignError(f"{stage} takes {self._EXAMPLES}, not {shown(mechanism)}.")
         if not isinstance(search, str) or search not in ("rejection", "walk"):
             raise DesignError(f'search= is "rejection" or "walk", not {shown(search)}.')
         if search == "walk":
             _check_walk(mechanism, criterion)
-        self.__attrs_init__(mechanism, criterion, str(search))
+        self.__attrs_init__(mechanism, criterion, "walk" if search == "walk" else "rejection")
 
     def __str__(self) -> str:
         constraint = "" if self.criterion is None else f" | {self.criterion}"
@@ -122,70 +202,216 @@ def _check_walk(mechanism: Mechanism, criterion: Criterion | None) -> None:
     if criterion is None or criterion._is_ranked:
         raise DesignError(
             'search="walk" looks for a draw within a threshold, such as accept(1e-20), and this '
-            "stage has none, or takes the best of some draws. Give it one, or drop search=."
+            "stage has none, or uses best_of(m). Give it one, or drop search=."
         )
     if not mechanism._is_even:
         raise DesignError(
-            f'search="walk" treats all units alike, so it would not keep the chances of '
-            f"{mechanism}. Drop search=, and use accept(p) or best_of(m)."
+            'search="walk" treats all units alike, so it would not keep the inclusion '
+            f"probabilities of {mechanism}. Drop search=, and use accept(p) or best_of(m)."
         )
 
 
 class Survey(Splitting):
-    """The stage that samples units from the population, or from what the Survey before it kept.
+    """The sampling stage of a design.
 
-    >>> from resem_dsl import SRS, accept, mahalanobis
-    >>> Survey(SRS(400) | mahalanobis("meals", "ell") <= accept(0.01))
+    The first `Survey` samples from the population. In a multistage sample, each later one samples
+    from the units that the one before it kept. Adding a balance criterion gives rejective sampling:
+    samples are drawn until one resembles the population closely enough.
+
+    Parameters
+    ----------
+    mechanism : SRS, PPS or Weighted
+        How the sample is drawn. It may be followed by one balance criterion, as in
+        `SRS(400) | mahalanobis("age") <= accept(0.01)`. Use `tiers` to combine several.
+    search : {"rejection", "walk"}, default "rejection"
+        How to find a draw that meets the criterion. "rejection" draws again until one does, which
+        takes about 1 / p tries at an acceptance probability p, and is exactly uniform over the
+        acceptable draws. "walk" is a Metropolis sampler that swaps units. It meets far stricter
+        thresholds, such as `accept(1e-20)`, but is uniform only in the limit. It needs a threshold,
+        and cannot be used with `PPS`, `best_of` or `single_stage`.
+
+    Attributes
+    ----------
+    mechanism : object
+        The mechanism, without its criterion.
+    criterion : Criterion or None
+        The balance criterion, if there is one.
+    search : str
+        "rejection" or "walk".
+
+    Notes
+    -----
+    After the first stage, a criterion on `SRS` always balances weighted means, because equal totals
+    of unequally weighted units can force their means apart.
+
+    The standard error accounts for rejective sampling at the last sampling stage only. Earlier
+    stages balanced units that are no longer in the data, so the interval is conservative.
+
+    References
+    ----------
+    Fuller, W. A. (2009). Some design properties of a rejective sampling procedure. *Biometrika*,
+    96, 933-944.
+
+    Examples
+    --------
+    >>> import resem_dsl as rd
+    >>> rd.Survey(rd.SRS(400) | rd.mahalanobis("meals", "ell") <= rd.accept(0.01))
     Survey(SRS(400) | mahalanobis(meals, ell) <= accept(0.01))
+
+    A two-stage sample of 60 districts, and then of five schools in each:
+
+    >>> districts = rd.Survey(rd.PPS(60, clusters="district"))
+    >>> districts >> rd.Survey(rd.SRS(each=5, strata="district"))
+    Survey(PPS(60, clusters=district))
+    >> Survey(SRS(each=5, strata=district))
     """
 
     __slots__ = ()
     _EXAMPLES, _ORDER = "SRS(...), PPS(...) or Weighted(...)", 0
 
+    def __init__(self, mechanism: Sampling | Balanced, *, search: Search = "rejection") -> None:
+        super().__init__(mechanism, search=search)
+
 
 class Assign(Splitting):
-    """The stage that assigns the sampled units, or all units, to arms.
+    """The stage of a design that assigns units to treatment arms.
 
-    >>> from resem_dsl import CRE, mahalanobis
-    >>> Assign(CRE(160) | mahalanobis("meals") <= 0.1)
-    Assign(CRE(160) | mahalanobis(meals) <= 0.1)
+    It assigns the sampled units, or every row of the data if the design has no `Survey`. Adding a
+    balance criterion gives rerandomization: assignments are drawn until the arms resemble each
+    other closely enough.
+
+    Parameters
+    ----------
+    mechanism : CRE, Bernoulli or GreedyPairSwitch
+        How the arms are assigned. `CRE` and `Bernoulli` may be followed by one balance criterion,
+        as in `CRE(160) | mahalanobis("age") <= accept(0.01)`. Use `tiers` to combine several.
+    search : {"rejection", "walk"}, default "rejection"
+        How to find a draw that meets the criterion. "rejection" draws again until one does, which
+        takes about 1 / p tries at an acceptance probability p, and is exactly uniform over the
+        acceptable draws. "walk" is a Metropolis sampler that swaps units. It meets far stricter
+        thresholds, such as `accept(1e-20)`, but is uniform only in the limit. It needs a threshold,
+        and cannot be used with `PPS`, `best_of` or `single_stage`.
+
+    Attributes
+    ----------
+    mechanism : object
+        The mechanism, without its criterion.
+    criterion : Criterion or None
+        The balance criterion, if there is one.
+    search : str
+        "rejection" or "walk".
+
+    Notes
+    -----
+    After a sample with unequal probabilities or several stages, a criterion balances weighted
+    means.
+
+    With `search="walk"`, each step counts as a try. A walk that cannot reach the threshold raises
+    `NoAcceptableDraw`, and one that has moved too few units to be trusted warns. A randomization
+    test redraws by the same walk from fresh starts, so it is still exact.
+
+    References
+    ----------
+    Morgan, K. L. and Rubin, D. B. (2012). Rerandomization to improve covariate balance in
+    experiments. *Annals of Statistics*, 40, 1263-1282.
+
+    Examples
+    --------
+    >>> import resem_dsl as rd
+    >>> rd.Assign(rd.CRE(160) | rd.mahalanobis("meals") <= rd.accept(0.01))
+    Assign(CRE(160) | mahalanobis(meals) <= accept(0.01))
+    >>> rd.Assign(rd.CRE(160) | rd.mahalanobis("meals", "ell") <= rd.accept(1e-9), search="walk")
+    Assign(CRE(160) | mahalanobis(meals, ell) <= accept(1e-09), search="walk")
     """
 
     __slots__ = ()
     _EXAMPLES, _ORDER = "CRE(...), Bernoulli(...) or GreedyPairSwitch(...)", 1
 
+    def __init__(self, mechanism: Assignment | Balanced, *, search: Search = "rejection") -> None:
+        super().__init__(mechanism, search=search)
+
 
 @attrs.frozen(repr=False, init=False)
 class Adjust(Design):
-    """Regression adjustment.
+    """The stage of a design that adjusts the estimate for covariates, by regression.
 
-    `sample` (the paper's C) is known for the sampled units, and defaults to the covariates of both
-    criteria. `population` (E) has known population means, and defaults to those of the sampling
-    criterion. C always takes in E. `beta` and `gamma` fix their coefficients, in order or by name.
-    A single 0 stands for all zeros. Left out, they are the estimated optimal ones.
+    It corrects for two imbalances: that between the arms, and that between the sample and the
+    population. `Adjust()` with no arguments adjusts for the covariates of the design's balance
+    criteria.
 
-    Each arm has its own slopes on C, unless `slopes="shared"` fits one set for all of them. That
-    is the analysis of covariance, which does better with few units in each arm.
+    Parameters
+    ----------
+    sample : covariates, optional
+        Covariates that are known for the sampled units (the paper's C), in any form that
+        `mahalanobis` takes. The arms are adjusted to each other on them. The default is the
+        covariates of all the criteria. Those in `population` are always included. It needs an
+        `Assign`.
+    population : covariates, optional
+        Covariates whose population means are known (the paper's E). The sample is adjusted to those
+        means, which for a weighted sample is calibration. The default is the covariates of the
+        first sampling criterion. If the data has only the sampled rows, give the means to
+        `analyze`, as `means=`.
+    beta : float, sequence of float or mapping, optional
+        Fixed coefficients for `sample`: a list in the order of `beta_names` (which every `Estimate`
+        and `Theory` has), a mapping by those names, or 0 for all zeros. With more than two arms,
+        they are every arm's slopes. By default the variance-minimising coefficients are estimated.
+    gamma : float, sequence of float or mapping, optional
+        Fixed coefficients for `population`, in the same forms, by `gamma_names`. The design must
+        have a `Survey` and only one effect. By default they are estimated.
+    slopes : {"separate", "shared"}, default "separate"
+        "separate" fits each arm's own slopes, which is Lin's regression. "shared" fits one set for
+        all arms, which is the analysis of covariance, and does better with few units in each arm.
+        Each arm of each block then keeps its own intercept, and each subgroup its own slopes.
+        "shared" takes no `population` or `gamma`.
 
-    >>> Adjust(sample=["meals", "api99"], population=["meals"])
+    Attributes
+    ----------
+    sample, population : tuple or None
+        The covariates that were given, or None for the default.
+    beta, gamma : tuple or None
+        The fixed coefficients, or None if they are to be estimated.
+    slopes : str
+        "separate" or "shared".
+
+    Notes
+    -----
+    In the paper's clustered designs, both sets of covariates gain the cluster size, which only
+    `method="paper"` uses. A fixed coefficient for it may be left out, and is then 0.
+
+    References
+    ----------
+    Lin, W. (2013). Agnostic notes on regression adjustments to experimental data: reexamining
+    Freedman's critique. *Annals of Applied Statistics*, 7, 295-318.
+
+    Examples
+    --------
+    >>> import resem_dsl as rd
+    >>> rd.Adjust(sample=["meals", "api99"], population=["meals"])
     Adjust(sample=[meals, api99], population=[meals])
+
+    Adjust a job-training experiment for age and earlier earnings:
+
+    >>> design = rd.Assign(rd.CRE(185)) >> rd.Adjust(["age", "re75"])
+    >>> result = rd.analyze(design, rd.example_data("nsw"), outcome="re78", treatment="treat")
+    >>> round(result.estimate)
+    1708
     """
 
     sample: Terms | None
     population: Terms | None
     beta: Coefficients | None
     gamma: Coefficients | None
-    slopes: str
+    slopes: Slopes
     _ORDER = 2
 
     def __init__(
         self,
-        sample: Any = None,
-        population: Any = None,
+        sample: CovariatesLike | None = None,
+        population: CovariatesLike | None = None,
         *,
-        beta: Any = None,
-        gamma: Any = None,
-        slopes: str = "separate",
+        beta: CoefficientsLike | None = None,
+        gamma: CoefficientsLike | None = None,
+        slopes: Slopes = "separate",
     ) -> None:
         if not isinstance(slopes, str) or slopes not in ("separate", "shared"):
             raise DesignError(f'slopes= is "separate" or "shared", not {shown(slopes)}.')
@@ -194,7 +420,7 @@ class Adjust(Design):
             None if population is None else terms_of(population),
             _coefficients("beta", beta),
             _coefficients("gamma", gamma),
-            str(slopes),
+            "shared" if slopes == "shared" else "separate",
         )
 
     def __str__(self) -> str:
@@ -209,12 +435,27 @@ class Adjust(Design):
 
 
 def single_stage(design: Design) -> Design:
-    """Accept or reject the sample and the assignment together.
+    """Make a design accept or reject its sample and its assignment together.
 
-    The limit law is that of the two-stage design, but the tries multiply instead of adding.
+    Ordinarily a sample is accepted first, and only the assignment is then redrawn. Here both are
+    redrawn whenever either fails its criterion. The estimate has the same asymptotic distribution,
+    but the stages' numbers of tries multiply instead of adding.
 
-    >>> from resem_dsl import CRE, SRS
-    >>> single_stage(Survey(SRS(40)) >> Assign(CRE(20))).is_single_stage
+    Parameters
+    ----------
+    design : Design
+        A design that starts with one `Survey` and then `Assign`. Neither may use `best_of` or
+        `search="walk"`.
+
+    Returns
+    -------
+    Design
+        The same stages, to be drawn together by `Plan.draw`.
+
+    Examples
+    --------
+    >>> import resem_dsl as rd
+    >>> rd.single_stage(rd.Survey(rd.SRS(40)) >> rd.Assign(rd.CRE(20))).is_single_stage
     True
     """
     kinds = [type(stage) for stage in design.stages] if isinstance(design, Design) else []
@@ -224,10 +465,31 @@ def single_stage(design: Design) -> Design:
         assert isinstance(stage, Splitting)
         if stage.search == "walk" or (stage.criterion is not None and stage.criterion._is_ranked):
             raise DesignError(
-                "single_stage rejects the sample and the arms together, so it cannot walk or take "
-                "the best of some draws. Use two stages, which have the same limit law."
+                "single_stage rejects the sample and the arms together, so it cannot use "
+                'search="walk" or best_of(m). Drop single_stage: the estimate has the same '
+                "asymptotic distribution without it."
             )
     return Chain(design.stages, is_joint=True)
+
+
+def unknowns_of(design: Design) -> dict[str, Unknown]:
+    """A design's symbols by name, in the order in which they are written."""
+    found: dict[str, Unknown] = {}
+    for stage in design.stages:
+        if isinstance(stage, Splitting):
+            tiers = () if stage.criterion is None else stage.criterion._tiers
+            for value in (*stage.mechanism._split.symbols, *(x.threshold for x in tiers)):
+                if isinstance(value, Unknown):
+                    found.setdefault(value.name, value)
+    return found
+
+
+def _with_values(stage: Splitting, values: Mapping[str, Any]) -> Design:
+    mechanism = stage.mechanism._with_values(values)
+    if stage.criterion is None:
+        return type(stage)(mechanism, search=stage.search)
+    criteria = (x._distance <= written(x.threshold, values) for x in stage.criterion._tiers)
+    return type(stage)(mechanism | tiers(*criteria), search=stage.search)
 
 
 def _not_a_stage(value: object) -> str:

@@ -21,9 +21,19 @@ from resem_dsl.criteria.thresholds import accept, best_of
 from resem_dsl.criteria.tiers import tiers
 from resem_dsl.data.delimited import decode
 from resem_dsl.data.reading import read_bytes
-from resem_dsl.errors import DesignError, ParseError, ResemError, listed, shown, suggestion
+from resem_dsl.errors import (
+    DesignError,
+    ParseError,
+    ResemError,
+    closest,
+    did_you_mean,
+    listed,
+    shown,
+)
+from resem_dsl.inputs import FilePath
 from resem_dsl.language.design import JOINS, Adjust, Assign, Design, Survey, single_stage
 from resem_dsl.language.effects import Effects
+from resem_dsl.language.hints import hint_for
 from resem_dsl.mechanisms.arms import factorial
 from resem_dsl.mechanisms.bernoulli import Bernoulli
 from resem_dsl.mechanisms.complete import CRE
@@ -86,14 +96,54 @@ class _Bare(str):
 
 
 def parse(text: str) -> Design:
-    """The design that `text` describes. The text is never run as code.
+    """Read a design from its text form.
 
-    >>> parse('''
+    The text is written as the design would be in Python, but the names of columns need no quotes.
+    It is never run as code.
+
+    Parameters
+    ----------
+    text : str
+        Any definitions, such as ``W = [meals, ell]``, and then the stages, joined by ``>>``.
+        A ``#`` starts a comment. A name in the place of a size or a threshold is a symbol, which
+        `derive` keeps in its formulas. The text may have up to 100,000 characters.
+
+    Returns
+    -------
+    Design
+        The design. For any design that names its columns, ``parse(str(design)) == design``.
+
+    Raises
+    ------
+    ParseError
+        If the text is not a design. The error has the ``line``, ``column`` and ``length`` of the
+        mistake, and a ``replacement`` for that text if one is likely.
+    DesignError
+        If `text` is not a string.
+
+    See Also
+    --------
+    load_design : Read the text from a file.
+
+    Examples
+    --------
+    >>> import resem_dsl as rd
+    >>> rd.parse('''
     ...     W = [meals, ell]  # known for every school
     ...     Survey(SRS(400) | mahalanobis(W) <= accept(0.01)) >> Assign(CRE(160))
     ... ''')
     Survey(SRS(400) | mahalanobis(meals, ell) <= accept(0.01))
     >> Assign(CRE(160))
+
+    An error says where the mistake is, and how to correct it.
+
+    >>> try:
+    ...     rd.parse("Assign(CRE(share=50%))")
+    ... except rd.ParseError as error:
+    ...     print(error)
+    line 1, column 18: Write 50% as a proportion: 0.5.
+    Assign(CRE(share=50%))
+                     ^
     """
     if not isinstance(text, str):
         raise DesignError(f"parse takes a design's text, not {shown(text)}. See load_design.")
@@ -103,8 +153,43 @@ def parse(text: str) -> Design:
     return reader.design()
 
 
-def load_design(path: str | os.PathLike[str]) -> Design:
-    """The design in a `.resem` file."""
+def load_design(path: FilePath) -> Design:
+    """Read a design from a ``.resem`` file.
+
+    Parameters
+    ----------
+    path : str or path-like
+        A text file that holds a design in the form that `parse` reads. It may be in UTF-8, or in
+        UTF-16 with a byte order mark.
+
+    Returns
+    -------
+    Design
+        The design in the file.
+
+    Raises
+    ------
+    ParseError
+        If the file's text is not a design, or has over 100,000 characters.
+    DataError
+        If the file cannot be read as text.
+
+    See Also
+    --------
+    parse : Read a design from a string.
+
+    Examples
+    --------
+    >>> import pathlib, tempfile
+    >>> import resem_dsl as rd
+    >>> with tempfile.TemporaryDirectory() as folder:
+    ...     path = pathlib.Path(folder, "design.resem")
+    ...     _ = path.write_text("Survey(SRS(400)) >> Assign(CRE(200))")
+    ...     design = rd.load_design(path)
+    >>> design
+    Survey(SRS(400))
+    >> Assign(CRE(200))
+    """
     content = read_bytes(Path(path), 4 * MAX_CHARACTERS + 8)
     if len(content) > 4 * MAX_CHARACTERS + 4:
         raise ParseError(f"A design's text may have at most {MAX_CHARACTERS:,} characters.")
@@ -112,15 +197,19 @@ def load_design(path: str | os.PathLike[str]) -> Design:
 
 
 def syntax_tree(text: str) -> Any:
-    """That of a text which `parse` accepts."""
+    """The Lark parse tree of a text that `parse` accepts."""
     return _grammar().parse(text.replace("\ufeff", " ", 1))
 
 
-@cache
 def _grammar() -> lark.Lark:
+    return grammar_in("resem.lark")
+
+
+@cache
+def grammar_in(file_name: str) -> lark.Lark:
     here = Path(__file__)
-    path = here.with_name("resem.lark")  # A wheel has it here, and a checkout in grammar/.
-    path = path if path.exists() else here.parents[2] / "grammar" / "resem.lark"
+    path = here.with_name(file_name)  # A wheel has it here, and a checkout in grammar/.
+    path = path if path.exists() else here.parents[2] / "grammar" / file_name
     return lark.Lark(path.read_text("utf-8"), parser="lalr", propagate_positions=True)
 
 
@@ -143,11 +232,9 @@ class _Reader:
         if not isinstance(design, Design):
             raise self._error("A design starts with Survey(...) or Assign(...).", chain)
         for token in self.bare:
-            if hint := suggestion(token, sorted(self.unused - {str(token)})[:20]):
-                raise self._error(
-                    f"{shown(token)} is not defined.{hint} If it is a column, put it in quotes.",
-                    token,
-                )
+            if meant := closest(token, sorted(self.unused - {str(token)})[:20]):
+                problem = f"{shown(token)} is not defined.{did_you_mean(meant)}"
+                raise self._error(f"{problem} If it is a column, put it in quotes.", token, meant)
         return design
 
     def _tree(self) -> Any:
@@ -160,26 +247,46 @@ class _Reader:
                     raise self._error(f"Brackets may nest at most {MAX_NESTING} deep.", token)
             return parser.feed_eof(token)
         except lark.UnexpectedCharacters as error:
-            problem = f"Unexpected character {shown(error.char)}."
-            problem += " Is a closing quote missing?" if error.char in "\"'" else ""
-            problem += " A criterion is written with <=." if error.char in "<>" else ""
-            problem += self._quoting_hint(error.pos_in_stream)
-            raise self._error_at(problem, error.line, error.column) from None
+            mistake = self._unexpected_character(error)
         except lark.UnexpectedToken as error:
-            accepted = parser.accepts()
-            wanted = " or ".join(sorted(map(self._token_words, accepted)))
-            wanted += ". A criterion needs a threshold" if wanted == "'<='" else ""
-            if error.token.type != "$END":
-                found = shown(error.token.value)
-                hint = self._quoting_hint(error.token.start_pos)
-                raise self._error(
-                    f"Found {found}, but expected {wanted}.{hint}", error.token
-                ) from None
-            place = (1, 1) if token is None else (token.end_line or 1, token.end_column or 1)
-            raise self._error_at(f"The text ends too soon: expected {wanted}.", *place) from None
+            mistake = self._unexpected_token(error, parser.accepts(), token)
+        raise mistake  # Out here it has no context, since Lark's errors cannot be pickled.
+
+    def _unexpected_character(self, error: lark.UnexpectedCharacters) -> ParseError:
+        problem = f"Unexpected character {shown(error.char)}."
+        at = error.pos_in_stream or 0
+        if hinted := self._hinted(problem, at, at + 1, is_syntax=True):
+            return hinted
+        problem += " Is a closing quote missing?" if error.char in "\"'" else ""
+        problem += " A criterion is written with <=." if error.char in "<>" else ""
+        problem += self._quoting_hint(error.pos_in_stream)
+        return self._error_at(problem, error.line, error.column, length=1)
+
+    def _unexpected_token(
+        self, error: lark.UnexpectedToken, accepted: set[str], last: lark.Token | None
+    ) -> ParseError:
+        wanted = " or ".join(sorted(map(self._token_words, accepted)))
+        wanted += ". A criterion needs a threshold" if wanted == "'<='" else ""
+        if error.token.type == "$END":
+            place = (1, 1) if last is None else (last.end_line or 1, last.end_column or 1)
+            return self._error_at(f"The text ends too soon: expected {wanted}.", *place)
+        problem = f"Found {shown(error.token.value)}, but expected {wanted}."
+        at = error.token.start_pos or 0
+        hinted = self._hinted(problem, at, at + len(error.token), is_syntax=True)
+        return hinted or self._error(problem + self._quoting_hint(at), error.token)
+
+    def _hinted(self, problem: str, start: int, end: int, *, is_syntax: bool) -> ParseError | None:
+        """The error for a familiar slip that explains the `problem` from `start` to `end`."""
+        hint = hint_for(self.text, start, end, is_syntax=is_syntax)
+        if hint is None:
+            return None
+        line = self.text.count("\n", 0, hint.start) + 1
+        column = hint.start - self.text.rfind("\n", 0, hint.start)
+        problem = hint.advice if hint.is_certain else f"{problem} {hint.advice}"
+        return self._error_at(problem, line, column, hint.end - hint.start, hint.replacement)
 
     def _quoting_hint(self, at: int | None) -> str:
-        """For an error inside a word such as grp/assets, which survey tools give to columns."""
+        """Advice to quote the word around `at`. Survey tools give columns names like grp/assets."""
         start = max((at or 0) - 100, 0)
         for word in re.finditer(r"""[^\s,()\[\]{}=<>|"'#]+""", self.text[start : start + 200]):
             if word.start() < (at or 0) - start < word.end() and word[0].isprintable():
@@ -195,8 +302,10 @@ class _Reader:
             return getattr(self, f"_{node.data}")(*node.children)
         except ParseError:
             raise
-        except ResemError as error:
-            raise self._error(str(error), node) from None
+        except ResemError as error:  # SRS(1,000) is good syntax, and fails only here.
+            span = node.meta.start_pos, node.meta.end_pos
+            hinted = self._hinted(str(error), *span, is_syntax=False)
+            raise hinted or self._error(str(error), node) from None
 
     def _chain(self, *nodes: Any) -> Design:
         design = None
@@ -233,8 +342,9 @@ class _Reader:
 
     def _call(self, name: lark.Token, *nodes: Any) -> Any:
         if name not in _FUNCTIONS:
-            hint = suggestion(name, _FUNCTIONS) or f" The names are {listed(_FUNCTIONS, 30)}."
-            raise self._error(f"Unknown name {shown(name)}.{hint}", name)
+            meant = closest(name, _FUNCTIONS)
+            hint = did_you_mean(meant) or f" The names are {listed(_FUNCTIONS, 30)}."
+            raise self._error(f"Unknown name {shown(name)}.{hint}", name, meant)
         signature = inspect.signature(_FUNCTIONS[name])
         positional, keywords = [], {}
         takes_any = any(x.kind is x.VAR_KEYWORD for x in signature.parameters.values())
@@ -244,18 +354,19 @@ class _Reader:
                 continue
             key, value = node.children
             if key not in signature.parameters and not takes_any:
-                hint = suggestion(key, signature.parameters)
-                hint = hint or f" It takes {listed(signature.parameters)}."
-                raise self._error(f"{name} has no argument {shown(key)}.{hint}", key)
+                meant = closest(key, signature.parameters)
+                hint = did_you_mean(meant) or f" It takes {listed(signature.parameters)}."
+                raise self._error(f"{name} has no argument {shown(key)}.{hint}", key, meant)
             if key in keywords:
                 raise self._error(f"{shown(key)} is given twice. Keep one.", key)
             keywords[str(key)] = self._value(value)
         try:
             bound = signature.bind(*positional, **keywords)
         except TypeError as error:
-            raise DesignError(
-                f"{name}: {error}. It takes {listed(signature.parameters)}."
-            ) from None
+            problem = f"{name}: {error}. It takes {listed(signature.parameters)}."
+            if name == "Adjust":
+                problem += " Put several covariates in a list, as in Adjust([age, sex])."
+            raise DesignError(problem) from None
         for key, value in bound.arguments.items():
             bound.arguments[key] = _numeric(value) if key in _NUMERIC else _plain(value)
         return _FUNCTIONS[name](*bound.args, **bound.kwargs)
@@ -314,17 +425,22 @@ class _Reader:
         if self.items > MAX_ITEMS:
             raise DesignError(f"The lists in a design may hold at most {MAX_ITEMS:,} items in all.")
 
-    def _error(self, problem: str, node: Any) -> ParseError:
+    def _error(self, problem: str, node: Any, replacement: str | None = None) -> ParseError:
+        """An error that spans `node`, which is a token or a subtree."""
         place = node if isinstance(node, lark.Token) else node.meta
-        return self._error_at(problem, place.line or 1, place.column or 1)
+        length = (place.end_pos or 0) - (place.start_pos or 0)
+        return self._error_at(problem, place.line or 1, place.column or 1, length, replacement)
 
-    def _error_at(self, problem: str, line: int, column: int) -> ParseError:
+    def _error_at(
+        self, problem: str, line: int, column: int, length: int = 0, replacement: str | None = None
+    ) -> ParseError:
         start = max(0, column - 70)
         excerpt = self.text.split("\n")[line - 1][start : column + 60]
         excerpt = "".join(char if char.isprintable() else " " for char in excerpt)
         caret = " " * (column - 1 - start) + "^"
+        message = f"line {line}, column {column}: {problem}"
         return ParseError(
-            f"line {line}, column {column}: {problem}\n{excerpt}\n{caret}", line, column
+            message, line, column, length, excerpt=f"{excerpt}\n{caret}", replacement=replacement
         )
 
 

@@ -1,1 +1,1 @@
-"""The constrained Gaussian and the limit law."""
+"""The constrained Gaussian and the asymptotic distribution."""

@@ -1,4 +1,4 @@
-"""What a Mahalanobis criterion does to the law: it keeps the standardized imbalance in a ball."""
+"""The acceptance region of a Mahalanobis criterion: a ball, for the standardized imbalance."""
 
 import math
 from typing import Any
@@ -27,7 +27,7 @@ class Ball(Region):
 
     @classmethod
     def of(cls, threshold: Any, dimension: int) -> "Ball":
-        """From a threshold as it is written: a number, or `accept(p)`."""
+        """The ball for a threshold as it is written: a number, or `accept(p)`."""
         if hasattr(threshold, "probability"):
             return cls(dimension, chi2_quantile(threshold.probability, dimension))
         if not arguments.is_number(threshold) or threshold <= 0:
@@ -35,7 +35,7 @@ class Ball(Region):
         return cls(dimension, float(threshold) if dimension else math.inf)
 
     @property
-    def chance(self) -> float:
+    def probability(self) -> float:
         return chi2_probability(self.threshold, self.dimension)
 
     @property
@@ -46,7 +46,7 @@ class Ball(Region):
     def law(self) -> Constrained | None:
         return constrained(self.dimension, self.threshold) if self.v < 1 else None
 
-    def with_chance(self, p: float) -> "Ball":
+    def with_probability(self, p: float) -> "Ball":
         return Ball(self.dimension, chi2_quantile(p, self.dimension))
 
     def along(self, direction: Floats) -> "Ball":

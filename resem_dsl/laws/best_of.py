@@ -1,7 +1,7 @@
 """The best of m draws.
 
-Given the second best, it is uniform on the region which that one bounds. The chance of that region
-has the law Beta(2, m - 1). So its law is a mixture over the regions of the same shape.
+Given the second best, it is uniform on the region which that one bounds. That region's probability
+is Beta(2, m - 1). So the best draw's distribution is a mixture over regions of the same shape.
 """
 
 import math
@@ -9,6 +9,7 @@ from functools import cached_property, lru_cache
 
 import attrs
 import numpy as np
+from numpy.polynomial import hermite_e
 from scipy import special
 
 from resem_dsl.arrays import Floats
@@ -21,7 +22,7 @@ _NEARLY_GAUSSIAN = 50  # With more dimensions, the law of one direction is as go
 
 @attrs.frozen
 class Best(Region):
-    """Of `draws`, by the distance of the `whole` region."""
+    """The imbalance of the best of some `draws`, by the distance of the `whole` region."""
 
     whole: Region
     draws: int
@@ -32,41 +33,48 @@ class Best(Region):
         return self.whole.dimension
 
     @property
-    def chance(self) -> float:
+    def probability(self) -> float:
         return 1.0
 
     @property
     def covariance(self) -> Floats:
-        return self.v * np.eye(self.dimension) if self._is_round else _mixed(self)
+        return self.v * np.eye(self.dimension) if self._is_ball else _mixed(self)
 
     @cached_property
     def v(self) -> float:
-        if not self._is_round:
+        if not self._is_ball:
             return float(np.trace(_mixed(self))) / self.dimension
         return sum(weight * region.v for weight, region in self.mixture(40))
 
     @property
     def law(self) -> Constrained | None:
-        is_own = self._is_round and self.dimension <= _NEARLY_GAUSSIAN
+        is_own = self._is_ball and self.dimension <= _NEARLY_GAUSSIAN
         return _coordinate(self.dimension, self.draws) if is_own else None
 
     @property
     def plausible(self) -> Region:
         """The region that the best draw misses only once in ten thousand times."""
-        return self.whole.with_chance(-math.expm1(math.log(1e-4) / self.draws))
+        return self.whole.with_probability(-math.expm1(math.log(1e-4) / self.draws))
 
     def along(self, direction: Floats) -> Region:
-        return self if self._is_round else super().along(direction)
+        return self if self._is_ball else super().along(direction)
 
     def mixture(self, size: int) -> list[tuple[float, Region]]:
-        nodes, weights = special.roots_hermitenorm(size)
-        chances = special.betaincinv(2, self.draws - 1, special.ndtr(nodes))
-        pairs = zip((weights / weights.sum()).tolist(), chances.tolist(), strict=True)
-        return [(weight, self.whole.with_chance(p)) for weight, p in pairs]
+        """The weights and the regions of a Gauss-Hermite rule of `size` for the mixture."""
+        rule = _second_best_rule(self.draws, size)
+        return [(weight, self.whole.with_probability(p)) for weight, p in rule]
 
     @property
-    def _is_round(self) -> bool:
+    def _is_ball(self) -> bool:
         return isinstance(self.whole, Ball)
+
+
+@lru_cache(maxsize=64)
+def _second_best_rule(draws: int, size: int) -> list[tuple[float, float]]:
+    """Weights, and quantiles of the probability of the region that the second best bounds."""
+    nodes, weights = hermite_e.hermegauss(size)
+    probabilities = special.betaincinv(2, draws - 1, special.ndtr(nodes))
+    return list(zip((weights / weights.sum()).tolist(), probabilities.tolist(), strict=True))
 
 
 @lru_cache(maxsize=64)
@@ -85,7 +93,7 @@ class _Coordinate(Constrained):
         return self._log_density(x.ravel()).reshape(x.shape) - self._log_density(np.zeros(1))[0]
 
     def _log_density(self, x: Floats) -> Floats:
-        """Summed over the length of the other coordinates."""
+        """The log density but for a constant, integrated over the other coordinates' length."""
         lengths, log_weights = np.zeros(1), np.zeros(1)
         if self.k > 1:
             nodes, weights = special.roots_legendre(128)

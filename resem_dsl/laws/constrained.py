@@ -1,4 +1,7 @@
-"""L(k, t): one coordinate of a k-dimensional standard Gaussian whose squared norm is at most t."""
+"""L(k, t): one coordinate of a k-dimensional standard Gaussian whose squared norm is at most t.
+
+See equation (4) of docs/methods.md.
+"""
 
 import math
 from functools import cached_property, lru_cache
@@ -83,7 +86,7 @@ class Constrained:
         return np.where(np.abs(x) < 1, inside, x < 0)
 
     def ppf(self, q: Floats) -> Floats:
-        """By interpolation, to about 1e-8. It serves to draw from the law."""
+        """Quantiles, by interpolation to about 1e-8. They serve to draw from the distribution."""
         grid = np.sin(np.linspace(-np.pi / 2, np.pi / 2, 2**15))
         return np.interp(q, np.maximum.accumulate(self.sf(-grid)), grid)
 
@@ -118,7 +121,7 @@ def constrained(k: int, t: float) -> Constrained:
 
 @lru_cache(maxsize=1024)
 def _gauss_rule(law: Constrained, size: int) -> tuple[Floats, Floats]:
-    """The method of Golub and Welsch, with Lanczos steps on a fine discrete copy of the law."""
+    """Nodes and weights by Golub and Welsch's method, from Lanczos steps on a fine grid."""
     nodes, weights = sine_rule(640)
     basis = np.zeros((size, len(nodes)))
     basis[0] = np.sqrt(weights * law.pdf(nodes))

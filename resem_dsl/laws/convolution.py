@@ -9,6 +9,7 @@ from scipy import special
 from resem_dsl.arrays import Floats, Ints
 from resem_dsl.laws.constrained import Constrained, sine_rule
 from resem_dsl.laws.region import Region
+from resem_dsl.laws.root_finding import roots
 
 _RULE_SIZES = np.array([1, 6, 8, 12, 16, 24, 32, 48, 64, 96, 128])
 _NEGLIGIBLE = 1e-11  # A term this small beside the whole is dropped.
@@ -25,7 +26,7 @@ class Convolution:
 
     @classmethod
     def of(cls, gaussian: Floats, terms: Sequence[tuple[Floats, Region]]) -> "Convolution":
-        """From the Gaussian variance, and each variance that a region constrains."""
+        """The sum of a Gaussian and of each variance component that a region constrains."""
         widths, laws, variances = [], [], []
         for square, region in terms:
             if region.law is None:
@@ -53,19 +54,17 @@ class Convolution:
         z = -special.ndtri(tail)
         if not self.laws:
             return self.sd * z
-        from scipy.optimize.elementwise import find_root
-
-        def excess(share: Floats, top: Floats, tail: Floats, sd: Floats, *widths: Floats) -> Floats:
-            return Convolution(sd, widths, self.laws).sf(share * top) / tail - 1
-
         # No bounded term can move a quantile by more than its half-width.
         top = 1.001 * (self.sd * z + sum(self.widths))
-        share = find_root(
-            excess,
-            (0.0, 1.0),
-            args=(top, tail, self.sd, *self.widths),
-            tolerances={"xatol": 1e-14, "xrtol": 1e-13},
-        ).x
+        tops, tails, sds, *widths = (
+            np.broadcast_to(x, np.shape(top)).ravel() for x in (top, tail, self.sd, *self.widths)
+        )
+
+        def excess(share: Floats, which: Ints) -> Floats:
+            own = Convolution(sds[which], tuple(width[which] for width in widths), self.laws)
+            return own.sf(share * tops[which]) / tails[which] - 1
+
+        share = roots(excess, np.zeros(len(tops)), np.ones(len(tops)), 2e-14).reshape(np.shape(top))
         return np.where((top > 0) & (z > 0), np.nan_to_num(share) * top, 0.0)
 
     def _evaluate(self, x: Floats, density: bool) -> Floats:
@@ -108,7 +107,7 @@ def _normal_pdf(z: Floats) -> Floats:
 
 
 def _piecewise(x: float, sd: float, terms: list[tuple[float, Constrained]], density: bool) -> float:
-    """For a Gaussian part too narrow to smooth the others: integrate between their kinks."""
+    """The tail or density, integrated between the kinks that a narrow Gaussian leaves."""
     if not terms:
         return 0.0 if x > 0 else np.inf if density else 0.5
     if sd == 0 or np.isinf(x):

@@ -1,4 +1,4 @@
-"""An ellipsoid. Its chance is that of a weighted sum of chi-squares, by Laplace inversion."""
+"""An ellipsoid. Its probability is that of a weighted sum of chi-squares, by Laplace inversion."""
 
 import math
 from functools import cached_property
@@ -6,7 +6,7 @@ from functools import cached_property
 import attrs
 import numpy as np
 
-from resem_dsl.arrays import Floats
+from resem_dsl.arrays import Array, Floats
 from resem_dsl.laws.constrained import chi2_quantile
 from resem_dsl.laws.region import Numerical
 
@@ -23,13 +23,22 @@ class Ellipsoid(Numerical):
     def _guess(self, p: float) -> float:
         return float(self._axes[0].mean()) * chi2_quantile(p, self.dimension)
 
-    def _integrated(self, threshold: float, has_moments: bool) -> tuple[float, Floats]:
-        """Along a parabola through the saddle point, which is accurate however small the chance.
+    def _log_probability(self, threshold: float) -> float:
+        return self._inverted(threshold)[0]
 
-        An axis's second moment is the chance with two more degrees of freedom at its weight.
+    def _covariance(self, threshold: float) -> Floats:
+        """An axis's second moment is the probability with two more chi-squares at its weight."""
+        _, terms, factors = self._inverted(threshold)
+        axes = self._axes[1]
+        return axes * np.minimum((terms @ (1 / factors)).real, 1) @ axes.T
+
+    def _inverted(self, threshold: float) -> tuple[float, Array, Array]:
+        """The log of the probability, each node's share of it, and each axis's factor at each node.
+
+        The contour is a parabola through the saddle point, which is accurate however small the
+        probability.
         """
-        weights, axes = self._axes
-        weights, saddle = weights / threshold, 1.0
+        weights, saddle = self._axes[0] / threshold, 1.0
         for _ in range(12):  # Newton's steps rise to the root of this concave equation.
             terms = np.append(weights / (1 + 2 * weights * saddle), 1 / saddle)
             slope = 2 * (terms[:-1] ** 2).sum() + terms[-1] ** 2
@@ -40,7 +49,5 @@ class Ellipsoid(Numerical):
         exponent = s - np.log(factors).sum(1) / 2
         values = np.exp(exponent - exponent[0].real) / u
         total = values.real.sum()
-        log_chance = exponent[0].real + math.log(total * 0.2 / math.sqrt(saddle) / math.pi)
-        if not has_moments:
-            return log_chance, np.zeros((0, 0))
-        return log_chance, axes * np.minimum((values @ (1 / factors)).real / total, 1) @ axes.T
+        log_probability = exponent[0].real + math.log(total * 0.2 / math.sqrt(saddle) / math.pi)
+        return log_probability, values / total, factors

@@ -1,9 +1,11 @@
 """The largest in size of several correlated Gaussians, which simultaneous intervals rest on.
 
-The chance that any passes x is that of k(x) independent ones, for some k between 1 and their
+The probability that any passes x is that of k(x) independent ones, for some k between 1 and their
 number. It is found by the importance sampler of Owen, Maximov and Chertkov (2019), whose relative
 error is small however far out x is: draw given that one of them passes, and average 1 / (how many
 do). The points are fixed, so the result is the same every time.
+
+See equation (45) of docs/methods.md.
 """
 
 from functools import cached_property, lru_cache
@@ -62,7 +64,7 @@ class Largest:
     correlation: Floats
 
     def adjusted(self, p: Floats) -> Floats:
-        """The chance that the least of the p-values is at most `p`."""
+        """The probability that the least of the p-values is at most `p`."""
         count = self._count(np.maximum(p, 1e-300))
         return np.maximum(-np.expm1(count * np.log1p(-np.minimum(p, 1 - 1e-16))), p)
 

@@ -1,4 +1,7 @@
-"""What theory predicts of an interval: its length, its coverage and its power."""
+"""What theory predicts of an interval: its length, its coverage and its power.
+
+See equations (60) and (61) of docs/methods.md.
+"""
 
 import math
 
@@ -7,9 +10,9 @@ import numpy as np
 from scipy import special
 
 from resem_dsl.arrays import Floats
+from resem_dsl.laws.asymptotic import LimitLaw, law_of
 from resem_dsl.laws.constrained import sine_rule
 from resem_dsl.laws.convolution import Convolution
-from resem_dsl.laws.limit import LimitLaw
 
 # A cluster's total has a variance that grows as its size to the power 1 if its members are
 # independent, and 2 if they are alike. Degrees of freedom are worked out for the power between.
@@ -33,7 +36,7 @@ class SmallSample:
         columns: float,
         slopes: float,
     ) -> "SmallSample":
-        """For arms of these `units`, which add these `variances` to an estimate.
+        """The corrections for arms of these `units`, which add these `variances` to an estimate.
 
         Each arm has an intercept for each of the `groups`, and a regression on `columns`. It
         adjusts by that many `slopes` of its own.
@@ -41,10 +44,10 @@ class SmallSample:
         units, variances = units[variances > 0], variances[variances > 0]
         if not len(units):
             return cls()
-        shares, freedom = variances / variances.sum(), np.maximum(units - groups - columns, 0.5)
-        freedom = np.maximum(freedom * evenness, np.minimum(freedom, 2))
+        shares, residual_df = variances / variances.sum(), np.maximum(units - groups - columns, 0.5)
+        residual_df = np.maximum(residual_df * evenness, np.minimum(residual_df, 2))
         # Welch's formula takes the shares from the data, and their noise lowers it on average.
-        df = 1 / (shares**2 * (1 + 4 * (1 - shares) ** 2 / (freedom + 1)) / freedom).sum()
+        df = 1 / (shares**2 * (1 + 4 * (1 - shares) ** 2 / (residual_df + 1)) / residual_df).sum()
         if (units < 2 * groups).any() and groups > 1:  # Blocks this small are pooled.
             df = groups - 1 - len(units) * columns
         noise = shares @ (slopes / np.maximum(units - slopes - 2, 0.1))
@@ -65,7 +68,7 @@ def evenness_of(sizes: Floats, count: float) -> float:
 class PredictedInterval:
     """sqrt(n) (estimate - tau) has `law`, and its estimated variance is too large by `excess`.
 
-    Lengths and coverage are those of large samples. Power allows for `small`.
+    The half width and coverage are those of large samples. The rest allow for `small`.
     """
 
     law: LimitLaw
@@ -73,13 +76,36 @@ class PredictedInterval:
     n: float
     small: SmallSample = SmallSample()
 
+    @property
+    def variance(self) -> float:
+        """The true variance of the estimate."""
+        return self.law.var() / self.n
+
+    @property
+    def estimated_variance(self) -> float:
+        return self.variance + self.excess / self.n
+
+    def with_variances(self, true: float, estimated: float) -> "PredictedInterval":
+        """The prediction for an estimate whose law has this shape, but these variances."""
+        law = law_of(true * self.n, {})
+        if self.variance > 0:
+            law = attrs.evolve(self.law, scale=self.law.scale * math.sqrt(true / self.variance))
+        return attrs.evolve(self, law=law, excess=(estimated - true) * self.n)
+
     def half_width(self, level: float) -> float:
         true = self.law._sum()
         estimated = Convolution(np.hypot(true.sd, math.sqrt(self.excess)), true.widths, true.laws)
         return float(estimated.isf((1 - level) / 2)) / math.sqrt(self.n)
 
+    def mean_length(self, level: float) -> float:
+        """The expected length in a study of this size, with the t quantile and noisy slopes."""
+        df, tail = min(self.small.df, 1e12), (1 - level) / 2
+        widening = special.stdtrit(df, tail) / special.ndtri(tail) * self.small.inflation**0.5
+        mean_spread = special.poch(df / 2, 0.5) / math.sqrt(df / 2)  # That of sqrt(chi2 / df).
+        return float(2 * self.half_width(level) * widening * mean_spread)
+
     def power(self, effect: float, level: float) -> float:
-        """The chance that the interval leaves out zero. For a Gaussian law, a noncentral t's."""
+        """The probability that the interval leaves out zero: for a Gaussian, a noncentral t's."""
         half, df, tail = self.half_width(level), min(self.small.df, 1e12), (1 - level) / 2
         if not self.law.scale:
             return float(abs(effect) > half)

@@ -1,6 +1,7 @@
-"""Where a criterion keeps a standardized Gaussian imbalance, and so what it leaves of it."""
+"""Acceptance regions, and the distribution of a standard Gaussian imbalance inside them."""
 
 import math
+from collections.abc import Callable
 from functools import cached_property, lru_cache
 from typing import Any
 
@@ -20,13 +21,13 @@ class Region:
     threshold: float
 
     @property
-    def chance(self) -> float:
+    def probability(self) -> float:
         """The share of draws that fall inside, in large samples."""
         raise NotImplementedError
 
     @property
     def covariance(self) -> Floats:
-        """That of the imbalance inside."""
+        """The covariance of the imbalance inside."""
         return self.v * np.eye(self.dimension)
 
     @property
@@ -36,15 +37,15 @@ class Region:
 
     @property
     def law(self) -> Constrained | None:
-        """That of any one direction. None if it is taken as a Gaussian of its variance."""
+        """The distribution of any one direction, or None if that is taken to be Gaussian."""
         return None
 
-    def with_chance(self, p: float) -> "Region":
+    def with_probability(self, p: float) -> "Region":
         """The region of the same shape that holds this share of draws."""
         raise NotImplementedError
 
     def along(self, direction: Floats) -> "Region":
-        """One that does the same to every direction as this does to that."""
+        """A spherical region that leaves every direction what this one leaves `direction`."""
         size = float(direction @ direction)
         return Narrowed(float(direction @ self.covariance @ direction) / size if size else self.v)
 
@@ -64,7 +65,7 @@ class Narrowed(Region):
 
 @attrs.frozen
 class Numerical(Region):
-    """A region that is known by the log of its chance, and by its covariance, at any threshold."""
+    """A region whose probability and covariance come from numerical integration."""
 
     rows: bytes  # Each is a measured coordinate, in terms of the imbalance.
     dimension: int
@@ -72,39 +73,51 @@ class Numerical(Region):
 
     @classmethod
     def of(cls, rows: Floats, threshold: Any) -> "Region":
-        """From a threshold as it is written. Rounding lets like problems share their work."""
+        """The region for a number or `accept(p)`. Rounding `rows` lets regions share a cache."""
         whole = cls((rows.round(10) + 0.0).tobytes(), rows.shape[1], math.inf)
         if hasattr(threshold, "probability"):
-            return whole.with_chance(threshold.probability)
-        return _shared(attrs.evolve(whole, threshold=float(threshold)))
+            return whole.with_probability(threshold.probability)
+        return _shared(whole._at(float(threshold)))
 
     @cached_property
     def matrix(self) -> Floats:
         return np.frombuffer(self.rows).reshape(-1, self.dimension)
 
     @cached_property
-    def chance(self) -> float:
-        return min(math.exp(self._inside[0]), 1.0)
-
-    @property
-    def covariance(self) -> Floats:
-        return self._inside[1]
-
-    def with_chance(self, p: float) -> "Region":
-        return _with_chance(attrs.evolve(self, threshold=math.inf), p)
+    def probability(self) -> float:
+        if self._holds_everything:
+            return 1.0
+        return min(math.exp(self._log_probability(max(self.threshold, 1e-100))), 1.0)
 
     @cached_property
-    def _inside(self) -> tuple[float, Floats]:
-        if self.threshold > self._guess(1 - 1e-12) * 4:
-            return 0.0, np.eye(self.dimension)
-        return self._integrated(max(self.threshold, 1e-100), True)
+    def covariance(self) -> Floats:
+        if self._holds_everything:
+            return np.eye(self.dimension)
+        return self._covariance(max(self.threshold, 1e-100))
+
+    def with_probability(self, p: float) -> "Region":
+        return _with_probability(self._at(math.inf), p)
+
+    def _at(self, threshold: float) -> "Numerical":
+        return type(self)(self.rows, self.dimension, threshold)
+
+    @property
+    def _holds_everything(self) -> bool:
+        return self.threshold > self._guess(1 - 1e-12) * 4
 
     def _guess(self, p: float) -> float:
-        """A threshold whose chance is roughly `p`."""
+        """A threshold whose probability is roughly `p`."""
         raise NotImplementedError
 
-    def _integrated(self, threshold: float, has_moments: bool) -> tuple[float, Floats]:
+    def _covariance(self, threshold: float) -> Floats:
         raise NotImplementedError
+
+    def _log_probability(self, threshold: float) -> float:
+        raise NotImplementedError
+
+    def _rough_log_probability(self, threshold: float) -> float:
+        """A quicker approximation, from which the search for a threshold starts."""
+        return self._log_probability(threshold)
 
 
 @lru_cache(maxsize=256)
@@ -113,22 +126,58 @@ def _shared(region: Numerical) -> Numerical:
 
 
 @lru_cache(maxsize=256)
-def _with_chance(whole: Numerical, p: float) -> Numerical:
-    """By secants on the logarithms. The threshold keeps five digits, on which machines agree."""
+def _with_probability(whole: Numerical, p: float) -> Numerical:
+    """The region of probability `p`. Its threshold has five digits, on which machines agree."""
     if p >= 1:
         return whole
+    score = float(special.ndtri(p))
 
-    def miss(x: float) -> float:
-        log_chance = min(whole._integrated(math.exp(x), False)[0], -1e-15)
-        return float(special.ndtri_exp(log_chance) - special.ndtri(p))
+    def miss_of(log_probability: Callable[[float], float]) -> Callable[[float], float]:
+        return lambda x: float(special.ndtri_exp(min(log_probability(math.exp(x)), -1e-15))) - score
 
-    old = math.log(max(whole._guess(p), 1e-100))
-    before = miss(old)
-    new = old - math.copysign(0.1, before)
+    start, slope = math.log(max(whole._guess(p), 1e-100)), 0.0
+    if p < 0.5:  # Nearer 1, the rough probability is too noisy to help.
+        start, slope = _secant_root(miss_of(whole._rough_log_probability), start, slope, _is_near)
+    exact, _ = _secant_root(miss_of(whole._log_probability), start, slope, _is_settled)
+    return whole._at(_five_digits(exact))
+
+
+def _secant_root(
+    miss: Callable[[float], float], x: float, slope: float, is_done: Callable[[float, float], bool]
+) -> tuple[float, float]:
+    """Where the rising function `miss` is zero, and its slope there. A `slope` of 0 is unknown.
+
+    `is_done` takes a point and the step that led to it.
+    """
+    before = miss(x)
+    step = before / slope if slope > 0 and before else math.copysign(0.1, before)
+    low, high = -math.inf, math.inf
     for _ in range(60):
-        now = miss(new)
-        step = now * (new - old) / (now - before) if now != before else math.copysign(1, now)
-        old, before, new = new, now, max(new - float(np.clip(step, -3, 3)), -230)
-        if abs(new - old) < 1e-6:
+        low, high = (low, x) if before > 0 else (x, high)
+        old, x = x, max(x - min(max(step, -3), 3), -230)
+        if not low <= x <= high:  # Where the function is flat or noisy, a secant can lead away.
+            x = (low + high) / 2 if math.isfinite(high - low) else old - math.copysign(0.1, before)
+        if x == old:
             break
-    return attrs.evolve(whole, threshold=float(f"{math.exp(new):.5g}"))
+        now = miss(x)
+        slope, before = (now - before) / (x - old), now
+        step = now / slope if slope else math.copysign(1, now)
+        if is_done(x - step, step):
+            return x - step, slope
+    return x, slope
+
+
+def _is_near(_log_threshold: float, step: float) -> bool:
+    return abs(step) < 1e-2
+
+
+def _is_settled(log_threshold: float, step: float) -> bool:
+    """Whether five digits are sure. A short secant step leaves an error that is shorter still."""
+    if abs(step) > 1e-4:
+        return False
+    low, high = _five_digits(log_threshold - step / 2), _five_digits(log_threshold + step / 2)
+    return low == high or abs(step) < 1e-8
+
+
+def _five_digits(log_threshold: float) -> float:
+    return float(f"{math.exp(log_threshold):.5g}")

@@ -4,7 +4,7 @@ import attrs
 import numpy as np
 
 from resem_dsl.arrays import Floats
-from resem_dsl.linalg.whitening import ROUNDING, standardized_basis
+from resem_dsl.linalg.whitening import ROUNDING, standardized
 
 
 @attrs.frozen(eq=False)
@@ -18,13 +18,17 @@ class Basis:
 
     @classmethod
     def of(cls, columns: Floats) -> "Basis":
-        rows, centre = standardized_basis(columns), columns.mean(1)
-        loadings = rows @ (columns - centre[:, None]).T / columns.shape[1]
+        (rows, loadings), centre = standardized(columns), columns.mean(1)
         spread = np.linalg.norm(loadings, axis=0)
         varies = spread > ROUNDING * np.abs(centre)
         scale = np.divide(1, spread, out=np.zeros_like(spread), where=varies)
         # Collinear columns share a coefficient equally, in units of their own spread.
         return cls(rows, centre, loadings, scale[:, None] * np.linalg.pinv(loadings * scale))
+
+    @classmethod
+    def empty(cls, units: int) -> "Basis":
+        """That of no columns."""
+        return cls(np.zeros((0, units)), np.zeros(0), np.zeros((0, 0)), np.zeros((0, 0)))
 
 
 def inverse_root(matrix: Floats, scale: Floats | float = 1.0) -> Floats:

@@ -3,7 +3,7 @@
 import numpy as np
 
 from resem_dsl.arrays import Floats
-from resem_dsl.runtime.jit import kernel
+from resem_dsl.runtime.on_demand import kernel_on_demand
 
 _NOTHING = 1e-12  # What is left of a row's squared length, as a share, when it has nothing new.
 
@@ -13,7 +13,7 @@ def product(left: Floats, right: Floats) -> Floats:
 
 
 def squared_lengths(rows: Floats) -> Floats:
-    return product(rows * rows, np.ones((rows.shape[1], 1)))[:, 0]
+    return (rows * rows).cumsum(1)[:, -1] if rows.size else np.zeros(len(rows))
 
 
 def unexplained(rows: Floats, basis: Floats) -> Floats:
@@ -28,7 +28,7 @@ def orthonormal_rows(rows: Floats) -> Floats:
     return basis[: _gram_schmidt(basis)]
 
 
-@kernel
+@kernel_on_demand(steps=lambda left, right: left.size * right.shape[1])
 def _product(left: Floats, right: Floats) -> Floats:
     result = np.zeros((len(left), right.shape[1]))
     for row in range(len(left)):
@@ -39,7 +39,7 @@ def _product(left: Floats, right: Floats) -> Floats:
     return result
 
 
-@kernel
+@kernel_on_demand(steps=lambda rows: len(rows) * rows.size)
 def _gram_schmidt(rows: Floats) -> int:
     rank = 0
     for source in range(len(rows)):

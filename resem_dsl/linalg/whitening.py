@@ -3,27 +3,13 @@
 import numpy as np
 
 from resem_dsl.arrays import Floats, Ints
-from resem_dsl.runtime.jit import kernel, step
+from resem_dsl.runtime.on_demand import is_worth_compiling
 
 # A column is collinear when what is new in it is this small beside its spread, or is no more than
 # rounding error beside its size.
 COLLINEAR, ROUNDING = 1e-9, 1e-14
 
 
-@step
-def _dot(x: Floats, y: Floats) -> float:
-    a = b = c = d = 0.0
-    for at in range(len(x) >> 2):
-        a += x[4 * at] * y[4 * at]
-        b += x[4 * at + 1] * y[4 * at + 1]
-        c += x[4 * at + 2] * y[4 * at + 2]
-        d += x[4 * at + 3] * y[4 * at + 3]
-    for at in range(len(x) & ~3, len(x)):
-        a += x[at] * y[at]
-    return (a + b) + (c + d)
-
-
-@kernel
 def orthonormalize(
     values: Floats, sizes: Ints, before: Floats, after: Floats, loadings: Floats
 ) -> int:
@@ -33,46 +19,58 @@ def orthonormalize(
     `before[g]`, the rows are made orthonormal by modified Gram-Schmidt, and it is multiplied by
     `after[g]`. `loadings`, a square of zeros, gets each row's coefficients on the orthonormal ones.
     """
-    rank, stops = 0, np.cumsum(sizes)
-    for source in range(len(values)):
-        row, size = values[rank], 0.0
-        for group in range(len(before)):
-            old = values[source, stops[group] - sizes[group] : stops[group]]
-            new = row[stops[group] - sizes[group] : stops[group]]
-            size += before[group] ** 2 * _dot(old, old)
-            first, mean = old[0], 0.0
-            for at in range(len(old)):
-                mean += old[at] - first  # So that a constant column becomes exactly zero.
-            mean /= len(old)
-            for at in range(len(old)):
-                new[at] = (old[at] - first - mean) * before[group]
+    rows, units = values.shape
+    if is_worth_compiling(rows * (rows + 12) * (units + 2000) * 3e-9):
+        from resem_dsl.linalg import compiled
+
+        return compiled.orthonormalize(values, sizes, before, after, loadings)
+    with np.errstate(all="ignore"):
+        return _orthonormalize(values, sizes, before, after, loadings)
+
+
+def _orthonormalize(
+    values: Floats, sizes: Ints, before: Floats, after: Floats, loadings: Floats
+) -> int:
+    """The kernel's steps in NumPy. `bincount` and `cumsum` add in order, so the bits agree."""
+    groups, starts = np.repeat(np.arange(len(sizes)), sizes), np.cumsum(sizes) - sizes
+    places = np.arange(len(groups)) - starts[groups]
+    lanes = 4 * groups + np.where(places < (sizes & ~3)[groups], places % 4, 0)
+    rank = 0
+    for source, old in enumerate(values):
+        a, b, c, d = np.bincount(lanes, old * old, 4 * len(sizes)).reshape(-1, 4).T
+        size = np.cumsum(before * before * ((a + b) + (c + d)))[-1]
+        shifted = old - old[starts[groups]]
+        means = np.bincount(groups, shifted, len(sizes)) / sizes
+        row = (shifted - means[groups]) * before[groups]
         spread = _dot(row, row)
         for earlier in range(rank):
-            basis = values[earlier]
-            overlap = loadings[source, earlier] = _dot(row, basis)
-            for at in range(len(row)):
-                row[at] -= overlap * basis[at]
+            overlap = loadings[source, earlier] = _dot(row, values[earlier])
+            row -= overlap * values[earlier]
         left = _dot(row, row)
         if left > max(COLLINEAR**2 * spread, ROUNDING**2 * size):
-            shrink = 1 / np.sqrt(left)
-            for at in range(len(row)):
-                row[at] *= shrink
-            loadings[source, rank] = np.sqrt(left)
+            values[rank], loadings[source, rank] = row * (1 / np.sqrt(left)), np.sqrt(left)
             rank += 1
-        elif spread <= ROUNDING**2 * size:  # A constant, but for rounding.
+        elif spread <= ROUNDING**2 * size:
             loadings[source] = 0
-    for earlier in range(rank):
-        for group in range(len(after)):
-            part = values[earlier, stops[group] - sizes[group] : stops[group]]
-            for at in range(len(part)):
-                part[at] *= after[group]
+    values[:rank] *= after[groups]
     return rank
 
 
-def standardized_basis(values: Floats) -> Floats:
-    """Uncorrelated rows of mean 0 and mean square 1 that span the centred rows of `values`."""
+def _dot(x: Floats, y: Floats) -> float:
+    """The inner product, from four running sums, of which the first takes the last few terms."""
+    products, whole = x * y, len(x) & ~3
+    a, b, c, d = products[:whole].reshape(-1, 4).cumsum(0)[-1] if whole else np.zeros(4)
+    for product in products[whole:]:
+        a += product
+    return (a + b) + (c + d)
+
+
+def standardized(values: Floats) -> tuple[Floats, Floats]:
+    """Uncorrelated rows of mean 0 and mean square 1 that span the centred rows of `values`.
+
+    Also the loadings, whose transpose takes those rows back to the centred values.
+    """
     basis, size = np.array(values, order="C"), values.shape[1]
-    rank = orthonormalize(
-        basis, np.array([size]), np.ones(1), np.sqrt([float(size)]), np.zeros((len(basis),) * 2)
-    )
-    return basis[:rank]
+    loadings, scale = np.zeros((len(basis),) * 2), np.sqrt([float(size)])
+    rank = orthonormalize(basis, np.array([size]), np.ones(1), scale, loadings)
+    return basis[:rank], loadings[:, :rank].T / scale

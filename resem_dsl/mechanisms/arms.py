@@ -3,12 +3,13 @@
 import itertools
 import math
 from collections.abc import Mapping
-from typing import Any
+from typing import Any, TypeAlias
 
 import attrs
 
 from resem_dsl.data.cell_text import label_of, plain_label
 from resem_dsl.errors import DesignError, listed, shown, suggestion
+from resem_dsl.inputs import Counts, LabelsLike
 from resem_dsl.mechanisms.sizes import Allocation, Share, Size, Split, is_label, share_of, size_of
 from resem_dsl.terms.node import Node, call_text, is_bare, quoted, scalar_of
 
@@ -27,7 +28,23 @@ class Factor(Node):
 
 @attrs.frozen(repr=False)
 class Arms(Node):
-    """The first of `labels` is the reference. Without `sizes`, the arms are equal."""
+    """A design's named arms, as `factorial` returns them. Pass it as `arms=`.
+
+    Attributes
+    ----------
+    labels : tuple of str
+        The arms' labels. The first is the reference.
+    sizes : tuple or None
+        Each arm's count or share, or None if the arms are equal.
+    factors : tuple
+        In a factorial, each factor, with its `name` and `levels`.
+
+    Examples
+    --------
+    >>> import resem_dsl as rd
+    >>> rd.factorial(price=["low", "high"], frame=["gain", "loss"]).levels[1]
+    ('low', 'loss')
+    """
 
     labels: tuple[str, ...]
     sizes: tuple[Size, ...] | None = None
@@ -35,6 +52,7 @@ class Arms(Node):
 
     @property
     def split(self) -> Split:
+        """The arms' labels with their sizes, in which equal arms have equal shares."""
         return Split(self.labels, self.sizes or (Share(1 / len(self.labels)),) * len(self.labels))
 
     @property
@@ -55,14 +73,44 @@ class Arms(Node):
         return f"{{{', '.join(entries)}}}"
 
 
-def factorial(factors: Mapping[str, Any] | None = None, /, **named: Any) -> Arms:
-    """Equal arms, one for each combination of the factors' levels. First levels are references.
+# What arms= takes: a factorial, labels of equal arms, or each label's share, count or block counts.
+ArmsLike: TypeAlias = Arms | LabelsLike | Mapping[Any, Counts]
 
-    An arm's label is its levels, joined by colons. Factors whose names are not plain words go in
-    a mapping.
 
-    >>> factorial(name=["white", "black"], quality=["low", "high"]).labels
+def factorial(factors: Mapping[str, LabelsLike] | None = None, /, **named: LabelsLike) -> Arms:
+    """Define the arms of a full factorial experiment: an equal arm for each combination of levels.
+
+    Parameters
+    ----------
+    factors : mapping of str to list, optional
+        Each factor's levels, by its name. Use this for names that are not Python identifiers.
+    **named : list
+        Each factor's levels, as a keyword argument. A factor needs two or more, and the first is
+        its reference. It cannot be called `arm`, `sampled` or `treated`.
+
+    Returns
+    -------
+    Arms
+        The `arms=` of `CRE` or `Bernoulli`. An arm's label is its levels, joined by colons. There
+        may be at most 64 arms.
+
+    Notes
+    -----
+    By default, `analyze` estimates the main effects, averaged equally over the other factors, and
+    then the interactions, as differences of differences. They have names such as `"name[black]"`
+    and `"name[black]:quality[high]"`. It reads the arms from the columns that have the factors'
+    names, unless it is given `treatment=`.
+
+    Examples
+    --------
+    >>> import resem_dsl as rd
+    >>> arms = rd.factorial(name=["white", "black"], quality=["low", "high"])
+    >>> arms.labels
     ('white:low', 'white:high', 'black:low', 'black:high')
+    >>> design = rd.Assign(rd.Bernoulli(arms=arms))
+    >>> result = rd.analyze(design, rd.example_data("resumes"), outcome="call")
+    >>> round(result["name[black]"].estimate, 3)
+    -0.032
     """
     if not isinstance(factors, Mapping | None) or not (factors or named):
         raise DesignError(

@@ -1,5 +1,9 @@
 """What the mechanisms that assign arms share."""
 
+from collections.abc import Mapping
+from typing import Any
+
+import attrs
 import numpy as np
 
 from resem_dsl.arrays import Array, Ints
@@ -7,7 +11,7 @@ from resem_dsl.errors import DataError, DesignError, EmptyArm, shown, warn
 from resem_dsl.mechanisms.arms import Arms
 from resem_dsl.mechanisms.mechanism import Mechanism, size_in_words
 from resem_dsl.mechanisms.quotas import Quotas, given_counts
-from resem_dsl.mechanisms.sizes import Allocation, Share, Size, Split
+from resem_dsl.mechanisms.sizes import Allocation, Share, Size, Split, written
 from resem_dsl.terms.labels import Label, joined, label_text
 from resem_dsl.terms.roles import ASSIGNMENT
 
@@ -28,6 +32,19 @@ class Assignment(Mechanism):
     def _split(self) -> Split:
         return self._arms.split if self._arms else Split(TWO_ARMS, (None, self._treated))
 
+    def _with_values(self, values: Mapping[str, Any]) -> "Assignment":
+        if not self._split.symbols:
+            return self
+        options = attrs.asdict(self, recurse=False)  # type: ignore[arg-type]
+        if self._arms:
+            sizes = (written(size, values) for size in self._split.sizes)
+            options["arms"] = dict(zip(self._arms.labels, sizes, strict=True))
+        else:
+            options.pop("n1", None)
+            name = "share" if isinstance(self._treated, Share) else "n1"
+            options[name] = written(self._treated, values)
+        return type(self)(**options)
+
     def _refuse_infeasible(self, quotas: Quotas, unit_word: str, is_balanced: bool) -> None:
         split, present = self._split, int(quotas.sizes.sum())
         self._refuse_other_total(quotas, unit_word, DesignError)
@@ -36,7 +53,8 @@ class Assignment(Mechanism):
                 f"The design treats {split.drawn or 1:,} of {present:,} {unit_word}. That leaves "
                 "no controls: choose a smaller number."
             )
-        for at in np.flatnonzero((quotas.floor < 1).any(1))[:1]:
+        if len(wrong := np.flatnonzero((quotas.floor < 1).any(1))):
+            at = wrong[0]
             cure = 'Merge it with another block, as CRE(..., small_blocks="merge") does'
             raise empty_arm(self._arms, quotas.labels[at], quotas.expected[at], unit_word, cure)
 
@@ -48,14 +66,15 @@ class Assignment(Mechanism):
             super()._check_counts(quotas, counts, unit_word, is_weighted)
             return
         # Named arms in shares state no count, and real trials seldom keep to them exactly.
-        for at, arm in np.argwhere((counts < quotas.floor) | (counts > quotas.ceiling))[:1]:
+        if len(wrong := np.argwhere((counts < quotas.floor) | (counts > quotas.ceiling))):
+            at, arm = wrong[0]
             where = f" in block {label_text(quotas.labels[at])}" if self._groups else ""
             warn(
                 f"Arm {shown(self._arms.labels[arm])} has {counts[at, arm]:,} of "
                 f"{quotas.sizes[at]:,} {unit_word}{where}, where the design gives it "
                 f"{quotas.expected[at, arm]:,.6g}. The analysis takes the counts in the data. If "
-                "they were left to chance, write Bernoulli(arms=...). If they were chosen, give "
-                "them as a mapping. Otherwise check the data."
+                "each unit was assigned independently, write Bernoulli(arms=...). If they were "
+                "chosen, give them as a mapping. Otherwise check the data."
             )
 
     def _refuse_other_total(self, quotas: Quotas, unit_word: str, error: type[Exception]) -> None:
@@ -67,7 +86,8 @@ class Assignment(Mechanism):
         if split.is_by_group:
             labels, present = list(quotas.labels), quotas.sizes  # type: ignore[arg-type]
             stated = given_counts(split.sizes, self._role, quotas.labels).sum(1)
-        for at in np.flatnonzero(stated != present)[:1]:
+        if len(wrong := np.flatnonzero(stated != present)):
+            at = wrong[0]
             where = f" in block {label_text(labels[at])}" if labels[at] else ""
             raise error(
                 f"The arms' counts sum to {stated[at]:,}{where}, but there are {present[at]:,} "
@@ -81,7 +101,9 @@ class Assignment(Mechanism):
             within = self._groups_in_words(size)
             return f"Assign {size_in_words(size)} of the {units} to treatment at random{within}."
         arms, size = self._arms_in_words(), self._split.sizes[0]
-        within = self._groups_in_words(Share(1)) + ", in set numbers" * isinstance(size, Allocation)
+        within = self._groups_in_words(Share(1))
+        if isinstance(size, Allocation):
+            within += ", in set numbers"
         return f"Assign the {units} at random to {arms}{within}."
 
     def _arms_in_words(self) -> str:
@@ -110,7 +132,7 @@ def empty_arm(
     if arms is None:
         cure = f"{block_cure}, or bring" if label else "Bring"
         return EmptyArm(
-            f"{has} and {counts[1]:.3g} treated, which leaves an arm empty or open to being so. "
+            f"{has} and {counts[1]:.3g} treated, which leaves an arm empty in some or all draws. "
             f"Its effect cannot be estimated without a treated unit and a control. {cure} the "
             "share treated nearer a half."
         )
@@ -118,5 +140,5 @@ def empty_arm(
     cure = block_cure if label else "Check the arms' labels, add units"
     return EmptyArm(
         f"{has}, and {counts[at]:.3g} of them in arm {shown(arms.labels[at])}. Effects cannot be "
-        f"estimated unless every arm is sure of one. {cure}, or take that arm out of the design."
+        f"estimated unless every arm has at least one. {cure}, or take that arm out of the design."
     )

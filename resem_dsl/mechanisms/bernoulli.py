@@ -1,13 +1,12 @@
-"""Bernoulli: a coin for each unit or cluster, as online survey tools assign."""
-
-from typing import Any
+"""Bernoulli: independent assignment of each unit or cluster, as in online survey tools."""
 
 import attrs
 import numpy as np
 
 from resem_dsl.arrays import Ints
 from resem_dsl.errors import DesignError, EmptyArm
-from resem_dsl.mechanisms.arms import Arms, arms_of
+from resem_dsl.inputs import ColumnNames, Number
+from resem_dsl.mechanisms.arms import Arms, ArmsLike, arms_of
 from resem_dsl.mechanisms.assignment import Assignment
 from resem_dsl.mechanisms.mechanism import cluster_column, columns_text, group_columns
 from resem_dsl.mechanisms.quotas import Quotas
@@ -19,11 +18,53 @@ from resem_dsl.terms.node import call_text, name_text
 
 @attrs.frozen(repr=False, init=False)
 class Bernoulli(Assignment):
-    """Treat each unit or cluster with chance `share`, or give it one of `arms`, independently.
+    """Bernoulli assignment: each unit or cluster gets its arm independently of the others.
 
-    The analysis takes the counts as it finds them, within any `blocks`.
+    Online survey tools often assign in this way. The arms' sizes are random, and the analysis
+    conditions on the sizes that it finds. So this also describes a finished experiment whose arms
+    had no fixed sizes. Give either `share` or `arms`.
 
-    >>> Bernoulli(arms={"control": 0.5, "sms": 0.25, "visit": 0.25})
+    Parameters
+    ----------
+    share : float, optional
+        The probability of treatment, above 0 and below 1, in an experiment with two arms.
+    arms : list, mapping or factorial, optional
+        Named arms, of which the first is the reference: a list of equally likely arms, a
+        `factorial`, or a mapping from labels to probabilities that sum to 1.
+    blocks : str or list of str, optional
+        Columns that define blocks, within which the analysis compares the arms. By default there
+        are none.
+    clusters : str or list of str, optional
+        Columns that identify clusters, to assign whole clusters instead of rows.
+        Strata and blocks must then hold whole clusters. If labels start again in each village, name
+        both columns, as in `["village", "household"]`.
+
+    Attributes
+    ----------
+    share : object or None
+        The probability of treatment, unless the arms are named.
+    arms : Arms or None
+        The named arms.
+    blocks : tuple of str
+        The columns that define the blocks.
+    clusters : str, tuple of str or None
+        The column or columns that identify the clusters.
+
+    See Also
+    --------
+    CRE : Assignment with fixed numbers in each arm.
+
+    Notes
+    -----
+    An arm may come out empty, overall or in a block. The draw then warns. Under a balance
+    criterion, it is drawn again instead.
+
+    Examples
+    --------
+    >>> import resem_dsl as rd
+    >>> rd.Assign(rd.Bernoulli(share=0.5))
+    Assign(Bernoulli(share=0.5))
+    >>> rd.Bernoulli(arms={"control": 0.5, "sms": 0.25, "visit": 0.25})
     Bernoulli(arms={"control": 0.5, "sms": 0.25, "visit": 0.25})
     """
 
@@ -34,22 +75,27 @@ class Bernoulli(Assignment):
     _has_set_counts = False
 
     def __init__(
-        self, share: Any = None, *, arms: Any = None, blocks: Any = None, clusters: Any = None
+        self,
+        share: Number | None = None,
+        *,
+        arms: ArmsLike | None = None,
+        blocks: ColumnNames | None = None,
+        clusters: ColumnNames | None = None,
     ) -> None:
         if (share is None) == (arms is None):
             raise DesignError(
-                "Bernoulli takes either a chance of treatment, Bernoulli(share=0.5), or named "
-                'arms, Bernoulli(arms=["control", "sms", "visit"]).'
+                "Bernoulli takes either a probability of treatment, Bernoulli(share=0.5), or "
+                'named arms, Bernoulli(arms=["control", "sms", "visit"]).'
             )
         groups = group_columns("blocks", blocks)
         named = None if arms is None else arms_of(arms, groups)
         if named and not isinstance(named.split.sizes[0], Share):
             raise DesignError(
-                "Bernoulli leaves the counts to chance, so its arms take shares that sum to 1. "
-                "For set counts, write CRE(arms=...)."
+                "Under Bernoulli assignment the counts are random, so its arms take probabilities "
+                "that sum to 1. For fixed counts, write CRE(arms=...)."
             )
-        chance = None if share is None else share_of(share)
-        self.__attrs_init__(chance, groups, cluster_column(clusters, groups), named)
+        probability = None if share is None else share_of(share)
+        self.__attrs_init__(probability, groups, cluster_column(clusters, groups), named)
 
     def __str__(self) -> str:
         blocks, clusters = columns_text(*self.blocks), columns_text(*columns_of(self.clusters))
@@ -71,19 +117,20 @@ class Bernoulli(Assignment):
         return Bernoulli(arms=arms, blocks=self.blocks, clusters=self.clusters)
 
     def _counts(self, quotas: Quotas, stream: Stream, is_balanced: bool) -> Ints:
-        """Given their counts, the coins' outcomes are in uniformly random order.
+        """Given their counts, the arms are in uniformly random order.
 
         So they need only be counted. No distance can be measured with an arm empty, so under a
-        criterion such coins are tossed again.
+        criterion such counts are drawn again.
         """
-        from resem_dsl.kernels.lots import tossed_counts
+        from resem_dsl.kernels.random_counts import bernoulli_counts
 
         bounds = np.cumsum(quotas.numerators[0] // quotas.sizes[0])
-        counts = tossed_counts(stream.state, quotas.sizes, bounds, is_balanced)
+        counts = bernoulli_counts(stream.state, quotas.sizes, bounds, is_balanced)
         for at in np.flatnonzero((counts == 0).any(1))[: int(is_balanced)]:
             raise EmptyArm(
-                f"The coins keep leaving an arm of block {label_text(quotas.labels[at])} empty, so "
-                "no distance can be measured. Merge small blocks, or write CRE(...)."
+                "Bernoulli assignment keeps leaving an arm of block "
+                f"{label_text(quotas.labels[at])} empty, so balance cannot be measured. Merge "
+                "small blocks, or write CRE(...)."
             )
         return counts
 
@@ -93,10 +140,10 @@ class Bernoulli(Assignment):
         """Any counts can come up."""
 
     def _in_words(self, units: str) -> str:
-        text = f"Assign each of the {units} by a coin of its own"
+        text = f"Assign each of the {units} independently"
         if self.share is not None:
-            text += f", to treatment with chance {self.share.value}."
+            text += f" to treatment with probability {self.share.value}."
         else:
             text += f" to one of {self._arms_in_words()}."
         blocks = joined(list(map(name_text, self.blocks)) or [""])
-        return text + f" Compare the arms within each block of {blocks}." * bool(blocks)
+        return f"{text} Compare the arms within each block of {blocks}." if blocks else text

@@ -1,52 +1,106 @@
 """CRE: complete randomization, perhaps of clusters and within blocks."""
 
-from typing import Any
+from typing import Literal, TypeAlias
 
 import attrs
 import numpy as np
 
 from resem_dsl.arrays import Flags, Ints
 from resem_dsl.errors import DesignError, shown
-from resem_dsl.mechanisms.arms import Arms, arms_of
+from resem_dsl.inputs import ColumnNames, Counts, Number
+from resem_dsl.mechanisms.arms import Arms, ArmsLike, arms_of
 from resem_dsl.mechanisms.assignment import Assignment
 from resem_dsl.mechanisms.mechanism import cluster_column, columns_text, group_columns
 from resem_dsl.mechanisms.sizes import Size, share_of, size_of
 from resem_dsl.terms.labels import Clusters, Label, columns_of
 from resem_dsl.terms.node import call_text, quoted
 
+SmallBlocks: TypeAlias = Literal["error", "merge"]
+
 
 @attrs.frozen(repr=False, init=False)
 class CRE(Assignment):
-    """Complete randomization: treat `n1` of the units or `clusters`, or a `share` of them.
+    """A completely randomized experiment: a fixed number of units in each arm.
 
-    With `blocks`, `n1` is shared out in proportion to their sizes, or is a mapping of counts.
+    With `blocks` it is a block-randomized experiment, and with `clusters` a cluster-randomized one.
+    Give exactly one of `n1`, `share` and `arms`.
 
-    Or name the `arms`, with the reference first: a list of equal ones, a `factorial`, or a mapping
-    to counts, to shares that sum to 1, or to counts by block.
+    Parameters
+    ----------
+    n1 : int or mapping, optional
+        The number of units, or clusters, to treat. The rest are controls. With `blocks`, it is
+        allocated in proportion to their sizes, or is a mapping from each block's label to its
+        count. For `derive`, it may be a SymPy symbol.
+    share : float, optional
+        The share to treat, above 0 and below 1. Use it when the size of the sample varies from draw
+        to draw.
+    arms : list, mapping or factorial, optional
+        Up to 64 named arms, of which the first is the reference. A list or a `factorial` gives
+        equal arms. A mapping gives each arm a count, or a share of a total of 1. With `blocks`, it
+        may give each arm a mapping from blocks to counts.
+    blocks : str or list of str, optional
+        Columns that define blocks, such as matched pairs. Each block is randomized separately. With
+        several columns, a block's label is a tuple. By default there are no blocks.
+    clusters : str or list of str, optional
+        Columns that identify clusters, to assign whole clusters instead of rows.
+        Strata and blocks must then hold whole clusters. If labels start again in each village, name
+        both columns, as in `["village", "household"]`.
+    small_blocks : {"error", "merge"}, default "error"
+        What to do with a block so small that an arm could be left empty. "error" refuses it before
+        anyone is assigned. "merge" makes all such blocks one, in the draw and in the analysis. If
+        that one is still too small, the smallest other block joins it. "merge" cannot be used with
+        counts by block.
 
-    With `small_blocks="merge"`, blocks too small to be sure of every arm become one block.
+    Attributes
+    ----------
+    n1 : object or None
+        The number or share to treat, unless the arms are named.
+    arms : Arms or None
+        The named arms.
+    blocks : tuple of str
+        The columns that define the blocks.
+    clusters : str, tuple of str or None
+        The column or columns that identify the clusters.
+    small_blocks : str
+        "error" or "merge".
 
-    >>> CRE(share=0.5, blocks=["level", "county"])
+    See Also
+    --------
+    Bernoulli : Independent assignment, with random numbers in each arm.
+
+    Notes
+    -----
+    A block may not divide evenly among the arms. Its counts are then rounded at random: seven units
+    in two equal arms give 3 and 4, or 4 and 3. Before any balance criterion, every unit keeps its
+    assignment probability, and each arm's total is exact. A `share` that gives no whole total is
+    rounded in the same way.
+
+    Examples
+    --------
+    >>> import resem_dsl as rd
+    >>> rd.CRE(share=0.5, blocks=["level", "county"])
     CRE(share=0.5, blocks=[level, county])
-    >>> CRE(arms={"control": 200, "sms": 100, "visit": 100})
-    CRE(arms={"control": 200, "sms": 100, "visit": 100})
+    >>> design = rd.Assign(rd.CRE(arms={"control": 245, "sms": 100, "visit": 100}))
+    >>> draw = rd.compile_design(design, rd.example_data("nsw")).draw(seed=1)
+    >>> draw.to_dict()["counts"]
+    {'control': 245, 'sms': 100, 'visit': 100}
     """
 
     n1: Size | None
     blocks: tuple[str, ...]
     clusters: Clusters
     arms: Arms | None
-    small_blocks: str
+    small_blocks: SmallBlocks
 
     def __init__(
         self,
-        n1: Any = None,
+        n1: Counts | None = None,
         *,
-        share: Any = None,
-        arms: Any = None,
-        blocks: Any = None,
-        clusters: Any = None,
-        small_blocks: str = "error",
+        share: Number | None = None,
+        arms: ArmsLike | None = None,
+        blocks: ColumnNames | None = None,
+        clusters: ColumnNames | None = None,
+        small_blocks: SmallBlocks = "error",
     ) -> None:
         if sum(value is not None for value in (n1, share, arms)) != 1:
             raise DesignError(
@@ -55,19 +109,21 @@ class CRE(Assignment):
             )
         groups, size = group_columns("blocks", blocks), None
         if isinstance(n1, Arms | list | tuple):
-            raise DesignError("Arms go by name: write CRE(arms=...).")
+            raise DesignError("To name the arms, use the keyword: write CRE(arms=...).")
         if arms is None:
             what = "The number treated"
             size = share_of(share) if n1 is None else size_of(n1, what, "blocks", groups)
         named = None if arms is None else arms_of(arms, groups)
-        self.__attrs_init__(
-            size, groups, cluster_column(clusters, groups), named, str(small_blocks)
-        )
+        cluster_names = cluster_column(clusters, groups)
         if not isinstance(small_blocks, str) or small_blocks not in ("error", "merge"):
             raise DesignError(f'small_blocks= is "error" or "merge", not {shown(small_blocks)}.')
+        self.__attrs_init__(
+            size, groups, cluster_names, named, "merge" if small_blocks == "merge" else "error"
+        )
         if self._merges_groups and (not groups or self._split.is_by_group):
             raise DesignError(
-                "small_blocks= needs blocks=, and sizes that are shared out among them."
+                "small_blocks= needs blocks=, and a total or a share for each arm. It cannot be "
+                "used with a count for each block."
             )
 
     def __str__(self) -> str:
@@ -111,5 +167,5 @@ class CRE(Assignment):
         return is_small
 
     def _in_words(self, units: str) -> str:
-        merging = " Blocks too small to be sure of every arm are merged into one."
+        merging = " Blocks too small to have a unit in every arm are merged into one."
         return super()._in_words(units) + merging * self._merges_groups

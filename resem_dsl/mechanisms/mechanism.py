@@ -1,18 +1,22 @@
 """What every mechanism can do. A new one is a subclass in a file of its own."""
 
-from typing import Any, ClassVar
+from __future__ import annotations
 
+from collections.abc import Mapping
+from typing import Any, ClassVar, overload
+
+import attrs
 import numpy as np
 
 from resem_dsl.arrays import Array, Flags, Floats, Ints
-from resem_dsl.criteria.criterion import Balanced, Criterion, Distance, Unbounded
+from resem_dsl.criteria.criterion import Comparison, Criterion, Distance
 from resem_dsl.criteria.mahalanobis import NO_CRITERION
 from resem_dsl.errors import DataError, DesignError, listed, shown, warn
 from resem_dsl.mechanisms.arms import Arms
 from resem_dsl.mechanisms.quotas import Quotas
 from resem_dsl.mechanisms.sizes import Allocation, Each, Share, Size, Split
 from resem_dsl.runtime.streams import Stream
-from resem_dsl.terms.covariates import Named, terms_of
+from resem_dsl.terms.covariates import Named, Terms, terms_of
 from resem_dsl.terms.labels import Clusters, Label, columns_of, joined, label_text
 from resem_dsl.terms.node import Node, name_text
 from resem_dsl.terms.roles import Role
@@ -21,19 +25,25 @@ from resem_dsl.terms.roles import Role
 class Mechanism(Node):
     """A way to split units, or whole `clusters`, into parts within groups.
 
-    Unless a subclass says otherwise, a lot fixes each group's counts, and every split with those
-    counts is equally likely. Members that begin with an underscore are for the compiler.
+    Unless a subclass says otherwise, random rounding fixes each group's counts, and every split
+    with those counts is equally likely. Private members are for the compiler.
     """
 
     __slots__ = ()
     _role: ClassVar[Role]
-    _has_limit_law: ClassVar[bool] = True
-    _has_set_counts: ClassVar[bool] = True  # To within a lot.
-    _is_even: ClassVar[bool] = True  # Whether all the units of a group have the same chance.
+    _has_asymptotic_theory: ClassVar[bool] = True
+    _has_set_counts: ClassVar[bool] = True  # To within rounding.
+    _is_even: ClassVar[bool] = True  # Whether all the units of a group are equally likely.
     _is_given: ClassVar[bool] = False  # Whether the sample was drawn before the data was made.
     clusters: Clusters
 
-    def __or__(self, other: object) -> Any:
+    @overload
+    def __or__(self, other: Criterion) -> Balanced: ...
+
+    @overload
+    def __or__(self, other: Distance) -> Unbounded: ...
+
+    def __or__(self, other: Criterion | Distance) -> Balanced | Unbounded:
         if isinstance(other, Criterion):
             return Balanced(self, other)
         if isinstance(other, Distance):
@@ -52,7 +62,7 @@ class Mechanism(Node):
         """The columns that name its strata or blocks."""
         return ()
 
-    def _is_within(self, earlier: "Mechanism") -> bool:
+    def _is_within(self, earlier: Mechanism) -> bool:
         """Whether each of its groups lies in one of the `earlier` one's clusters."""
         return earlier.clusters is not None and set(columns_of(earlier.clusters)) <= set(
             self._groups
@@ -85,8 +95,12 @@ class Mechanism(Node):
         """The groups that it treats as one, if there are any."""
         return None
 
-    def _with_arms(self, arms: Arms) -> "Mechanism":
+    def _with_arms(self, arms: Arms) -> Mechanism:
         """The nearest mechanism that has these arms, to show in a message."""
+        raise NotImplementedError
+
+    def _with_values(self, values: Mapping[str, Any]) -> Mechanism:
+        """This mechanism, made again with `values` in the place of the symbols of those names."""
         raise NotImplementedError
 
     def _quotas(self, labels: tuple[Label, ...], sizes: Ints) -> Quotas:
@@ -98,7 +112,7 @@ class Mechanism(Node):
 
     def _counts(self, quotas: Quotas, stream: Stream, is_balanced: bool) -> Ints:
         """One draw's counts, by group and part."""
-        return quotas.by_lot(stream)
+        return quotas.rounded(stream)
 
     def _improved(self, values: Floats, chosen: Array, distances: Floats) -> Floats:
         """A last step, which may change the uniform draws in `chosen`. Returns their distances."""
@@ -113,6 +127,8 @@ class Mechanism(Node):
         """
         split, group = self._split, self._role.group
         cure = "Check the data against the draw, or correct the design."
+        if not split.drops:
+            cure += " Bernoulli(...) takes the same blocks and clusters, and any counts."
         for part in range(1, len(split.parts)):
             name = split.parts[part]
             what = f"{unit_word} in arm {shown(name)}" if self._arms else f"{name} {unit_word}"
@@ -123,7 +139,8 @@ class Mechanism(Node):
                     f"{due / quotas.denominator:,.10g}. {cure}"
                 )
             least, most = quotas.floor[:, part], quotas.ceiling[:, part]
-            for at in np.flatnonzero((counts[:, part] < least) | (counts[:, part] > most))[:1]:
+            if len(wrong := np.flatnonzero((counts[:, part] < least) | (counts[:, part] > most))):
+                at = wrong[0]
                 problem = (
                     f"In {group} {label_text(quotas.labels[at])}, the data has "
                     f"{counts[at, part]:,} {what} of {quotas.sizes[at]:,}, but the design has "
@@ -158,7 +175,38 @@ class Mechanism(Node):
                 f", shared among the {self._role.groups} of {columns} in proportion to their sizes"
             )
         counts = [f"{count} in {label_text(label)}" for label, count in size.counts[:12]]
-        return f"{text}: {joined(counts + ['so on'] * (len(size.counts) > 12))}"
+        if len(size.counts) > 12:
+            counts.append("so on")
+        return f"{text}: {joined(counts)}"
+
+
+@attrs.frozen(repr=False, order=False)
+class Unbounded(Comparison):
+    """`mechanism | distance`, which Python makes before it sees the threshold."""
+
+    mechanism: Mechanism
+    distance: Distance
+
+    @property
+    def covariates(self) -> Terms:
+        return self.distance.covariates
+
+    def __le__(self, threshold: object) -> Any:
+        return Balanced(self.mechanism, self.distance <= threshold)
+
+    def __str__(self) -> str:
+        return f"{self.mechanism} | {self.distance}"
+
+
+@attrs.frozen(repr=False, order=False)
+class Balanced(Comparison):
+    """A mechanism restricted to the draws that meet a criterion."""
+
+    mechanism: Mechanism
+    criterion: Criterion
+
+    def __str__(self) -> str:
+        return f"{self.mechanism} | {self.criterion}"
 
 
 def size_in_words(size: Size) -> str:

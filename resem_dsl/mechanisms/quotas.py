@@ -1,4 +1,4 @@
-"""How many units each part is due in each stratum or block, and the lot that makes those whole."""
+"""Each arm's expected count in each stratum or block, and the random rounding of those."""
 
 import math
 from collections.abc import Sequence
@@ -34,6 +34,10 @@ class Quotas:
         else:
             rates, denominator = _rates(split, int(sizes.sum()))
             drawn = sizes[:, None] * np.array(rates)
+            if int(sizes.max()) * denominator >= 2**63:
+                # Only a stated population is this large, and nothing is drawn from it.
+                due = sizes[:, None] * (np.array(rates) / denominator)
+                drawn, denominator = np.rint(due * 1000).astype(np.int64), 1000
         rest = sizes * denominator - drawn.sum(1)
         return cls(labels, sizes, np.column_stack([rest, drawn]), denominator)
 
@@ -50,28 +54,28 @@ class Quotas:
         return -(-self.numerators // self.denominator)
 
     @cached_property
-    def needs_lot(self) -> bool:
+    def needs_rounding(self) -> bool:
         return bool((self.numerators % self.denominator).any())
 
-    def by_lot(self, stream: Stream) -> Ints:
+    def rounded(self, stream: Stream) -> Ints:
         """Each count, and each part's total, is its floor or ceiling and is unbiased."""
-        if not self.needs_lot:
+        if not self.needs_rounding:
             return self.floor
         if self.numerators.shape[1] == 2:
-            return self._evenly_spaced(stream.lot(self.denominator))
-        from resem_dsl.kernels.lots import rounded_counts
+            return self._evenly_spaced(stream.below(self.denominator))
+        from resem_dsl.kernels.random_counts import controlled_rounding
 
-        return rounded_counts(stream.state, self.numerators, self.denominator)
+        return controlled_rounding(stream.state, self.numerators, self.denominator)
 
-    @property
+    @cached_property
     def typical(self) -> Ints:
-        """The counts under one outcome of the lot."""
+        """The counts under one outcome of the rounding."""
         if self.numerators.shape[1] == 2:
             return self._evenly_spaced(0)
-        return self.by_lot(Stream(0, "typical", 0))
+        return self.rounded(Stream(0, "typical", 0))
 
     def merged(self) -> Ints:
-        """Each group's group in the analysis. Strata that the lot may leave empty become one."""
+        """Each group's group in the analysis. Strata that rounding may leave empty become one."""
         merged, due = np.arange(len(self.sizes)), self.numerators[:, 1]
         is_small = due < self.denominator
         if is_small.any():
@@ -81,7 +85,7 @@ class Quotas:
         return merged
 
     def _evenly_spaced(self, start: int) -> Ints:
-        """The counts of two parts when the lot falls on `start`, uniform below the denominator.
+        """The counts of two parts after systematic rounding from `start`, below the denominator.
 
         The quotas are laid end to end, and a group gets one unit for each of the evenly spaced
         points in its stretch. Strata that are analysed as one lie together, so that between them
@@ -101,13 +105,15 @@ def given_counts(sizes: Sequence[Size | None], role: Role, labels: tuple[Label, 
     for size in sizes:
         assert isinstance(size, Allocation)
         counts = by_own_labels(dict(size.counts), labels)
-        for label in sorted(counts.keys() - set(labels))[:1]:
+        if unknown := sorted(counts.keys() - set(labels)):
+            label = unknown[0]
             hint = suggestion(", ".join(label), [", ".join(other) for other in labels[:1000]])
             raise (EmptyArm if role is ASSIGNMENT else DesignError)(
                 f"The design gives a count for {role.group} {label_text(label)}, which has no "
                 f"units.{hint or ' Take it out, or check the labels.'}"
             )
-        for label in [label for label in labels if label not in counts][:1]:
+        if unknown := [label for label in labels if label not in counts]:
+            label = unknown[0]
             raise DesignError(
                 f"The design gives no count for {role.group} {label_text(label)}. "
                 "Give one for each."

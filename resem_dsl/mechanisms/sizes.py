@@ -111,6 +111,17 @@ def _numbers(size: Size | None) -> list[Any]:
     return [size.value if isinstance(size, Share) else size]
 
 
+def written(size: Any, values: Mapping[str, Any]) -> Any:
+    """A size or threshold as a user would pass it, with `values` for any symbols of their names."""
+    if isinstance(size, Unknown):
+        return values.get(size.name, size)
+    if isinstance(size, Allocation):
+        return {label: written(count, values) for label, count in size.counts}
+    if isinstance(size, Share):
+        return written(size.value, values)
+    return written(size.count, values) if isinstance(size, Each) else size
+
+
 def count_of(value: Any, what: str) -> int | Unknown:
     count = scalar_of(value, what)
     if isinstance(count, Unknown) or (isinstance(count, int) and count >= 1):

@@ -1,30 +1,45 @@
 """A scenario from a pilot population."""
 
 import math
-from functools import cached_property
+from functools import cached_property, partial
+from typing import TYPE_CHECKING, Any
 
 import attrs
+import numpy as np
 
 from resem_dsl.compiler.program import Program
 from resem_dsl.display.by_effect import ByEffect
-from resem_dsl.drawing.complex_sampler import sampler_of
 from resem_dsl.drawing.sampler import Sampler
-from resem_dsl.errors import warn
+from resem_dsl.errors import DesignError, warn
 from resem_dsl.laws.predicted_interval import PredictedInterval
+from resem_dsl.mechanisms.quotas import given_counts
+from resem_dsl.mechanisms.sizes import Allocation, Each
+from resem_dsl.planning.binary import BinaryPower, pilot_at_rates
 from resem_dsl.planning.scenario import Scenario
+from resem_dsl.population.diagnostics import is_dominated
 from resem_dsl.population.frame import as_analysed
-from resem_dsl.population.outsized import is_dominated
 from resem_dsl.population.potential_outcomes import Estimand, PotentialOutcomes
 from resem_dsl.population.units import Units
+from resem_dsl.terms.labels import Label
+
+if TYPE_CHECKING:
+    from resem_dsl.symbolic.population import Population
 
 
 @attrs.frozen(eq=False)
 class Pilot(Scenario):
-    @cached_property
+    """What does not depend on the sizes is `_shared` with the scenarios that `of` makes."""
+
+    _shared: dict[str, Any] = attrs.Factory(dict)
+
+    @property
     def units(self) -> Units:
         from resem_dsl.plan import units_of
 
-        return units_of(self.program, self.given.get("data"), self.given.get("id"))
+        if "units" not in self._shared:
+            given = self.given
+            self._shared["units"] = units_of(self.program, given.get("data"), given.get("id"))
+        return self._shared["units"]
 
     @property
     def population(self) -> float:
@@ -38,13 +53,15 @@ class Pilot(Scenario):
 
     @cached_property
     def sampler(self) -> Sampler:
-        sampler = sampler_of(self.analysed, self.units)
+        sampler = Sampler(self.analysed, self.units)
         sampler.require_listed()
         return sampler.with_floors()
 
     @property
     def own_size(self) -> int | None:
-        if self.program.is_complex and not self.program.stages[0].split.symbols:
+        split = self.program.stages[0].split
+        # With N=, the design may ask for more units than the pilot has.
+        if self.program.is_complex and not split.symbols and not (self.N and split.drawn):
             return round(self.sampler.first.quotas.expected[:, 1].sum())
         return super().own_size if self.program.samplings else super().own_size or len(self.units)
 
@@ -64,22 +81,70 @@ class Pilot(Scenario):
     def effects(self, effect: float | None) -> list[float]:
         return [x.value for x in self.targets] if effect is None else super().effects(effect)
 
-    def _targets(self) -> ByEffect:
-        given = (self.given.get(name) for name in ("y1", "y0", "y"))
-        estimands = PotentialOutcomes.of(self.analysed, self.sampler.population, *given).estimands
-        return ByEffect(tuple(estimands), tuple(estimand.key for estimand in estimands))
+    def powers(
+        self, intervals: list[PredictedInterval | BinaryPower], effect: float | None, level: float
+    ) -> list[float]:
+        if effect is not None:
+            return super().powers(intervals, effect, level)
+        return [
+            x.power_at_baseline(level) if isinstance(x, BinaryPower) else x.power(own, level)
+            for x, own in zip(intervals, self.effects(None), strict=True)
+        ]
 
-    def _interval(self, n: int, target: Estimand) -> PredictedInterval:
+    def available(self, at: int, label: Label | None) -> float:
+        stage = self.program.stages[at]
+        units = self.units.unweighted_rows().in_clusters(stage.mechanism.clusters)
+        size, strata = stage.split.sizes[-1], units.groups(stage.groups)
+        if isinstance(size, Each):
+            return float(strata.sizes.max())
+        replicas = (self.N or len(self.first_units)) / len(self.first_units)
+        if not isinstance(size, Allocation):
+            return math.floor(len(units) * replicas + 1e-9)
+        places = Allocation(tuple((own, place) for place, (own, _) in enumerate(size.counts)))
+        names = [size.counts[x][0] for x in given_counts([places], stage.role, strata.labels)[:, 0]]
+        return math.floor(strata.sizes[names.index(label)] * replicas + 1e-9)
+
+    def require_drawable(self, n: int) -> None:
+        if not self.program.assignment.split.is_by_group:
+            super().require_drawable(n)
+        program, stage = self.program, self.program.assignment
+        if program.samplings and self.N is None:
+            self.sampler.first  # noqa: B018 - Binding it checks its sizes.
+        if not (program.has_arms and stage.groups) or stage.mechanism._merges_groups:
+            return
+        population, at = self._population(n, self.targets[0]), len(program.stages) - 1
+        own = at if stage.split.is_by_group else None
+        shares = np.hstack([population.arm_share(arm, own) for arm in range(len(program.arms))])
+        # A block whose size is random needs a margin, so that a draw seldom leaves an arm empty.
+        is_fixed = not program.samplings or set(stage.groups) == set(program.samplings[-1].groups)
+        if (population.size(at) * shares).min() < (1 if is_fixed else 5) - 1e-9:
+            raise DesignError(
+                "Some block would have too few units for every arm. Write "
+                'CRE(..., small_blocks="merge"), or use larger blocks.'
+            )
+
+    def _targets(self) -> ByEffect:
+        if "targets" not in self._shared:
+            given = (self.given.get(name) for name in ("y1", "y0", "y"))
+            found = PotentialOutcomes.of(self.analysed, self.sampler.population, *given).estimands
+            self._shared["targets"] = ByEffect(tuple(found), tuple(x.key for x in found))
+        return self._shared["targets"]
+
+    def _population(self, n: int, target: Estimand) -> "Population":
         from resem_dsl.symbolic.complex_population import population_of
-        from resem_dsl.symbolic.evaluation import Evaluator
         from resem_dsl.symbolic.population import Resizing
+
+        shares = () if self.program.is_complex else self.shares(n)
+        sizes = Resizing(n, self.population if self.program.samplings else n, shares)
+        return population_of(self.sampler, target, sizes)
+
+    def _interval(self, n: int, target: Estimand) -> PredictedInterval | BinaryPower:
+        from resem_dsl.symbolic.evaluation import Evaluator
         from resem_dsl.symbolic.solution import formulas
         from resem_dsl.symbolic.theory import law
 
         program, solution = self.program, formulas(self.analysed)
-        shares = () if program.is_complex else self.shares(n)
-        sizes = Resizing(n, self.population if program.samplings else n, shares)
-        population = population_of(self.sampler, target, sizes)
+        population = self._population(n, target)
         if program.is_complex and population.caveats(n):
             warn(
                 "One first-stage unit would carry much of the sample's weight if drawn, so this "
@@ -87,6 +152,10 @@ class Pilot(Scenario):
             )
         evaluator, units = Evaluator(solution.notation, population), population.size().item()
         excess = max(0.0, evaluator.number(solution.results["excess"]))
-        return PredictedInterval(
+        interval = PredictedInterval(
             law(solution, evaluator), excess, units, population.small_sample(n)
         )
+        if not target.is_binary:
+            return interval
+        arms = population.individuals.arm_rates(target)
+        return BinaryPower(arms, partial(pilot_at_rates, interval, arms))

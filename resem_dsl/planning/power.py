@@ -1,20 +1,35 @@
-"""Power, sample size and the minimum detectable effect, from the limit law and Student's t."""
+"""Power, sample size and the minimum detectable effect, from the asymptotic distribution."""
 
 from collections.abc import Sequence
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING, Unpack
 
 from resem_dsl import arguments
 from resem_dsl.errors import OutOfReach
+from resem_dsl.inputs import ArrayLike
 from resem_dsl.language.design import Design
 from resem_dsl.laws.predicted_interval import PredictedInterval
-from resem_dsl.planning.given import scenario
+from resem_dsl.planning.binary import BinaryPower
+from resem_dsl.planning.options import PlanningOptions, scenario
 
 if TYPE_CHECKING:
     import pandas as pd
 
 
 class Clusters(int):
-    """A sample size that counts clusters, and says so when it is shown."""
+    """A sample size that counts clusters, and says so when it is shown.
+
+    Attributes
+    ----------
+    individuals : int or None
+        The number of individuals in that many clusters, if their size is known.
+
+    Examples
+    --------
+    >>> import resem_dsl as rd
+    >>> trial = "Assign(CRE(share=0.5, clusters=school))"
+    >>> rd.sample_size(trial, effect=2, sd=6.9, icc=0.18, cluster_size=45).individuals
+    3510
+    """
 
     individuals: int | None
 
@@ -36,34 +51,125 @@ def power(
     effect: float | None = None,
     n: int | None = None,
     level: float = 0.95,
-    **planning: Any,
+    **planning: Unpack[PlanningOptions],
 ) -> float:
-    """The chance that the interval leaves out zero when the average effect is `effect`.
+    """Compute a design's power: the probability that its confidence interval excludes zero.
 
-    `n` is the number of units (or clusters) in the study, if it is not the design's own. With
-    several stages, it counts the first one's. Give planning values:
+    Describe the outcome by planning values, such as `sd`, or by a pilot population.
 
-    - `sd`: the outcome's standard deviation, a pair for the treated and the controls, or a
-      mapping by arm;
-    - `R2_S`, `R2_T`: the shares of V that W and X explain, by default 0. With tiers, it may be
-      a list. For criteria but `mahalanobis`, the covariates count as uncorrelated;
-    - `R2_E`, `R2_C`: those that the adjustment explains, by default `R2_S` and `R2_T`;
-    - `N`: the population's size, by default very large;
-    - `effect_sd`: the spread of the unit effects, and `R2_effect`, the share of their variance that
-      the covariates explain. The rest makes the interval conservative;
-    - `icc`, `cluster_size`: with clusters, the intraclass correlation and their size, or a list of
-      typical sizes. `sd` is then the individuals'. Without them, it is that of the clusters' means;
-    - `design_effect`: a factor on the variance, for unequal weights;
-    - `J`, `K`: the ranks of W and X, by default the number of columns named.
+    Parameters
+    ----------
+    design : Design or str
+        The design, or its text.
+    effect : float, optional
+        The true average effect, in the outcome's units. With a pilot it defaults to the pilot's,
+        and otherwise it is required.
+    n : int, optional
+        The number of units in the study, by default the design's own. It counts clusters in a
+        clustered design, and the first stage's units in a sample with several stages.
+    level : float, default 0.95
+        The confidence level. The test is two-sided, with a significance level of `1 - level`.
+    **planning
+        Planning values or a pilot population, which are listed below. A value that the design
+        cannot use brings a warning.
 
-    Or give a pilot population, as `data` with `y1` and `y0` (or `y`), and perhaps `N` and `id`.
-    Then `effect` defaults to the pilot's.
+    Other Parameters
+    ----------------
+    sd : float, pair of float or mapping
+        The outcome's standard deviation: one number, a pair for the treated and the controls, or a
+        mapping by arm. With strata or blocks, it is the standard deviation within them. With
+        clusters, it is the individuals' if `icc` is given, and otherwise that of the clusters'
+        means. Give one of `sd`, `rate` and `data`.
+    rate : float
+        For a 0/1 outcome, the reference arm's rate. The effect is then a difference in rates, of
+        either sign. With clusters it needs `icc` and `cluster_size`.
+    R2_S, R2_T : float or list of float, default 0
+        The shares of the unadjusted estimator's variance that the covariates of the sampling
+        criterion and of the assignment criterion explain. With tiers, each may be a list. For
+        criteria other than `mahalanobis`, the covariates are taken to be uncorrelated.
+    R2_E, R2_C : float, optional
+        The shares that the population covariates and the sample covariates of `Adjust` explain. By
+        default they are `R2_S` and `R2_T`.
+    J, K : int, optional
+        The numbers of covariates in the sampling criterion and in the assignment criterion. By
+        default each named column counts as one, so give them to count a categorical column's
+        indicator variables.
+    N : int, optional
+        The population's size, counted in the first stage's units. By default it is infinite, or
+        with a pilot, the pilot's size.
+    effect_sd : float, optional
+        The standard deviation of the unit effects. By default it is the smallest that `sd` or the
+        rates allow. With `rate`, a value outside the possible range is moved into it. If
+        individuals are assigned within a sample of clusters, it is that of the clusters' average
+        effects.
+    R2_effect : float, default 0
+        The share of the unit effects' variance that the covariates explain. The rest makes the
+        interval conservative.
+    icc : float, optional
+        The intraclass correlation, in a design with clusters.
+    cluster_size : float or list of float, optional
+        The number of individuals in a cluster of the population, or a list of typical sizes.
+    design_effect : float, default 1
+        A factor on the variance, such as Kish's design effect for unequal weights.
+    of : str or tuple of str, optional
+        The effect or subgroup to plan for, by name. By default it is the one that is hardest to
+        detect, judged by its own interval and not the simultaneous one.
+    data : table, optional
+        A pilot population, in place of the planning values. It goes with `y1` and `y0`, or `y`, and
+        with no others of these but `N`, `of` and `id`.
+    y1, y0 : str or array, optional
+        The potential outcomes under treatment and under control, as columns or their values.
+    y : str, array or mapping, optional
+        The outcome of a design without `Assign`. With named arms, a mapping from each arm to its
+        potential outcomes.
+    id : str, optional
+        The pilot's column of identifiers.
 
-    With several effects, the answer is for the one that is hardest to detect, by its own interval.
-    `of="sms"` picks one by name.
+    Returns
+    -------
+    float
+        The power, from the estimator's asymptotic distribution with small-sample corrections.
 
-    >>> round(power("Survey(SRS(128)) >> Assign(CRE(64))", effect=0.5, sd=1), 3)
+    Notes
+    -----
+    A pilot population serves any design. Planning values cannot describe subgroups, or strata or
+    blocks with rates of their own. Of the samples in stages, they describe only a sample of
+    clusters followed by the same number of individuals from each.
+
+    **Why a Survey can need more units.** `Assign(...)` alone estimates the average effect among the
+    `n` units in the study. `Survey(SRS(n)) >> Assign(...)` estimates it in a larger population.
+    Both have the same standard error, but the estimate varies more in the second, by about
+    `effect_sd**2 / n`, because the sample's average effect itself varies from sample to sample.
+    With one `sd`, the effect is taken to be constant, and the two agree. With a 0/1 outcome it
+    cannot be constant: a rise of 0.1 means that at least one unit in ten has an effect of 1, while
+    others have none. So the design with a `Survey` needs more units for the usual powers. Use it if
+    the conclusion is to be about a population.
+
+    **Outcomes of 0 and 1.** Each arm's variance follows its own rate, and the power is that of the
+    interval that `analyze` gives. So with a rare outcome it matters which arm is the larger.
+
+    - With several arms, all start at `rate`. The effect moves the arms to which it gives a positive
+      weight, except the reference.
+    - For a survey, or an arm's mean, the true rate is the baseline plus `effect`, and the interval
+      is to exclude the baseline. With a pilot and no `effect`, it is to exclude zero, as in
+      `Plan.simulate`.
+    - `rate` does not account for the gain from strata or blocks. Give a pilot, or a `design_effect`
+      below 1.
+    - A pilot whose outcomes are all 0 or 1 is planned for in the same way. With `effect`, the
+      reference arm keeps the pilot's rate, so `y1` and `y0` may name one column. The pilot's design
+      effect carries over, so with clusters or weights it needs enough events to show one.
+
+    Examples
+    --------
+    >>> import resem_dsl as rd
+    >>> round(rd.power("Survey(SRS(128)) >> Assign(CRE(64))", effect=0.5, sd=1), 3)
     0.801
+
+    Rerandomization on covariates that explain half of the variance raises it:
+
+    >>> design = "Survey(SRS(128)) >> Assign(CRE(64) | mahalanobis(age, income) <= accept(0.01))"
+    >>> round(rd.power(design, effect=0.5, sd=1, R2_T=0.5), 3)
+    0.977
     """
     level, case = arguments.probability("level", level), scenario(design, planning)
     return case.weakest(case.size(n), effect, level)[0]
@@ -75,15 +181,122 @@ def sample_size(
     effect: float | None = None,
     power: float = 0.8,
     level: float = 0.95,
-    **planning: Any,
+    **planning: Unpack[PlanningOptions],
 ) -> int:
-    """The fewest units (or clusters) in the study that reach `power`. See `power` for the rest.
+    """Find the smallest study that detects an effect with a given power.
 
-    The share treated is the design's, or a half if the design does not fix one. The size is
-    rounded up so that each arm is a whole number.
+    Describe the outcome by planning values, such as `sd`, or by a pilot population. The notes of
+    `power` apply here too.
 
-    >>> sample_size("Assign(CRE(share=0.5))", effect=0.5, sd=1)
+    Parameters
+    ----------
+    design : Design or str
+        The design, or its text. The share treated is the design's, or a half if it fixes none.
+    effect : float, optional
+        The true average effect, in the outcome's units. With a pilot it defaults to the pilot's,
+        and otherwise it is required.
+    power : float, default 0.8
+        The power to reach.
+    level : float, default 0.95
+        The confidence level.
+    **planning
+        Planning values or a pilot population, which are listed below. A value that the design
+        cannot use brings a warning.
+
+    Other Parameters
+    ----------------
+    sd : float, pair of float or mapping
+        The outcome's standard deviation: one number, a pair for the treated and the controls, or a
+        mapping by arm. With strata or blocks, it is the standard deviation within them. With
+        clusters, it is the individuals' if `icc` is given, and otherwise that of the clusters'
+        means. Give one of `sd`, `rate` and `data`.
+    rate : float
+        For a 0/1 outcome, the reference arm's rate. The effect is then a difference in rates, of
+        either sign. With clusters it needs `icc` and `cluster_size`.
+    R2_S, R2_T : float or list of float, default 0
+        The shares of the unadjusted estimator's variance that the covariates of the sampling
+        criterion and of the assignment criterion explain. With tiers, each may be a list. For
+        criteria other than `mahalanobis`, the covariates are taken to be uncorrelated.
+    R2_E, R2_C : float, optional
+        The shares that the population covariates and the sample covariates of `Adjust` explain. By
+        default they are `R2_S` and `R2_T`.
+    J, K : int, optional
+        The numbers of covariates in the sampling criterion and in the assignment criterion. By
+        default each named column counts as one, so give them to count a categorical column's
+        indicator variables.
+    N : int, optional
+        The population's size, counted in the first stage's units. By default it is infinite, or
+        with a pilot, the pilot's size.
+    effect_sd : float, optional
+        The standard deviation of the unit effects. By default it is the smallest that `sd` or the
+        rates allow. With `rate`, a value outside the possible range is moved into it. If
+        individuals are assigned within a sample of clusters, it is that of the clusters' average
+        effects.
+    R2_effect : float, default 0
+        The share of the unit effects' variance that the covariates explain. The rest makes the
+        interval conservative.
+    icc : float, optional
+        The intraclass correlation, in a design with clusters.
+    cluster_size : float or list of float, optional
+        The number of individuals in a cluster of the population, or a list of typical sizes.
+    design_effect : float, default 1
+        A factor on the variance, such as Kish's design effect for unequal weights.
+    of : str or tuple of str, optional
+        The effect or subgroup to plan for, by name. By default it is the one that is hardest to
+        detect, judged by its own interval and not the simultaneous one.
+    data : table, optional
+        A pilot population, in place of the planning values. It goes with `y1` and `y0`, or `y`, and
+        with no others of these but `N`, `of` and `id`.
+    y1, y0 : str or array, optional
+        The potential outcomes under treatment and under control, as columns or their values.
+    y : str, array or mapping, optional
+        The outcome of a design without `Assign`. With named arms, a mapping from each arm to its
+        potential outcomes.
+    id : str, optional
+        The pilot's column of identifiers.
+
+    Returns
+    -------
+    int
+        The number of units in all arms together, rounded up so that each arm is a whole number. In
+        a sample with several stages, it counts the first stage's units. If those are clusters, it
+        says so when it is shown, and its attribute `individuals` is the number of individuals, or
+        None if that is not known.
+
+    Raises
+    ------
+    ResemError
+        If even the whole population would not give that power.
+
+    Notes
+    -----
+    With a 0/1 outcome, events are whole numbers, so power rises in a saw-tooth. The size returned
+    has the power, but a slightly smaller one may too, and a slightly larger one may not.
+
+    **Why a Survey can need more units.** `Assign(...)` alone estimates the average effect among the
+    `n` units in the study. `Survey(SRS(n)) >> Assign(...)` estimates it in a larger population.
+    Both have the same standard error, but the estimate varies more in the second, by about
+    `effect_sd**2 / n`, because the sample's average effect itself varies from sample to sample.
+    With one `sd`, the effect is taken to be constant, and the two agree. With a 0/1 outcome it
+    cannot be constant: a rise of 0.1 means that at least one unit in ten has an effect of 1, while
+    others have none. So the design with a `Survey` needs more units for the usual powers. Use it if
+    the conclusion is to be about a population.
+
+    Examples
+    --------
+    >>> import resem_dsl as rd
+    >>> rd.sample_size("Assign(CRE(share=0.5))", effect=0.5, sd=1)
     128
+    >>> trial = "Assign(CRE(share=0.5, clusters=school))"
+    >>> rd.sample_size(trial, effect=2, sd=6.9, icc=0.18, cluster_size=45)
+    78 clusters (3,510 individuals)
+
+    A rise from 30% to 40%, among the study's own units and then in a population:
+
+    >>> rd.sample_size("Assign(CRE(share=0.5))", rate=0.3, effect=0.1)
+    688
+    >>> rd.sample_size("Survey(SRS(n)) >> Assign(CRE(share=0.5))", rate=0.3, effect=0.1)
+    710
     """
     level, target = arguments.probability("level", level), arguments.probability("power", power)
     case = scenario(design, planning, is_resized=True)
@@ -91,25 +304,26 @@ def sample_size(
     def achieved(n: int) -> float:
         return case.weakest(n, effect, level)[0]
 
-    short, enough = case.least_size - 1, case.least_size
+    short, enough = case.min_size - 1, case.min_size
     while achieved(enough) < target:
-        if enough == case.most_size:
+        if enough == case.max_size:
             least, size = case.weakest(enough, effect, level)
             raise OutOfReach(
                 f"Even {enough:,} {case.program.stages[0].unit_word} give a power of only "
                 f"{least:.3f} for an effect of {size:g}. Plan for a larger effect, or accept less "
                 "power."
             )
-        short, enough = enough, min(4 * enough, case.most_size)
+        short, enough = enough, min(4 * enough, case.max_size)
     while enough - short > 1:
         middle = (short + enough) // 2
         short, enough = (middle, enough) if achieved(middle) < target else (short, middle)
     size = case.whole_arms(enough)
-    return (
-        size
-        if case.program.stages[0].mechanism.clusters is None
-        else Clusters(size, case.cluster_size)
-    )
+    # With a 0/1 outcome, power is saw-toothed, and rounding up can step into a dip.
+    while size > enough and achieved(size) < target:
+        size = case.whole_arms(size + 1) if size < case.max_size else enough
+    if case.program.stages[0].mechanism.clusters is None:
+        return size
+    return Clusters(size, case.cluster_size)
 
 
 def minimum_detectable_effect(
@@ -118,24 +332,115 @@ def minimum_detectable_effect(
     power: float = 0.8,
     n: int | None = None,
     level: float = 0.95,
-    **planning: Any,
+    **planning: Unpack[PlanningOptions],
 ) -> float:
-    """The smallest effect that is detected with `power`. See `power` for the rest.
+    """Find the smallest average effect that a design detects with a given power.
 
-    >>> round(minimum_detectable_effect("Assign(CRE(50))", n=100, sd=1), 3)
+    Describe the outcome by planning values, such as `sd`, or by a pilot population. The notes of
+    `power` apply here too.
+
+    Parameters
+    ----------
+    design : Design or str
+        The design, or its text.
+    power : float, default 0.8
+        The power to reach.
+    n : int, optional
+        The number of units in the study, by default the design's own. It counts clusters in a
+        clustered design, and the first stage's units in a sample with several stages.
+    level : float, default 0.95
+        The confidence level.
+    **planning
+        Planning values or a pilot population, which are listed below. A value that the design
+        cannot use brings a warning.
+
+    Other Parameters
+    ----------------
+    sd : float, pair of float or mapping
+        The outcome's standard deviation: one number, a pair for the treated and the controls, or a
+        mapping by arm. With strata or blocks, it is the standard deviation within them. With
+        clusters, it is the individuals' if `icc` is given, and otherwise that of the clusters'
+        means. Give one of `sd`, `rate` and `data`.
+    rate : float
+        For a 0/1 outcome, the reference arm's rate. The effect is then a difference in rates, of
+        either sign. With clusters it needs `icc` and `cluster_size`.
+    R2_S, R2_T : float or list of float, default 0
+        The shares of the unadjusted estimator's variance that the covariates of the sampling
+        criterion and of the assignment criterion explain. With tiers, each may be a list. For
+        criteria other than `mahalanobis`, the covariates are taken to be uncorrelated.
+    R2_E, R2_C : float, optional
+        The shares that the population covariates and the sample covariates of `Adjust` explain. By
+        default they are `R2_S` and `R2_T`.
+    J, K : int, optional
+        The numbers of covariates in the sampling criterion and in the assignment criterion. By
+        default each named column counts as one, so give them to count a categorical column's
+        indicator variables.
+    N : int, optional
+        The population's size, counted in the first stage's units. By default it is infinite, or
+        with a pilot, the pilot's size.
+    effect_sd : float, optional
+        The standard deviation of the unit effects. By default it is the smallest that `sd` or the
+        rates allow. With `rate`, a value outside the possible range is moved into it. If
+        individuals are assigned within a sample of clusters, it is that of the clusters' average
+        effects.
+    R2_effect : float, default 0
+        The share of the unit effects' variance that the covariates explain. The rest makes the
+        interval conservative.
+    icc : float, optional
+        The intraclass correlation, in a design with clusters.
+    cluster_size : float or list of float, optional
+        The number of individuals in a cluster of the population, or a list of typical sizes.
+    design_effect : float, default 1
+        A factor on the variance, such as Kish's design effect for unequal weights.
+    of : str or tuple of str, optional
+        The effect or subgroup to plan for, by name. By default it is the one that is hardest to
+        detect, judged by its own interval and not the simultaneous one.
+    data : table, optional
+        A pilot population, in place of the planning values. It goes with `y1` and `y0`, or `y`, and
+        with no others of these but `N`, `of` and `id`.
+    y1, y0 : str or array, optional
+        The potential outcomes under treatment and under control, as columns or their values.
+    y : str, array or mapping, optional
+        The outcome of a design without `Assign`. With named arms, a mapping from each arm to its
+        potential outcomes.
+    id : str, optional
+        The pilot's column of identifiers.
+
+    Returns
+    -------
+    float
+        The effect, in the outcome's units. For a 0/1 outcome it is the smallest rise in the rate.
+        If no rise has that power, it is the smallest fall, which is negative.
+
+    Raises
+    ------
+    ResemError
+        If no possible change in a 0/1 outcome's rate has that power.
+
+    Examples
+    --------
+    >>> import resem_dsl as rd
+    >>> round(rd.minimum_detectable_effect("Assign(CRE(50))", n=100, sd=1), 3)
     0.566
     """
     level, target = arguments.probability("level", level), arguments.probability("power", power)
     case = scenario(design, planning)
-    return max(_least_effect(x, target, level) for x in case.intervals(case.size(n)))
+    intervals = case.intervals(case.size(n))
+    return max((least_detectable(x, target, level) for x in intervals), key=abs)
 
 
-def _least_effect(interval: PredictedInterval, target: float, level: float) -> float:
+def least_detectable(
+    interval: PredictedInterval | BinaryPower, target: float, level: float
+) -> float:
     from scipy.optimize import brentq
 
+    if isinstance(interval, BinaryPower):
+        return interval.minimum_detectable_effect(target, level)
     half = interval.half_width(level)
-    if not interval.law.scale or interval.power(0.0, level) >= target:
-        return 0.0 if interval.law.scale else half
+    if not interval.law.scale:
+        return half
+    if interval.power(0.0, level) >= target:
+        return 0.0
     top = half + 20 * interval.law.scale / interval.n**0.5
     return brentq(lambda effect: interval.power(effect, level) - target, 0, top, xtol=1e-13 * top)
 
@@ -143,14 +448,93 @@ def _least_effect(interval: PredictedInterval, target: float, level: float) -> f
 def power_curve(
     design: Design | str,
     *,
-    n: Sequence[int],
-    effect: float | Sequence[float] | None = None,
+    n: Sequence[int] | ArrayLike,
+    effect: float | Sequence[float] | ArrayLike | None = None,
     level: float = 0.95,
-    **planning: Any,
+    **planning: Unpack[PlanningOptions],
 ) -> "pd.DataFrame":
-    """The power at each size in `n`, for one effect or several. `plot` draws it.
+    """Tabulate a design's power at several sample sizes, for one effect or several.
 
-    >>> power_curve("Assign(CRE(share=0.5))", n=[50, 200], effect=0.4, sd=1).round(2)
+    Describe the outcome by planning values, such as `sd`, or by a pilot population. The notes of
+    `power` apply here too.
+
+    Parameters
+    ----------
+    design : Design or str
+        The design, or its text.
+    n : list of int
+        The sample sizes. They count clusters in a clustered design, and the first stage's units in
+        a sample with several stages.
+    effect : float or list of float, optional
+        The true average effects. With a pilot it defaults to the pilot's, and otherwise it is
+        required.
+    level : float, default 0.95
+        The confidence level.
+    **planning
+        Planning values or a pilot population, which are listed below. A value that the design
+        cannot use brings a warning.
+
+    Other Parameters
+    ----------------
+    sd : float, pair of float or mapping
+        The outcome's standard deviation: one number, a pair for the treated and the controls, or a
+        mapping by arm. With strata or blocks, it is the standard deviation within them. With
+        clusters, it is the individuals' if `icc` is given, and otherwise that of the clusters'
+        means. Give one of `sd`, `rate` and `data`.
+    rate : float
+        For a 0/1 outcome, the reference arm's rate. The effect is then a difference in rates, of
+        either sign. With clusters it needs `icc` and `cluster_size`.
+    R2_S, R2_T : float or list of float, default 0
+        The shares of the unadjusted estimator's variance that the covariates of the sampling
+        criterion and of the assignment criterion explain. With tiers, each may be a list. For
+        criteria other than `mahalanobis`, the covariates are taken to be uncorrelated.
+    R2_E, R2_C : float, optional
+        The shares that the population covariates and the sample covariates of `Adjust` explain. By
+        default they are `R2_S` and `R2_T`.
+    J, K : int, optional
+        The numbers of covariates in the sampling criterion and in the assignment criterion. By
+        default each named column counts as one, so give them to count a categorical column's
+        indicator variables.
+    N : int, optional
+        The population's size, counted in the first stage's units. By default it is infinite, or
+        with a pilot, the pilot's size.
+    effect_sd : float, optional
+        The standard deviation of the unit effects. By default it is the smallest that `sd` or the
+        rates allow. With `rate`, a value outside the possible range is moved into it. If
+        individuals are assigned within a sample of clusters, it is that of the clusters' average
+        effects.
+    R2_effect : float, default 0
+        The share of the unit effects' variance that the covariates explain. The rest makes the
+        interval conservative.
+    icc : float, optional
+        The intraclass correlation, in a design with clusters.
+    cluster_size : float or list of float, optional
+        The number of individuals in a cluster of the population, or a list of typical sizes.
+    design_effect : float, default 1
+        A factor on the variance, such as Kish's design effect for unequal weights.
+    of : str or tuple of str, optional
+        The effect or subgroup to plan for, by name. By default it is the one that is hardest to
+        detect, judged by its own interval and not the simultaneous one.
+    data : table, optional
+        A pilot population, in place of the planning values. It goes with `y1` and `y0`, or `y`, and
+        with no others of these but `N`, `of` and `id`.
+    y1, y0 : str or array, optional
+        The potential outcomes under treatment and under control, as columns or their values.
+    y : str, array or mapping, optional
+        The outcome of a design without `Assign`. With named arms, a mapping from each arm to its
+        potential outcomes.
+    id : str, optional
+        The pilot's column of identifiers.
+
+    Returns
+    -------
+    pandas.DataFrame
+        The columns `n`, `effect` and `power`, with a row for each size and effect. `plot` draws it.
+
+    Examples
+    --------
+    >>> import resem_dsl as rd
+    >>> rd.power_curve("Assign(CRE(share=0.5))", n=[50, 200], effect=0.4, sd=1).round(2)
          n  effect  power
     0   50     0.4   0.28
     1  200     0.4   0.80
@@ -159,7 +543,11 @@ def power_curve(
     import pandas as pd
 
     level, case = arguments.probability("level", level), scenario(design, planning, is_resized=True)
-    sizes = [case.size(size) for size in np.ravel(n).tolist()]
+    sizes = [case.size(size) for size in np.array(n).ravel().tolist()]
     effects = np.ravel(np.array(effect, dtype=object))
-    rows = [(size, *case.weakest(size, one, level)[::-1]) for one in effects for size in sizes]
+    rows = []
+    for one in effects:
+        for size in sizes:
+            achieved, planned = case.weakest(size, one, level)
+            rows.append((size, planned, achieved))
     return pd.DataFrame(rows, columns=["n", "effect", "power"])

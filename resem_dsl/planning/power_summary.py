@@ -1,4 +1,4 @@
-"""The three power calculations together, for the command line: each that can be made is."""
+"""For the command line, those of the three power calculations that its arguments allow."""
 
 from typing import Any
 
@@ -8,7 +8,7 @@ from resem_dsl import arguments
 from resem_dsl.display.result import Result, number
 from resem_dsl.errors import OutOfReach, ResemError
 from resem_dsl.language.design import Design
-from resem_dsl.planning.given import scenario
+from resem_dsl.planning.options import scenario
 from resem_dsl.planning.power import minimum_detectable_effect, power, sample_size
 
 
@@ -42,7 +42,7 @@ class PowerSummary(Result):
         rows = (
             (f"power at n = {number(self.n)} {self.counts}", self.power),
             (
-                f"least effect with {aim} at n = {number(self.n)} {self.counts}",
+                f"minimum detectable effect with {aim} at n = {number(self.n)} {self.counts}",
                 self.minimum_detectable_effect,
             ),
             (f"sample size for {aim}, in {self.counts}", self.sample_size),
@@ -62,11 +62,18 @@ def power_summary(
     n = case.own_size if n is None else n
     is_known = effect is not None or given["data"] is not None
     if n is None and not is_known:
-        raise ResemError("Give --effect for a sample size, or --n for the least detectable effect.")
+        raise ResemError(
+            "Give --effect for a sample size, or --n for the minimum detectable effect."
+        )
     given, notes = given | {"level": level}, []
     achieved = needed = least = None
     if n is not None:
-        least = minimum_detectable_effect(design, power=target, n=n, **given)
+        try:
+            least = minimum_detectable_effect(design, power=target, n=n, **given)
+        except OutOfReach as error:
+            if not is_known:
+                raise
+            notes.append(str(error))
         achieved = power(design, effect=effect, n=n, **given) if is_known else None
     if is_known:
         try:
@@ -76,7 +83,7 @@ def power_summary(
                 raise
             notes.append(str(error))
     if len(case.targets) > 1:
-        notes.append("Each figure is for the hardest of the design's effects. --of picks one.")
+        notes.append("Each figure is for the effect that is hardest to detect. --of picks another.")
     if effect is None and is_known:
         effect = case.weakest(case.size(n), None, level)[1]
     return PowerSummary(

@@ -6,18 +6,25 @@ from functools import cached_property
 from typing import Any
 
 import attrs
+import numpy as np
 
 from resem_dsl import arguments
+from resem_dsl.arrays import Floats
 from resem_dsl.compiler.program import Program
 from resem_dsl.display.by_effect import ByEffect
 from resem_dsl.errors import DesignError, ResemError
 from resem_dsl.laws.predicted_interval import PredictedInterval
-from resem_dsl.mechanisms.sizes import Share
+from resem_dsl.mechanisms.sizes import Each, Share
+from resem_dsl.planning.binary import BinaryPower
+from resem_dsl.terms.labels import Label
 
 
 @attrs.frozen(eq=False)
 class Scenario:
-    """Its lists have an entry for each effect that is planned for: those of `of`, or all."""
+    """A design with what is `given` about its outcomes: planning values, or a pilot population.
+
+    Its lists have an entry for each effect that is planned for: those that `of` names, or all.
+    """
 
     program: Program
     given: Mapping[str, Any]
@@ -30,17 +37,17 @@ class Scenario:
 
     @property
     def own_size(self) -> int | None:
-        """With several stages, sizes count the first one's units."""
+        """The number of first-stage units in the design, if it says."""
         if self.program.samplings:
             return self.program.stages[0].split.drawn
-        return self.program.stages[-1].split.whole or self.N
+        return self.program.assignment.split.whole or self.N
 
     @property
-    def least_size(self) -> int:
+    def min_size(self) -> int:
         return 2 * len(self.program.arms)
 
     @property
-    def most_size(self) -> int:
+    def max_size(self) -> int:
         return int(min(self.population if self.program.samplings else math.inf, 10**12))
 
     @property
@@ -50,15 +57,15 @@ class Scenario:
 
     @property
     def assigns_its_units(self) -> bool:
-        """Whether the last stage acts on the very units that sizes count."""
-        first, last = self.program.stages[0], self.program.stages[-1]
+        """Whether the last stage acts on the same kind of unit as the first."""
+        first, last = self.program.stages[0], self.program.assignment
         return first.mechanism.clusters == last.mechanism.clusters
 
     def whole_arms(self, n: int) -> int:
         """The least size from `n` up that gives each arm a whole number, if one is near."""
         if not self.assigns_its_units:
             return n
-        for size in range(n, min(n + max(len(self.program.arms), 10), self.most_size + 1)):
+        for size in range(n, min(n + max(len(self.program.arms), 10), self.max_size + 1)):
             if all(abs(x * size - round(x * size)) < 1e-6 for x in self.shares(size)):
                 return size
         return n
@@ -66,7 +73,7 @@ class Scenario:
     def size(self, n: int | None) -> int:
         if n is None and self.own_size is None:
             raise DesignError("The design does not say how many units take part. Give it with n=.")
-        return arguments.whole("n", self.own_size if n is None else n, 2, self.most_size)
+        return arguments.whole("n", self.own_size if n is None else n, 2, self.max_size)
 
     def effects(self, effect: float | None) -> list[float]:
         if effect is None:
@@ -75,12 +82,48 @@ class Scenario:
 
     def weakest(self, n: int, effect: float | None, level: float) -> tuple[float, float]:
         """The least power of any of the effects, and that effect's size."""
-        pairs = zip(self.intervals(n), self.effects(effect), strict=True)
-        return min((interval.power(size, level), size) for interval, size in pairs)
+        powers = self.powers(self.intervals(n), effect, level)
+        return min(zip(powers, self.effects(effect), strict=True))
+
+    def powers(
+        self, intervals: list[PredictedInterval | BinaryPower], effect: float | None, level: float
+    ) -> list[float]:
+        pairs = zip(intervals, self.effects(effect), strict=True)
+        return [interval.power(size, level) for interval, size in pairs]
+
+    def of(self, program: Program) -> "Scenario":
+        """For a `program` that differs from its own in its sizes alone."""
+        return attrs.evolve(self, program=program)
+
+    def available(self, at: int, label: Label | None) -> float:
+        """The most units that a sampling stage can take: in all, in a stratum, or in each."""
+        stage = self.program.stages[at]
+        if isinstance(stage.split.sizes[-1], Each):
+            sizes = self.given.get("cluster_size")
+            return math.inf if at == 0 or sizes is None else float(checked_sizes(sizes).max())
+        return self.population if at == 0 and label is None else math.inf
+
+    def require_drawable(self, n: int) -> None:
+        """Refuse sizes that leave an arm with under two units, or some block with an empty arm."""
+        if not self.program.has_arms:
+            return
+        stage, least = self.program.assignment, min(self.shares(n))
+        if self.assigns_its_units and len(self.program.samplings) < 2 and n * least < 2 - 1e-9:
+            raise DesignError("An arm needs at least two units, to estimate its variance.")
+        if stage.mechanism._merges_groups or not self.program.samplings:
+            return
+        last = self.program.samplings[-1]
+        each = last.split.sizes[-1]
+        if (
+            isinstance(each, Each)
+            and set(last.groups) == set(stage.groups)
+            and each.most * least < 1
+        ):
+            raise DesignError("Every block needs a unit in each arm.")
 
     def shares(self, n: int) -> list[float]:
         """Each arm's share of a study of `n`: the design's, or equal ones if it fixes none."""
-        split, arms = self.program.stages[-1].split, len(self.program.arms)
+        split, arms = self.program.assignment.split, len(self.program.arms)
         # A count is out of the Survey's size. With no Survey, out of the n asked about.
         among = self.own_size if self.program.samplings or self.is_resized else n
         among = split.whole or among or (None if self.is_resized else n)
@@ -99,11 +142,16 @@ class Scenario:
         chosen = found[tuple(names) if isinstance(names, list | tuple) else (names,)]
         return list(chosen) if isinstance(chosen, ByEffect) else [chosen]
 
-    def intervals(self, n: int) -> list[PredictedInterval]:
+    def intervals(self, n: int) -> list[PredictedInterval | BinaryPower]:
         return [self._interval(n, target) for target in self.targets]
 
     def _targets(self) -> ByEffect:
         raise NotImplementedError
 
-    def _interval(self, n: int, target: Any) -> PredictedInterval:
+    def _interval(self, n: int, target: Any) -> PredictedInterval | BinaryPower:
         raise NotImplementedError
+
+
+def checked_sizes(cluster_size: float | Floats) -> Floats:
+    sizes = np.ravel(cluster_size).tolist() or [0]  # An empty list is refused, as a size of 0 is.
+    return np.array([arguments.finite("cluster_size", size, 1) for size in sizes])

@@ -21,9 +21,32 @@ _MOST_TRIES, _MOST_STEPS = 1e8, 1e9
 
 @attrs.frozen(repr=False)
 class ThresholdAdvice(Result):
-    """`p_S` and `a_S` are the loosest sampling criterion that forgoes at most `bound` of its gain.
+    """The costs and gains of several thresholds, and the loosest one that is tight enough.
 
-    `p_T` and `a_T` are the same for assignment. They are None for a stage that was not asked about.
+    `threshold_advice` returns it. The values for a stage that was not asked about are None.
+
+    Attributes
+    ----------
+    J, K : int or None
+        The numbers of covariates at sampling and at assignment.
+    bound : float
+        The largest share of the gain from perfect balance that may be forgone.
+    p_S, a_S : float or None
+        The acceptance probability and the threshold of the loosest sampling criterion within
+        `bound`.
+    p_T, a_T : float or None
+        The same for the assignment criterion.
+    probabilities : tuple of float
+        The acceptance probabilities in the table.
+    n : int or None
+        The number of units in the study, if it was given.
+
+    Examples
+    --------
+    >>> import resem_dsl as rd
+    >>> advice = rd.threshold_advice(J=2, K=4)
+    >>> print(f"{advice.a_S:.3f} {advice.a_T:.3f}")
+    0.203 0.304
     """
 
     J: int | None
@@ -39,16 +62,42 @@ class ThresholdAdvice(Result):
     _KEYS = ("J", "K", "bound", "p_S", "a_S", "p_T", "a_T", "n", "notes")
 
     def to_frame(self) -> "pd.DataFrame":
-        """For each stage and acceptance probability: the threshold, gain forgone and mean tries.
+        """Return a table with a row for each stage and acceptance probability.
 
-        With `n`, also the `steps` of a walk, and `beyond_adjust`: the share of the adjusted
-        estimator's variance that perfect balance would still save.
+        Returns
+        -------
+        pandas.DataFrame
+            The `stage`, its number of covariates (`rank`), the acceptance probability `p`, the
+            `threshold`, the gain `forgone` and the expected `tries`. With `n`, it also has the
+            `steps` of the Metropolis sampler, and `beyond_adjust`: the share of the adjusted
+            estimator's variance that perfect balance would still save.
+
+        Examples
+        --------
+        >>> import resem_dsl as rd
+        >>> rd.threshold_advice(K=4, probabilities=[0.1, 0.01]).to_frame().round(3)
+                stage  rank     p  threshold  forgone  tries
+        0  assignment     4  0.10      1.064    0.169   10.0
+        1  assignment     4  0.01      0.297    0.049  100.0
         """
         import pandas as pd
 
         return pd.DataFrame(self._table())
 
     def to_dict(self) -> dict[str, Any]:
+        """Return the advice as plain numbers, text and lists.
+
+        Returns
+        -------
+        dict
+            The values by attribute name, and under `"table"` the rows of `to_frame`.
+
+        Examples
+        --------
+        >>> import resem_dsl as rd
+        >>> rd.threshold_advice(K=4).to_dict()["table"][0]["tries"]
+        10.0
+        """
         return super().to_dict() | {"table": jsonable(self._table())}
 
     def _stages(self) -> list[tuple[str, int, float]]:
@@ -63,12 +112,15 @@ class ThresholdAdvice(Result):
         ]
 
     def _title(self) -> str:
-        return f"Thresholds, and the loosest that forgoes at most {100 * self.bound:g}% of the gain"
+        return (
+            f"Thresholds, and the loosest that forgoes at most {100 * self.bound:g}% of the gain "
+            "from perfect balance"
+        )
 
     def _rows(self) -> list[tuple[str, ...]]:
-        more = ("walk's steps", "beyond Adjust") * (self.n is not None)
+        more = () if self.n is None else ("Metropolis steps", "gain beyond Adjust")
         rows: list[tuple[str, ...]] = [
-            ("stage", "rank", "accept", "threshold", "forgone", "tries", *more, "")
+            ("stage", "covariates", "acceptance", "threshold", "gain forgone", "tries", *more, "")
         ]
         for role, rank, best in self._stages():
             for p in sorted({*self.probabilities, best} - {0.0}, reverse=True):
@@ -81,37 +133,46 @@ class ThresholdAdvice(Result):
 
     @property
     def notes(self) -> list[str]:
+        """Advice in words: whether a search can reach the bound, and what `Adjust` would give."""
         notes = []
         for role, rank, p in self._stages():
-            start = f"With {rank} covariate{'s' * (rank > 1)} at {role},"
+            start = f"With {rank} {'covariates' if rank > 1 else 'covariate'} at {role},"
             if p * _MOST_TRIES < 1:
-                steps = self.n and predicted_steps(
-                    self.n, rank, chi2_quantile(max(p, 1e-300), rank)
-                )
-                walk = 'search="walk" may: give n= to see'
-                if steps:
-                    walk = f'search="walk" can, in about {steps:.1g} steps'
-                    walk = walk if steps < _MOST_STEPS else "neither can the walk"
-                notes.append(f"{start} rejection cannot meet this bound; {walk}.")
-            if self.n is None:
                 notes.append(
-                    f"{start} Adjust removes all that a threshold forgoes, but for the noise of "
-                    "its slopes. Give n= to see when tighter balance buys nothing more."
+                    f"{start} rejection sampling cannot meet this bound; {self._on_walk(rank, p)}."
                 )
-                continue
-            share = _NEGLIGIBLE / _slope_noise(rank, self.n)
-            enough = "no criterion"
-            if share < 1:
-                enough = f"accept({chi2_probability(_threshold_for(rank, share), rank):.1g})"
-            notes.append(
-                f"{start} balance tighter than {enough} buys nothing that Adjust does not: under "
-                f"{_NEGLIGIBLE:.1%} of the variance."
-            )
+            notes.append(f"{start} {self._on_adjustment(rank)}")
         return notes
+
+    def _on_walk(self, rank: int, p: float) -> str:
+        """Whether the Metropolis sampler can reach an acceptance probability of `p`."""
+        steps = self.n and predicted_steps(self.n, rank, chi2_quantile(max(p, 1e-300), rank))
+        if not steps:
+            return 'search="walk" may: give n= to see'
+        if steps < _MOST_STEPS:
+            return f'search="walk" can, in about {steps:.1g} steps'
+        return "neither can the Metropolis sampler (search='walk')"
+
+    def _on_adjustment(self, rank: int) -> str:
+        """How much balance is worth having, given that the analysis can adjust."""
+        if self.n is None:
+            return (
+                "regression adjustment (Adjust) recovers the gain that a threshold forgoes, "
+                "except for the error in its estimated slopes. Give n= to see when tighter "
+                "balance buys nothing more."
+            )
+        share = _NEGLIGIBLE / _slope_noise(rank, self.n)
+        enough = "no criterion"
+        if share < 1:
+            enough = f"accept({chi2_probability(_threshold_for(rank, share), rank):.1g})"
+        return (
+            f"balance tighter than {enough} buys nothing that Adjust does not: under "
+            f"{_NEGLIGIBLE:.1%} of the variance."
+        )
 
 
 def _slope_noise(rank: int, n: int) -> float:
-    """What estimated slopes add to a variance, as a share. Balance leaves v of that."""
+    """The share by which estimating the slopes raises a variance. A criterion leaves v of it."""
     return rank / (n - rank - 2)
 
 
@@ -141,13 +202,37 @@ def threshold_advice(
     probabilities: Sequence[float] = (0.1, 0.01, 0.001, 0.0001),
     n: int | None = None,
 ) -> ThresholdAdvice:
-    """What each threshold forgoes and costs, for `J` sampling and `K` assignment covariates.
+    """Show how much precision each Mahalanobis threshold gives up, and how many tries it costs.
 
-    The gain forgone is v(k, a): the share of the explained variance that a criterion leaves, and
-    so a bound on how far its percentage reduction is from that of perfect balance. With `n`, the
-    units in the study, it also covers the walk, and what balance adds to `Adjust`.
+    Perfect balance would remove all the variance that the covariates explain. A threshold `a` on
+    `k` covariates leaves the share `v(k, a)` of it, which is called the *gain forgone*. A tighter
+    threshold forgoes less, and takes more tries.
 
-    >>> round(threshold_advice(K=4).p_T, 4)
+    Parameters
+    ----------
+    J : int, optional
+        The number of covariates in the sampling criterion.
+    K : int, optional
+        The number of covariates in the assignment criterion. Give `J`, `K` or both.
+    bound : float, default 0.05
+        The largest gain forgone that you would accept.
+    probabilities : list of float, default (0.1, 0.01, 0.001, 0.0001)
+        The acceptance probabilities to tabulate.
+    n : int, optional
+        The number of units in the study. With it, the advice also has the steps that the Metropolis
+        sampler (`search="walk"`) needs, and what balance adds to `Adjust`.
+
+    Returns
+    -------
+    ThresholdAdvice
+        The table, and the loosest threshold within `bound`. `plot` draws it.
+
+    Examples
+    --------
+    With four covariates, accepting about one assignment in a hundred gives 95% of the gain:
+
+    >>> import resem_dsl as rd
+    >>> round(rd.threshold_advice(K=4).p_T, 4)
     0.0104
     """
     if J is None and K is None:

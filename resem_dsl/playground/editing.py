@@ -10,9 +10,10 @@ from typing import Any
 
 import lark
 
-from resem_dsl.errors import ParseError, ResemError
+from resem_dsl.errors import ParseError, ResemError, closest
 from resem_dsl.language.parser import syntax_tree
-from resem_dsl.terms.node import quoted
+from resem_dsl.playground.problems import UnknownColumn
+from resem_dsl.terms.node import name_text, quoted
 
 _MOST_SLIDERS = 12
 _ROUND = (10, 12, 15, 20, 25, 30, 40, 50, 60, 80)
@@ -34,7 +35,7 @@ _WORD = re.compile(rf"#[^\n]*|{_QUOTED}|[\w.]+|\S")
 
 
 def sliders(text: str) -> list[dict[str, Any]]:
-    """One for each size and threshold of a design that parses."""
+    """A slider for each size and threshold in the text of a design that parses."""
     *definitions, chain = syntax_tree(text).children
     named = {str(name): value for name, value in (x.children for x in definitions)}
     found: dict[int, dict[str, Any]] = {}
@@ -50,9 +51,13 @@ def sliders(text: str) -> list[dict[str, Any]]:
 
 
 def _numbers(
-    node: Any, named: dict[str, Any], label: str, kind: str | None, chance: str
+    node: Any, named: dict[str, Any], label: str, kind: str | None, accept_kind: str
 ) -> Iterator[tuple[str, str, Any]]:
-    """`kind` is that of a number in this place, and `chance` that of one in accept(...)."""
+    """The label, kind and token of each number under `node` that gets a slider.
+
+    A kind is a key of `_STOPS`. A number right here has `kind`, or no slider if that is None. An
+    acceptance probability has `accept_kind`, since a walk reaches smaller ones than rejection.
+    """
     if isinstance(node, lark.Token):
         return
     first, *rest = node.children or [None]
@@ -61,17 +66,17 @@ def _numbers(
     elif node.data == "name" and first in named:
         earlier = {name: x for name, x in named.items() if name != first}
         if kind or named[first].data == "call":
-            yield from _numbers(named[first], earlier, f"{first}, in {label}", kind, chance)
+            yield from _numbers(named[first], earlier, f"{first}, in {label}", kind, accept_kind)
     elif node.data == "criterion":
         own = f"{label.partition(' ')[0]} {first.children[0]}"
-        yield from _numbers(rest[0], named, own, "threshold", chance)
+        yield from _numbers(rest[0], named, own, "threshold", accept_kind)
     elif node.data == "entry":
         key = " ".join(map(str, first.scan_values(lambda _: True))).strip("\"'")
-        yield from _numbers(rest[0], named, f"{label} {key}", kind, chance)
+        yield from _numbers(rest[0], named, f"{label} {key}", kind, accept_kind)
     elif node.data == "call" and first in ("accept", "best_of"):
-        for value in rest[:1]:
-            own = chance if first == "accept" else "best_of"
-            yield from _numbers(value, named, f"{label}: {first}", own, chance)
+        if rest:
+            own = accept_kind if first == "accept" else "best_of"
+            yield from _numbers(rest[0], named, f"{label}: {first}", own, accept_kind)
     elif node.data == "call":
         keys = [str(x.children[0]) if x.data == "keyword" else "" for x in rest]
         label = str(first) if first in ("Survey", "Assign") else label
@@ -80,32 +85,66 @@ def _numbers(
             is_size = first in _SIZED and (key in _SIZES if key else at == 0)
             own = f"{label} {first} {key}".strip() if is_size else label
             yield from _numbers(
-                value, named, own, "count" if is_size else None, "walk" if walks else chance
+                value, named, own, "count" if is_size else None, "walk" if walks else accept_kind
             )
     elif node.data != "list":
         for child in node.children:
-            yield from _numbers(child, named, label, kind, chance)
+            yield from _numbers(child, named, label, kind, accept_kind)
 
 
 def problem(error: ResemError, text: str) -> dict[str, Any]:
-    """Its message, the word that it is about if that is known, and any word to put there."""
-    message, words = str(error), [x for x in _WORD.finditer(text) if x[0][0] != "#"]
+    """An error as the page shows it: its `message`, and the span of `text` to mark if there is one.
+
+    The span runs from `start` to `end`. Where a correction is likely, `meant` is its text.
+    """
     if isinstance(error, ParseError):
-        message = message.rsplit("\n", 2)[0]  # The page marks the place itself.
-        at = sum(len(line) + 1 for line in text.split("\n")[: error.line - 1]) + error.column - 1
-        words = [x for x in words if x.end() > at] or words[-1:]
-    name = re.search(rf"(?:[Cc]olumn|name|argument|: ) ?{_QUOTED}", message)
+        return {"message": error.summary} | _parse_error_mark(error, text)
+    if isinstance(error, UnknownColumn):
+        return {"message": str(error)} | _name_mark(error.name, error.meant, text)
+    return {"message": str(error)} | _name_mark(*_names_in(str(error)), text)
+
+
+def _parse_error_mark(error: ParseError, text: str) -> dict[str, Any]:
+    lines = text.lstrip("\ufeff").split("\n")  # The parser does not count a byte order mark.
+    start = len(text) - len("\n".join(lines[error.line - 1 :])) + error.column - 1
+    if error.length:
+        span = {"start": start, "end": start + error.length}
+        return span if error.replacement is None else span | {"meant": error.replacement}
+    # An empty span cannot be seen. Mark the next word, or at the end of the text the last one.
+    words = _words(text)
+    if not words:
+        return {}
+    word = next((word for word in words if word.end() > start), words[-1])
+    return {"start": word.start(), "end": word.end()}
+
+
+def _names_in(message: str) -> tuple[str, str | None]:
+    """The quoted name that an error with no fields is about, and any name that it suggests."""
     hint = re.search(rf"Did you mean {_QUOTED}\?", message)
-    own = [x for x in words if name and x[0].strip("\"'") == _unquoted(name[1])]
-    word = next(iter(words if isinstance(error, ParseError) else own), None)
-    if word is None:
-        return {"message": message}
-    found = {"message": message, "start": word.start(), "end": word.end()}
-    if hint and word in own and (meant := _unquoted(hint[1])):
-        found["meant"] = (
-            meant if meant.isidentifier() and word[0][0] not in "\"'" else quoted(meant)
-        )
-    return found
+    before = message[: hint.start()] if hint else message
+    names = [_unquoted(x) for x in re.findall(rf"(?<![\w=]){_QUOTED}", before)]
+    if hint is None:
+        return next(iter(names), ""), None
+    meant = _unquoted(hint[1])
+    return closest(meant, names, cutoff=0) or "", meant
+
+
+def _name_mark(name: str, meant: str | None, text: str) -> dict[str, Any]:
+    """The first place where `name` is a value in `text`, and not a keyword or a function."""
+    words = _words(text)
+    for word, following in zip(words, [*(x[0] for x in words[1:]), ""], strict=False):
+        is_quoted = word[0][0] in "\"'"
+        own = _unquoted(word[0]) if is_quoted else word[0]
+        if name and own == name and following not in ("=", "("):
+            mark: dict[str, Any] = {"start": word.start(), "end": word.end()}
+            written = quoted if is_quoted else name_text
+            return mark | {"meant": written(meant)} if meant else mark
+    return {}
+
+
+def _words(text: str) -> list[re.Match[str]]:
+    """The names, numbers, strings and symbols of `text`, outside its comments."""
+    return [word for word in _WORD.finditer(text) if not word[0].startswith("#")]
 
 
 def _unquoted(text: str) -> str:

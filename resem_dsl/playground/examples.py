@@ -8,16 +8,20 @@ from typing import Any
 import attrs
 
 import resem_dsl as rd
+from resem_dsl.data.examples import ExampleName
 
 FIRST_DESIGN = "resem"
 
 
 @attrs.frozen
 class Population:
-    """`outcomes` are the first arm's and the others'. `code` says in Python what `step` does."""
+    """An example data set, prepared by `step`. `code` is that step as it appears in a script.
+
+    `outcomes` names the column of the first arm, and that of all the others.
+    """
 
     title: str
-    source: str
+    source: ExampleName
     outcomes: tuple[str, str]
     step: Callable[[Any], Any] = lambda data: data
     code: str = ""
@@ -37,7 +41,7 @@ POPULATIONS = {
     ),
     "pupils": Population("7,185 pupils in 160 schools", "pupils", ("math", "math")),
     "star": Population(
-        "Project STAR, the pupils with no gaps",
+        "Project STAR, complete cases",
         "star",
         ("math", "math"),
         lambda data: data.dropna(),
@@ -50,14 +54,24 @@ POPULATIONS = {
 
 
 def gallery() -> list[dict[str, str]]:
-    """A file's first line is its title, and it may name its population."""
+    """The example designs. A file's first line is its title, and it may name its population.
+
+    A design with symbols may also give a cost and a budget.
+    """
     folder = Path(__file__).with_name("gallery")  # A wheel has it here, and a checkout in grammar/.
     folder = folder if folder.exists() else Path(__file__).parents[2] / "grammar" / "gallery"
     entries = []
     for path in sorted(folder.glob("*.resem"), key=lambda x: (x.stem != FIRST_DESIGN, x.stem)):
         text = path.read_text("utf-8")
-        named = re.search(r"^# Population: (\w+)", text, re.MULTILINE)
         title = text.partition("\n")[0].strip("# .").partition(" (")[0]
-        population = named[1] if named else "schools"
-        entries.append({"name": path.stem, "title": title, "text": text, "population": population})
+        population = _comment(text, r"Population: (\w+)") or "schools"
+        prices = {"cost": _comment(text, "Cost: (.+)"), "budget": _comment(text, "Budget: (.+)")}
+        entry = {"name": path.stem, "title": title, "text": text, "population": population}
+        entries.append(entry | prices)
     return entries
+
+
+def _comment(text: str, pattern: str) -> str:
+    """The group of `pattern` in the first comment that starts with it, or else ""."""
+    found = re.search(f"^# {pattern}", text, re.MULTILINE)
+    return found[1] if found else ""

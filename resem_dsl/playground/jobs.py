@@ -1,19 +1,22 @@
 """What the page can ask for. Each job sends its answer as events, the quickest part first."""
 
+import contextlib
 import math
 import warnings
 from collections.abc import Sequence
 from typing import Any
 
+import attrs
 import numpy as np
 
 import resem_dsl as rd
 from resem_dsl.display.result import jsonable
 from resem_dsl.errors import warn
-from resem_dsl.playground import editing, examples
+from resem_dsl.playground import editing, examples, optimum, wording
 from resem_dsl.playground.messages import Ask, Emit, Opened
-from resem_dsl.playground.script import script
-from resem_dsl.playground.setting import Setting
+from resem_dsl.playground.problems import Incomplete, InvalidValues
+from resem_dsl.playground.script import formulas_script, script
+from resem_dsl.playground.setting import Setting, is_about_reading
 from resem_dsl.symbolic import html_form
 
 _MOST_BALANCE_ROWS = 60
@@ -28,8 +31,13 @@ def run(job: str, ask: Ask, opened: Opened | None, emit: Emit) -> None:
 
         try:
             _JOBS[job](ask, opened, with_warnings)
+        except Incomplete as error:
+            with_warnings({"prompt": str(error)})
         except rd.ResemError as error:
-            with_warnings({"problem": editing.problem(error, ask.text)})
+            if opened and is_about_reading(error):
+                with_warnings({"problem": {"message": str(error), "is_of_file": True}})
+            else:
+                with_warnings({"problem": editing.problem(error, ask.text)})
 
 
 def warm_up(job: str) -> None:
@@ -42,9 +50,28 @@ def _formulas(ask: Ask, _: Opened | None, emit: Emit) -> None:
     page = rd.derive(design)._page
     *law, variance = page.steps[-1].equations
     formulas = {"variance": _defined(variance, page.steps[:-1]), "law": law[-1:]}
-    emit({"words": page.design} | {x: html_form.equations(page, formulas[x], 24) for x in formulas})
-    steps = html_form.steps(page)
-    emit({"steps": steps, "assumptions": page.assumptions, "symbols": html_form.symbols(page)})
+    emit(
+        {"words": page.design, "lead": _lead(page)}
+        | {x: html_form.equations(page.printers, formulas[x], 24) for x in formulas}
+    )
+    steps = html_form.steps(page.printers, page.steps)
+    emit(
+        {
+            "steps": steps,
+            "assumptions": page.assumptions,
+            "symbols": html_form.symbols(page.printers, page.key),
+        }
+    )
+
+
+def _lead(page: Any) -> dict[str, str]:
+    """The HTML of the formula for the estimate's variance, its sentence and its symbols."""
+    ((_, text, _),) = html_form.steps(page.printers, [page.lead])
+    return {
+        "text": text,
+        "formula": html_form.equations(page.printers, page.lead.equations, 30),
+        "symbols": html_form.symbols(page.printers, page.lead_key),
+    }
 
 
 def _defined(variance: Any, steps: Sequence[Any]) -> list[Any]:
@@ -59,18 +86,76 @@ def _defined(variance: Any, steps: Sequence[Any]) -> list[Any]:
     return [variance, *shown[:0:-1]]
 
 
+def _value(ask: Ask, opened: Opened | None, emit: Emit) -> None:
+    """The symbols' sliders, and the formula's value at them. `_study` reports other errors."""
+    if not rd.parse(ask.text).free_symbols:
+        emit({"sliders": []})
+        return
+    setting = Setting.of(ask, opened)
+    emit({"sliders": [attrs.asdict(x) for x in setting.sliders]})
+    try:
+        plan, theories = setting.evaluated()
+    except InvalidValues as error:
+        emit({"invalid": str(error)})
+        return
+    of = wording.estimand_key(theories, ask.effect)
+    emit({"sd": (theories[of] if of else theories).sd, "design": str(plan.design)})
+
+
+def _optimum(ask: Ask, opened: Opened | None, emit: Emit) -> None:
+    """The best design. It reports the errors of the cost and the budget, and `_study` the rest."""
+    try:
+        setting = Setting.of(ask, opened)
+        of = wording.estimand_key(setting.at_start().evaluated()[1], ask.effect)
+    except rd.ResemError:
+        return
+    emit({"formulas": optimum.formulas(ask, of)})
+    if ask.budget.strip():
+        emit({"best": optimum.figures(optimum.best_design(ask, setting, of), setting, of)})
+
+
 def _study(ask: Ask, opened: Opened | None, emit: Emit) -> None:
     setting = Setting.of(ask, opened)
-    emit({"columns": setting.table.names, "outcomes": list(setting.outcomes.items())})
-    known, plan = setting.known, rd.compile_design(setting.program.design, setting.table)
-    theories = plan.theory(**known)
-    effects = _names(theories)
+    choices = {"outcomes": list(setting.outcomes.items()), "added": list(setting.added.items())}
+    emit({"columns": setting.table.names} | choices)
+    try:
+        plan, theories = setting.evaluated()
+    except InvalidValues:
+        raise Incomplete("The simulation waits for the sliders to give a valid design.") from None
+    effects = wording.estimand_names(setting.program, theories)
     at = ask.effect if ask.effect < len(effects) else 0
-    emit({"effects": effects, "effect": at, "theory": _theory(_entry(theories, at))})
-    draw = plan.draw(ask.seed)
+    said = {
+        "shared": wording.shared_outcome(setting),
+        "has_arms": setting.program.has_arms,
+        "values": list(setting.numbers.items()),
+    }
+    emit({"effects": effects, "effect": at, "theory": _theory(_entry(theories, at))} | said)
+    if setting.sliders:
+        emit({"quantities": _quantities(setting, plan, wording.estimand_key(theories, at))})
+    try:
+        _draw_and_simulate(ask, setting, plan, at, emit)
+    except rd.ResemError as error:
+        if not setting.chosen or is_about_reading(error):
+            raise
+        raise Incomplete(f"The design cannot be simulated at these numbers. {error}") from None
+
+
+def _quantities(setting: Setting, plan: rd.Plan, of: tuple[str, ...]) -> list[float | None]:
+    """The value of each symbol in the formula's key, or None where it has no single one."""
+    derivation = rd.derive(setting.program.design)
+    values = {x: setting.numbers[x.name] for x in derivation.design.free_symbols}
+    with contextlib.suppress(rd.ResemError):  # The simulation does not need them.
+        values |= derivation.values(plan, **setting.known(), of=of or None)
+    return [values.get(name) for name, _ in derivation._page.lead_key]
+
+
+def _draw_and_simulate(ask: Ask, setting: Setting, plan: rd.Plan, at: int, emit: Emit) -> None:
+    """`at` is the place of the estimand to show."""
+    draw, known = plan.draw(ask.seed), setting.known()
     rows = draw.balance()
     balance = rows[:_MOST_BALANCE_ROWS].to_dict("records")
-    emit({"draw": draw._rows(), "balance": balance, "unshown": len(rows) - len(balance)})
+    drawn = {"draw": draw._rows(), "distances": wording.distances(setting.program)}
+    emit(drawn | {"balance": balance, "unshown": len(rows) - len(balance)})
 
     def show(found: Any) -> None:
         own = _entry(found, at)
@@ -90,24 +175,19 @@ def _study(ask: Ask, opened: Opened | None, emit: Emit) -> None:
         emit({})
 
 
-def _names(results: Any) -> list[str]:
-    if not isinstance(results, Sequence):
-        return []
-    keys = results.to_dict()["effects"]  # type: ignore[attr-defined]
-    return [": ".join(filter(None, (key["group"], key["effect"]))) for key in keys]
-
-
 def _entry(results: Any, at: int) -> Any:
     return results[at] if isinstance(results, Sequence) else results
 
 
 def _theory(theory: Any) -> dict[str, Any]:
-    """On the scale of the estimate, so that designs of different sizes can be compared."""
+    """The theory's figures on the estimate's scale, so that designs of any size can be compared."""
     grid, root, density = np.linspace(-4, 4, 121) * theory.sd, math.sqrt(theory.n), None
     if theory.distribution is not None and theory.sd:
         density = np.column_stack([grid, root * theory.distribution.pdf(root * grid)])
     stages = [(name, part / theory.n) for name, part in theory.by_stage.items()]
     figures = {name: getattr(theory, name) for name in ("tau", "sd", "reduction", "notes")}
+    if abs(theory.tau) < 1e-9 * theory.sd:  # Equal effects in two subgroups differ by rounding.
+        figures["tau"] = 0.0
     return figures | {"stages": stages, "density": density}
 
 
@@ -116,21 +196,43 @@ def _latex(ask: Ask, _: Opened | None, emit: Emit) -> None:
 
 
 def _python(ask: Ask, opened: Opened | None, emit: Emit) -> None:
-    emit({"content": script(ask, opened, Setting.of(ask, opened))})
+    setting = Setting.of(ask, opened)
+    if _has_formulas_only(setting):
+        emit({"content": formulas_script(ask.text)})
+    else:
+        emit({"content": script(ask, opened, setting)})
+
+
+def _has_formulas_only(setting: Setting) -> bool:
+    """Whether the design has symbols, and lacks the columns or the outcome to go further."""
+    if not setting.program.design.free_symbols:
+        return False
+    with contextlib.suppress(Incomplete):
+        return not (setting.sliders and setting.known())
+    return True
 
 
 def _report(ask: Ask, opened: Opened | None, emit: Emit) -> None:
     setting = Setting.of(ask, opened)
-    plan = rd.compile_design(setting.program.design, setting.table)
-    results = [plan.theory(**setting.known)]
+    if _has_formulas_only(setting):
+        emit({"content": rd.report(ask.text)})
+        return
+    (plan, theories), known = setting.evaluated(), setting.known()
+    results: list[Any] = [theories]
     if setting.can_simulate:
         options: dict[str, Any] = {"reps": ask.reps, "seed": ask.seed, "watch": lambda _: emit({})}
-        results.append(plan.simulate(**setting.known, **options))
-    emit({"content": rd.report(plan.draw(ask.seed), *results)})
+        results.append(plan.simulate(**known, **options))
+    title: dict[str, Any] = {}
+    if setting.added:
+        added = ", ".join(f"{effect:g} for {arm}" for arm, effect in setting.added.items())
+        title["title"] = f"Simulation with an assumed effect of {added}"
+    emit({"content": rd.report(plan.draw(ask.seed), *results, **title)})
 
 
 _JOBS = {
     "formulas": _formulas,
+    "value": _value,
+    "optimum": _optimum,
     "study": _study,
     "latex": _latex,
     "python": _python,

@@ -16,16 +16,25 @@ class Opened(msgspec.Struct, frozen=True):
 
 
 class Ask(msgspec.Struct, frozen=True, forbid_unknown_fields=True):
-    """The state of the page. `file` is the key of an opened one, and `reading` its options."""
+    """The state of the page. `file` is the key of an opened one, and `reading` its options.
+
+    By arm, `outcomes` names a column and `added` is an effect to add to it. `effect` is the place
+    of the estimand to show. `values` has the numbers chosen for any of the design's symbols.
+    `cost` and `budget` are as typed.
+    """
 
     text: str = ""
     population: str = "schools"
     file: str | None = None
     reading: dict[str, str] = {}
     outcomes: dict[str, str] = {}
+    added: dict[str, Annotated[float, msgspec.Meta(ge=-1e50, le=1e50)]] = {}
     effect: Annotated[int, msgspec.Meta(ge=0)] = 0
     seed: Annotated[int, msgspec.Meta(ge=0)] = 1
     reps: Annotated[int, msgspec.Meta(ge=1, le=10_000)] = 1000
+    values: dict[str, Annotated[float, msgspec.Meta(ge=-1e15, le=1e15)]] = {}
+    cost: str = ""
+    budget: str = ""
 
 
 def failure(message: str) -> dict[str, Any]:

@@ -42,19 +42,19 @@ _HEADERS = {
 
 
 def application(port: int, quick: Worker, slow: Worker) -> flask.Flask:
-    """`quick` gives formulas while `slow` works on a population."""
+    """The Flask application. `quick` gives formulas and their values while `slow` simulates."""
     app, here = flask.Flask(__name__, static_folder=None), Path(__file__).parent
     sources = [*(here / "page").iterdir(), math_style.FONT]
     assets = {x.name: (x.read_bytes(), _TYPES[x.suffix]) for x in sources if x.suffix in _TYPES}
     assets["math.css"] = math_style.style(math_style.FONT.name).encode(), _TYPES[".css"]
-    workers = dict.fromkeys(("formulas", "latex"), quick)
-    workers |= dict.fromkeys(("study", "python", "report"), slow)
+    workers = dict.fromkeys(("formulas", "value", "latex"), quick)
+    workers |= dict.fromkeys(("study", "optimum", "python", "report"), slow)
     hosts = [f"{name}:{port}".removesuffix(":80") for name in (HOST, "localhost")]
     files, lock = dict[str, Opened](), threading.Lock()
 
     @app.before_request
     def admit() -> Any:
-        """Another site's name may lead here, but its requests bear that name, or its origin."""
+        """Refuse a request with another host or origin: any site's name may resolve to here."""
         request = flask.request
         is_own = request.headers.get("Host") in hosts
         if request.method != "GET":
@@ -97,8 +97,9 @@ def application(port: int, quick: Worker, slow: Worker) -> flask.Flask:
             ask = msgspec.json.decode(flask.request.get_data(), type=Ask)
         except (ValueError, RecursionError) as error:
             return _refusal(f"The page's settings cannot be read: {error}.", 400)
-        opened = files.get(ask.file or "") if workers[job] is slow else None
-        if ask.file and workers[job] is slow and opened is None:
+        needs_data = job not in ("formulas", "latex")
+        opened = files.get(ask.file or "") if needs_data else None
+        if ask.file and needs_data and opened is None:
             return _refusal("That file is no longer in memory. Open it again.", 410)
         has_left = flask.request.environ.get("waitress.client_disconnected", lambda: False)
         events = workers[job].run(job, ask, opened, has_left)
@@ -123,7 +124,7 @@ def address(port: int) -> str:
 
 
 def serve(port: int, opens_browser: bool) -> None:
-    """Until Ctrl-C."""
+    """Serve the playground until Ctrl-C."""
     try:
         listener = socket.create_server((HOST, port))
     except OSError as error:

@@ -2,69 +2,184 @@
 
 import functools
 import io
+import re
 import warnings
 from typing import Any
 
 import attrs
+import numpy as np
 
 import resem_dsl as rd
+from resem_dsl.arrays import Floats
 from resem_dsl.compiler.lowering import lower
 from resem_dsl.compiler.program import Program
-from resem_dsl.errors import ResemError, shown
+from resem_dsl.data.compressed import unpacked
+from resem_dsl.data.table import amounts_of
+from resem_dsl.errors import DataError, ResemError, closest, shown
+from resem_dsl.plan import units_of
+from resem_dsl.playground.added_effect import with_effect
 from resem_dsl.playground.examples import POPULATIONS
 from resem_dsl.playground.messages import Ask, Opened
+from resem_dsl.playground.problems import Incomplete, InvalidValues, UnknownColumn, Unreadable
+from resem_dsl.playground.symbol_sliders import SymbolSlider, symbol_sliders
 
 _TEXTS = ("sheet", "encoding", "delimiter", "decimal", "label_case")
 _CONTROLS = ("control", "placebo", "untreated", "0")
 _LISTS = ("na_values", "skip_rows")
+_OPTION = re.compile(rf"\b({'|'.join((*_TEXTS, *_LISTS, 'header_row', 'all_rows'))})=")
+_MOST_UNPACKED_BYTES = 100_000_000
 
 
 @attrs.frozen(eq=False)
 class Setting:
-    """`outcomes` has a column for each arm, or for "outcome" if there are none. It may be blank."""
+    """A design and its population, as chosen on the page.
+
+    `outcomes` names a column for each arm, or for "outcome" in a survey. One not yet chosen is "".
+    `added` has the effect that is added in each arm whose column repeats another arm's.
+    `chosen` has the values that the user has given to symbols.
+    """
 
     program: Program
     table: Any
     outcomes: dict[str, str]
+    added: dict[str, float]
+    chosen: dict[str, float]
 
     @classmethod
     def of(cls, ask: Ask, opened: Opened | None) -> "Setting":
-        design = rd.parse(ask.text)
+        program = lower(ask.text)
         if opened is None and ask.population not in POPULATIONS:
             raise ResemError(f"There is no population {shown(ask.population)}. Choose one.")
         options = tuple(sorted(ask.reading.items())) if opened else ()
-        table, caught = _read(opened or ask.population, options)
+        try:
+            table, caught = _read(opened or ask.population, options)
+            table = table.having(program.columns)
+        except ResemError as error:
+            raise Unreadable(str(error)) from None
         for warning in caught:
             warnings.warn(warning, stacklevel=1)
-        program = lower(design)
-        table = table.having(program.columns)
         arms = program.arms if program.has_arms else ("outcome",)
-        chosen = {arm: name for arm, name in ask.outcomes.items() if name in table.names}
-        usual = (next(iter(chosen.values()), ""),) * 2
+        picked = {arm: name for arm, name in ask.outcomes.items() if name in table.names}
+        usual = (next(iter(picked.values()), ""),) * 2
         if opened is None or {"y0", "y1"} <= set(table.names):
             usual = ("y0", "y1") if opened else POPULATIONS[ask.population].outcomes
         control = next((arm for arm in arms if arm.lower() in _CONTROLS), arms[0])
-        outcomes = {arm: chosen.get(arm, usual[arm != control]) for arm in arms}
-        return cls(program, table, outcomes)
+        outcomes = {arm: picked.get(arm, usual[arm != control]) for arm in arms}
+        first_with = {outcomes[arm]: arm for arm in reversed((control, *arms))}
+        repeats = [arm for arm, name in outcomes.items() if name and first_with[name] != arm]
+        added = {arm: ask.added.get(arm, 0.0) for arm in repeats}
+        return cls(program, table, outcomes, added, ask.values)
 
     @property
     def can_simulate(self) -> bool:
-        """A sample that is drawn already, with no later stage, has nothing to repeat."""
-        return not self.program.stages[-1].mechanism._is_given
+        """Whether anything is left to draw. Nothing is, if the last stage is `Weighted`."""
+        return not self.program.assignment.mechanism._is_given
+
+    @functools.cached_property
+    def sliders(self) -> list[SymbolSlider]:
+        """One for each of the design's symbols."""
+        self._require_columns()
+        if not self.program.design.free_symbols:
+            return []
+        return symbol_sliders(self.program, units_of(self.program, self.table, None), self.chosen)
 
     @property
-    def known(self) -> dict[str, Any]:
-        """The outcomes, as `theory` and `simulate` take them."""
-        first, *others = self.outcomes.values()
+    def numbers(self) -> dict[str, float]:
+        """Each symbol's value, by its name."""
+        return {x.name: x.value for x in self.sliders}
+
+    @property
+    def thresholds(self) -> dict[str, float]:
+        return {x.name: x.value for x in self.sliders if x.kind == "threshold"}
+
+    def at_start(self) -> "Setting":
+        """The same setting, with every slider where it starts."""
+        return attrs.evolve(self, chosen={})
+
+    def plan(self) -> rd.Plan:
+        """The plan of the design at the sliders' values."""
+        design = self.program.design
+        return rd.compile_design(design.subs(self.numbers) if self.sliders else design, self.table)
+
+    def evaluated(self) -> tuple[rd.Plan, Any]:
+        """The plan and its theory. An error that only the chosen values cause is InvalidValues."""
+        try:
+            plan = self.plan()
+            return plan, plan.theory(**self.known())
+        except ResemError as error:
+            is_of_values = self.chosen and not isinstance(error, Incomplete)
+            if is_of_values and str(error) != self.at_start()._refusal():
+                raise InvalidValues(f"These numbers give no valid design. {error}") from None
+            raise
+
+    def _refusal(self) -> str | None:
+        try:
+            self.evaluated()
+        except ResemError as error:
+            return str(error)
+        return None
+
+    def _require_columns(self) -> None:
+        for name in self.program.columns:
+            try:
+                self.table[name]
+            except DataError as error:
+                if name in self.table:
+                    raise
+                inner = amounts_of(name) or name
+                meant = closest(inner, self.table.names)
+                if self.program.design.free_symbols and meant is None:  # As in mahalanobis(X).
+                    raise Incomplete(
+                        f"The formulas need no data. For sliders and a simulation, put one of the "
+                        f"population's columns in the place of {shown(inner)}."
+                    ) from None
+                raise UnknownColumn(str(error), inner, meant) from None
+
+    def arguments(self, by_arm: dict[str, Any]) -> dict[str, Any]:
+        """Something for each arm, under the names that `theory` and `simulate` give outcomes."""
         if not all(self.outcomes.values()):
-            raise ResemError("Pick the column of outcomes.")
+            raise Incomplete("Choose the column that holds the outcome.")
+        first, *others = by_arm.values()
         if self.program.named_arms:
-            return {"y": self.outcomes}
+            return {"y": by_arm}
         return {"y1": others[0], "y0": first} if others else {"y": first}
+
+    def known(self) -> dict[str, Any]:
+        """The potential outcomes, as `theory` and `simulate` take them."""
+        changed = {arm: self._with_effect(arm) for arm, effect in self.added.items() if effect}
+        return self.arguments(self.outcomes | changed)
+
+    def values(self, arm: str) -> Floats:
+        """The arm's column, before any effect is added."""
+        return self.table[self.outcomes[arm]].numbers()
+
+    def _with_effect(self, arm: str) -> Floats:
+        values, effect = self.values(arm), self.added[arm]
+        if is_binary(values) and not 0 <= (rate := values.mean()) + effect <= 1:
+            low, high = np.trunc(1000 * np.array([-rate, 1 - rate])) / 1000 + 0
+            raise ResemError(
+                f"The outcome is binary, and is 1 for {rate:.1%} of the units. The effect of "
+                f"{arm} is a change in that proportion, so give one from {low:g} to {high:g}."
+            )
+        return with_effect(values, effect)
+
+
+def is_binary(values: Floats) -> bool:
+    return bool(np.isin(values, (0, 1)).all())
+
+
+def is_about_reading(error: ResemError) -> bool:
+    """Whether the options of `read_table` may cure an error in the user's file.
+
+    A column is converted when it is first used, so its errors come later and name their option.
+    """
+    if isinstance(error, Unreadable | UnknownColumn):
+        return isinstance(error, Unreadable)
+    return isinstance(error, DataError) and bool(_OPTION.search(str(error)))
 
 
 def reading_options(typed: dict[str, str]) -> dict[str, Any]:
-    """Those of `read_table`, from the page's fields."""
+    """The options of `read_table`, from the text in the page's fields."""
     filled = {name: text.strip() for name, text in typed.items() if text.strip()}
     filled |= {"delimiter": " "} if typed.get("delimiter") == " " else {}
     options: dict[str, Any] = {name: filled[name] for name in _TEXTS if name in filled}
@@ -78,7 +193,7 @@ def reading_options(typed: dict[str, str]) -> dict[str, Any]:
 def _read(source: Opened | str, options: tuple[tuple[str, str], ...]) -> tuple[Any, list[Any]]:
     if isinstance(source, str):
         return rd.read_table(POPULATIONS[source].load()), []
-    file = io.BytesIO(source.content)
+    file = io.BytesIO(unpacked(source.content, shown(source.name), _MOST_UNPACKED_BYTES))
     file.name = source.name
     with warnings.catch_warnings(record=True, action="always") as caught:
         table = rd.read_table(file, **reading_options(dict(options)))

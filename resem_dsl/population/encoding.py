@@ -1,4 +1,4 @@
-"""From covariate terms to numeric columns: dummies for categories, and fills for gaps."""
+"""From covariate terms to numeric columns: dummies for categories, and fills for missing values."""
 
 from collections.abc import Mapping
 from typing import Any, TypeAlias
@@ -13,7 +13,7 @@ from resem_dsl.data.column import Column, Labels
 from resem_dsl.errors import DataError, shown, warn
 from resem_dsl.terms.covariates import MAX_COLUMNS, Given, Named, Term
 
-GAP = "missing"
+MISSING = "missing"
 MAX_IMPLIED_LEVELS = 100
 
 # For a column of numbers its mean, and for one of categories the share of each.
@@ -42,12 +42,12 @@ def variable(term: Named | Given, column: Column) -> Floats | Labels:
 def encode(term: Named | Given, column: Column, rows: Ints, means: Means) -> Encoded:
     """Encode `column`, which must be usable in `rows`. `means` makes it match the population's."""
     values = variable(term, column)
-    gaps = values.codes < 0 if isinstance(values, Labels) else np.isnan(values)
-    if gaps.any() and (not term.is_filled or gaps[rows].all()):
+    is_missing = values.codes < 0 if isinstance(values, Labels) else np.isnan(values)
+    if is_missing.any() and (not term.is_filled or is_missing[rows].all()):
         cure = f"Fill those cells, drop those rows, or take {shown(term.name)} out of the design."
         if not term.is_filled:
-            cure += f" Or write filled({shown(term.name)}) to fill the gaps and mark them."
-        column.take(np.sort(rows)).require_complete(gaps[np.sort(rows)], cure)
+            cure += f" Or write filled({shown(term.name)}) to impute and flag missing values."
+        column.take(np.sort(rows)).require_complete(is_missing[np.sort(rows)], cure)
     known = means.get(key_of(term))
     if known is not None and isinstance(known, Mapping) != isinstance(values, Labels):
         raise DataError(
@@ -56,22 +56,26 @@ def encode(term: Named | Given, column: Column, rows: Ints, means: Means) -> Enc
         )
     if isinstance(values, Labels):
         if not (term.is_categorical or column.is_categorical):
-            _doubt_categories(term.name, column, values)
+            _check_categories(term.name, column, values)
         return _dummies(term, values, known or {})
     column.require_finite(values)
-    if doubt := column.doubt_of_codes(values):
-        warn(doubt)
-    if not (term.is_filled and (gaps.any() or means.get(f"{key_of(term)}[{GAP}]"))):
+    if note := column.note_on_codes(values):
+        warn(note)
+    if not (term.is_filled and (is_missing.any() or means.get(f"{key_of(term)}[{MISSING}]"))):
         return Encoded([term.name], [values])
     fill = np.nanmean(values[rows]) if known is None else known
-    return Encoded([term.name, f"{term.name}[{GAP}]"], [np.where(gaps, fill, values), gaps])
+    return Encoded(
+        [term.name, f"{term.name}[{MISSING}]"], [np.where(is_missing, fill, values), is_missing]
+    )
 
 
 def _dummies(term: Named | Given, values: Labels, shares: Mapping[str, float]) -> Encoded:
     code_of = {level: code for code, level in enumerate(values.levels)}
     if term.is_filled and (values.codes < 0).any():
-        code_of[f"({GAP})"] = -1
-    levels = sorted(code_of.keys() | shares.keys(), key=lambda x: (x == f"({GAP})", label_order(x)))
+        code_of[f"({MISSING})"] = -1
+    levels = sorted(
+        code_of.keys() | shares.keys(), key=lambda x: (x == f"({MISSING})", label_order(x))
+    )
     if len(levels) > MAX_COLUMNS:
         raise DataError(
             f"Column {shown(term.name)} has {len(levels):,} categories, and a design may encode at "
@@ -82,7 +86,7 @@ def _dummies(term: Named | Given, values: Labels, shares: Mapping[str, float]) -
     return Encoded(names[1:], columns[1:], tuple(levels), columns[0])
 
 
-def _doubt_categories(name: str, column: Column, values: Labels) -> None:
+def _check_categories(name: str, column: Column, values: Labels) -> None:
     """For a column that neither the design nor its source marks as categories."""
     levels, filled = len(values.levels), int((values.codes >= 0).sum())
     is_refused = levels > MAX_IMPLIED_LEVELS or (levels > 3 and levels > 0.9 * filled)

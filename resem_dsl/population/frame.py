@@ -9,11 +9,14 @@ import numpy as np
 
 from resem_dsl import arguments
 from resem_dsl.arrays import Array, Floats, Ints
-from resem_dsl.compiler.program import METHODS, PAPER_LACKS_IT, Program, Stage
+from resem_dsl.compiler.program import METHODS, PAPER_LACKS_IT, Program
+from resem_dsl.compiler.stage import Stage
 from resem_dsl.errors import DataError, DesignError
 from resem_dsl.mechanisms.quotas import Quotas
-from resem_dsl.population.encoding import GAP, Means, key_of
-from resem_dsl.population.units import Groups, Units
+from resem_dsl.population.encoding import MISSING, Means, key_of
+from resem_dsl.population.groups import Groups
+from resem_dsl.population.selection import Selection
+from resem_dsl.population.units import Units
 from resem_dsl.terms.covariates import ClusterSize, Term, Terms
 from resem_dsl.terms.labels import Label, label_text
 
@@ -36,13 +39,14 @@ def as_analysed(program: Program, units: Units, method: str) -> Program:
         return program
     if method == "paper" and not all(stage.is_plain for stage in program.stages):
         raise DesignError(
-            "The paper's interval is for one Mahalanobis distance within a threshold. Use the "
-            "default method, or for analyze, pass conservative=True."
+            'The interval of method="paper" is only for one Mahalanobis distance within a '
+            "threshold. Use the default method, or for analyze, pass conservative=True."
         )
     if method == "paper" and units.is_uneven and any(stage.on_means for stage in program.stages):
         raise DesignError(
-            'The paper\'s estimator averages totals, which a criterion with on="means" does not '
-            "balance. Use the default method, or for analyze, pass conservative=True."
+            'The estimator of method="paper" averages cluster totals, which a criterion with '
+            'on="means" does not balance. Use the default method, or for analyze, pass '
+            "conservative=True."
         )
     return program.on_ratios() if method == "corrected" and units.is_uneven else program
 
@@ -58,29 +62,27 @@ def groups_for(stage: Stage, groups: Groups) -> Groups:
 
 @attrs.frozen(eq=False)
 class Frame:
-    """`strata` counts the units in each stratum, and `rank` is J, where it is known.
-
-    A study with no sampling is its own frame.
-    """
+    """`strata` counts the units in each stratum. A study with no sampling is its own frame."""
 
     program: Program
     individuals: int
     strata: Mapping[Label, int]
     means: Means = attrs.Factory(dict)
-    rank: int | None = None
     cluster_sizes: Mapping[int, int] = attrs.Factory(dict)
-    doubts: tuple[str, ...] = ()  # What the whole population showed, if it was at hand.
+    notes: tuple[str, ...] = ()  # What the whole population showed, if it was at hand.
     paper_fault: str = ""  # Why the paper's estimator cannot trust `individuals`.
+    stated: frozenset[str] = frozenset()  # The keys of `means` that the user gave.
 
     @classmethod
     def of(cls, program: Program, units: Units, terms: Terms = ()) -> "Frame":
         """Measured on the whole population, with the means of `terms`."""
         strata = units.groups(program.strata)
-        means: dict[str, Any] = {}
-        for term in terms:
-            means |= _means_of(term, units)
+        means = means_of(terms, units)
         sizes = dict(zip(strata.labels, strata.sizes.tolist(), strict=True))
-        return cls(program, len(units.rows), sizes, means, None, units.cluster_sizes)
+        return cls(program, len(units.rows), sizes, means, units.cluster_sizes)
+
+    def with_stated(self, means: Means) -> "Frame":
+        return attrs.evolve(self, means={**self.means, **means}, stated=self.stated | set(means))
 
     @property
     def size(self) -> int:
@@ -93,35 +95,26 @@ class Frame:
         return feasible_quotas(self.program.stages[0], tuple(self.strata), sizes)
 
     def sample_of(self, units: Units) -> Units:
-        """`units`, on the scale of this population and encoded as it is."""
-        scale = None if units.selections else self.individuals / self.size
-        return attrs.evolve(units, scale=scale, means=self.means)
+        """`units`, on the scale of this population, encoded as it is, and with their selection."""
+        selections, first = units.selections, self.program.stages[0]
+        if first.split.drops and not selections:
+            by_unit = Selection.conditional(first.weighting, self.quotas, self.codes(units)[None])
+            selections = (by_unit.take(units.spread(np.arange(len(units)))),)
+        scale = self.individuals / self.size if units.weights is None else None
+        return attrs.evolve(units, scale=scale, means=self.means, selections=selections)
 
     def codes(self, units: Units) -> Ints:
         """Each sampled unit's index among the population's strata."""
         strata = units.groups(self.program.strata)
         code_of = {label: code for code, label in enumerate(self.strata)}
-        for label in [label for label in strata.labels if label not in code_of][:1]:
-            raise DataError(
-                f"The population size of stratum {label_text(label)} is not given. Give each one."
-            )
+        if unknown := [label for label in strata.labels if label not in code_of]:
+            raise DataError(f"The frame has no stratum {label_text(unknown[0])}. Check the data.")
         return np.array([code_of[label] for label in strata.labels])[strata.codes]
 
-    def weigh(self, codes: Ints) -> tuple[Ints, Floats, Floats]:
-        """For samples whose strata are the rows of `codes`, three arrays of that shape.
 
-        They are each unit's stratum in the analysis, its weight (summing to 1), and its stratum's
-        sampling fraction.
-        """
-        n = codes.shape[-1]
-        if self.program.is_complex or not self.program.samplings:  # Its weights are in its totals.
-            return codes, np.full(codes.shape, 1 / n), np.ones(codes.shape)
-        merged = self.quotas.merged()
-        codes, sizes = merged[codes], np.bincount(merged, self.quotas.sizes)
-        if not self.program.is_weighted:
-            return codes, np.full(codes.shape, 1 / n), np.full(codes.shape, n / self.size)
-        counts = np.array([np.bincount(row, minlength=len(sizes))[row] for row in codes])
-        return codes, sizes[codes] / (self.size * counts), counts / sizes[codes]
+def means_of(terms: Terms, units: Units) -> dict[str, Any]:
+    """Each number's mean and each category's share, among the individuals of `units`."""
+    return {key: mean for term in terms for key, mean in _means_of(term, units).items()}
 
 
 def _means_of(term: Term, units: Units) -> dict[str, Any]:
@@ -133,7 +126,7 @@ def _means_of(term: Term, units: Units) -> dict[str, Any]:
         return float(np.average(column[units.rows], weights=units.weights))
 
     if encoded.left_out is None:
-        return dict(zip((key, f"{key}[{GAP}]"), map(mean, encoded.columns), strict=False))
+        return dict(zip((key, f"{key}[{MISSING}]"), map(mean, encoded.columns), strict=False))
     shares = map(mean, [encoded.left_out, *encoded.columns])
     return {key: dict(zip(encoded.levels, shares, strict=True))}
 
@@ -146,7 +139,7 @@ def mean_vector(terms: Terms, units: Units, means: Means) -> Floats:
         if isinstance(term, ClusterSize):
             vector.append(1.0)
         elif encoded.left_out is None:
-            vector += [means.get(k, 0.0) for k in (key, f"{key}[{GAP}]")][: len(encoded.names)]
+            vector += [means.get(k, 0.0) for k in (key, f"{key}[{MISSING}]")][: len(encoded.names)]
         else:
             shares = means[key]
             vector += [shares.get(level, 0.0) for level in encoded.levels[1:]]

@@ -75,7 +75,7 @@ def merged(first: Table, later: Table, needed: Sequence[str]) -> Table:
 
 
 def _values(column: Column) -> Any:
-    """Each cell as a number or a label, and NaN for a gap."""
+    """Each cell as a number or a label, and NaN if missing."""
     try:
         values = column.variable()
     except DataError:

@@ -21,7 +21,7 @@ def with_listing(
 ) -> tuple[Units, bool]:
     """The rows that the next stage draws from, and whether they are new ones.
 
-    New rows take their cluster's chances, and the columns in which all its old rows agreed.
+    New rows take their cluster's probabilities, and the columns in which all its old rows agreed.
     """
     listing = table_with(data, id, program.stages[len(sample.selections)].columns)
     clusters = program.stages[len(sample.selections) - 1].mechanism.clusters
@@ -86,7 +86,8 @@ def _cluster_of_each(old: Units, listing: Table, empty: list[str]) -> Ints:
     code_of = {":".join(label): code for code, label in enumerate(old.membership.labels)}
     strangers, absent = [x for x in labels if x not in code_of], code_of.keys() - set(labels)
     unpadded = {label.lstrip("0"): label for label in code_of}
-    for label in [label for label in strangers if label.lstrip("0") in unpadded][:1]:
+    if unknown := [label for label in strangers if label.lstrip("0") in unpadded]:
+        label = unknown[0]
         raise DataError(
             f"The listing has the cluster {shown(label)}, and the record "
             f"{shown(unpadded[label.lstrip('0')])}. They differ only in leading zeros: store that "
@@ -98,11 +99,11 @@ def _cluster_of_each(old: Units, listing: Table, empty: list[str]) -> Ints:
             "Take it out."
         )
     if lacking := sorted(absent - set(empty)):
-        others = f" It has others that were not sampled: {listed(strangers)}." * bool(strangers)
+        others = f" It has others that were not sampled: {listed(strangers)}." if strangers else ""
         raise DataError(
-            f"The listing has no row for {len(lacking):,} of the {len(code_of):,} sampled clusters "
-            f"of {shown(old.clusters)}: {listed(lacking)}.{others} Mend their labels, or list "
-            "them. If one had nobody to list, name it in empty= (--empty)."
+            f"The listing has no row for {len(lacking):,} of the {len(code_of):,} sampled "
+            f"clusters of {shown(old.clusters)}: {listed(lacking)}.{others} Correct their labels, "
+            "or list them. If one had nobody to list, name it in empty= (--empty)."
         )
     codes = np.array([code_of.get(label, -1) for label in labels])[groups.codes]
     if (codes < 0).all():

@@ -45,6 +45,7 @@ class Estimand:
     key: Key
     weights: Floats
     domains: tuple[tuple[Domain, int], ...]  # With their signs.
+    is_binary: bool = False
 
     @cached_property
     def outcomes(self) -> Floats:
@@ -87,6 +88,7 @@ class PotentialOutcomes:
                 Key(None, target.group, target.effect.name),
                 np.array(target.effect.weights),
                 tuple((self.domains[at], sign) for at, sign in target.signs),
+                self.is_binary,
             )
             for target in self.targets
         ]

@@ -1,84 +1,96 @@
-"""What a sampling stage leaves on the rows that it kept, and the columns that it reads for that."""
+"""What a sampling stage leaves on the rows that it keeps."""
 
-from typing import TYPE_CHECKING
+from collections.abc import Sequence
+from typing import NamedTuple
 
 import attrs
 import numpy as np
 
 from resem_dsl.arrays import Floats, Ints
-from resem_dsl.errors import DataError, shown
+from resem_dsl.compiler.weighting import Weighting
+from resem_dsl.mechanisms.quotas import Quotas
 
-if TYPE_CHECKING:
-    from resem_dsl.population.units import Units
 
-_WIDEST_RATIO = 1e12  # Beyond this, the least is lost in the rounding of the sum.
+class Strata(NamedTuple):
+    """By unit: its stratum, its share of the population, and its stratum's sampling fraction."""
+
+    codes: Ints
+    weights: Floats
+    fractions: Floats
 
 
 @attrs.frozen(eq=False)
 class Selection:
-    """By row. `chances` are those of the row's unit, given the earlier stages.
+    """By row. `probabilities` are those of including the row's unit, given the earlier stages.
 
-    `weights` are their inverses, except in a `Weighted` sample, whose chances count as 0. `lots`
-    is the variance of the count in the row's stratum. `imbalances` has, for each column that a
-    criterion balanced, what the row's unit added to the imbalance. It is None if that is unknown.
+    `weights` are in proportion to their inverses, except in a `Weighted` sample, whose
+    probabilities count as 0. `count_variances` is what random rounding gives the count in the
+    row's stratum. `imbalances` has, for each column that a criterion balanced, what the row's unit
+    added to the imbalance. It is None if that is unknown.
     """
 
-    chances: Floats
+    probabilities: Floats
     weights: Floats
-    lots: Floats
+    count_variances: Floats
     imbalances: Floats | None = None
     owners: tuple[int, ...] = ()  # As in `Matrix`.
+    weighting: Weighting = Weighting.BY_ROW
+    strata: Ints | None = None  # Those of an analysis that is conditional on their counts.
 
     @classmethod
     def given(cls, weights: Floats) -> "Selection":
-        return cls(0 * weights, weights, 0 * weights)
+        """For a sample that is known only by its weights."""
+        return cls(np.zeros(len(weights)), weights, np.zeros(len(weights)))
 
-    def take(self, places: Ints) -> "Selection":
-        imbalances = None if self.imbalances is None else self.imbalances[:, places]
+    @classmethod
+    def conditional(cls, weighting: Weighting, quotas: Quotas, strata: Ints) -> "Selection":
+        """For the units of simple random samples, given their counts.
+
+        `strata` has a row for each sample, of its units' places in the population's `quotas`. The
+        samples are laid end to end, and each one's weights sum to 1.
+        """
+        n, total, merged = strata.shape[1], int(quotas.sizes.sum()), quotas.merged()
+        codes, sizes = merged[strata], np.bincount(merged, quotas.sizes)
+        if weighting is Weighting.BY_STRATUM:
+            counts = np.array([np.bincount(own, minlength=len(sizes))[own] for own in codes])
+            fractions, weights = counts / sizes[codes], sizes[codes] / (total * counts)
+        else:
+            fractions, weights = np.full(codes.shape, n / total), np.full(codes.shape, 1 / n)
+        return cls(
+            fractions.ravel(),
+            weights.ravel(),
+            np.zeros(codes.size),
+            weighting=weighting,
+            strata=codes.ravel(),
+        )
+
+    @classmethod
+    def joined(cls, selections: Sequence["Selection"]) -> "Selection":
+        """Those of one stage in several samples that are weighted by row, laid end to end."""
+        imbalances = [x.imbalances for x in selections if x.imbalances is not None]
+        return cls(
+            np.concatenate([x.probabilities for x in selections]),
+            np.concatenate([x.weights for x in selections]),
+            np.concatenate([x.count_variances for x in selections]),
+            np.hstack(imbalances) if imbalances else None,
+            selections[0].owners,
+        )
+
+    def thinned(self, rates: Floats) -> "Selection":
+        """As if each row's probability had been multiplied by its rate. At 0, it was not drawn."""
+        is_kept, rates = rates > 0, np.where(rates > 0, rates, 1)
+        # A probability of 1 takes a unit out of its stage's variance.
+        probabilities = np.where(is_kept, self.probabilities * rates, 1)
+        weights = np.where(is_kept, self.weights / rates, 0)
+        return attrs.evolve(self, probabilities=probabilities, weights=weights)
+
+    def take(self, places: Ints | slice) -> "Selection":
         return Selection(
-            self.chances[places], self.weights[places], self.lots[places], imbalances, self.owners
+            self.probabilities[places],
+            self.weights[places],
+            self.count_variances[places],
+            None if self.imbalances is None else self.imbalances[:, places],
+            self.owners,
+            self.weighting,
+            None if self.strata is None else self.strata[places],
         )
-
-
-def positive_amounts(units: "Units", name: str, what: str) -> Floats:
-    """A column of sizes or weights, for each of the rows of `units`."""
-    cure = f"Every row needs a {what} above 0. Correct those cells, or leave those rows out."
-    values = units.numbers(what, name, cure)[units.rows]
-    if len(wrong := np.flatnonzero(values <= 0)):
-        first = int(wrong[units.rows[wrong].argmin()])
-        where = units.table.places(int(units.rows[first]))
-        if units.clusters is not None:
-            where += f", in {units.name_of(int(units.membership.codes[first]))}"
-        raise DataError(
-            f"Column {shown(name)} is zero or negative in {len(wrong):,} of {len(values):,} rows "
-            f"(first: {where}, with {values[first]:g}). {cure}"
-        )
-    if values.max() > _WIDEST_RATIO * values.min() or values.min() < 1e-100:
-        raise DataError(
-            f"The {what}s in column {shown(name)} run from {values.min():g} to {values.max():g}, "
-            "which is too wide to compute with. Check the least and the greatest."
-        )
-    return values
-
-
-def unit_sizes(units: "Units", name: str | None) -> Floats:
-    """A cluster's size is the value that its rows repeat, or else their sum."""
-    if name is None:
-        return 1.0 * units.membership.sizes
-    values = positive_amounts(units, name, "size")
-    if units.clusters is None:
-        return values
-    repeated = units.first_of(values)
-    codes, is_several = units.membership.codes, units.membership.sizes > 1
-    is_mixed = np.bincount(codes, repeated[codes] != values) > 0
-    alike = repeated[is_several & ~is_mixed] if is_mixed.any() else repeated
-    if is_mixed.sum() <= is_several.sum() / 10 and np.ptp(alike):
-        if is_mixed.any():
-            raise DataError(
-                f"Column {shown(name)} repeats one size on every row of a cluster, but not in "
-                f"{units.name_of(int(is_mixed.argmax()))} ({is_mixed.sum():,} in all). Correct "
-                "those cells. If the rows' sizes are to be summed, put each cluster's sum on "
-                "its rows."
-            )
-        return repeated
-    return np.bincount(units.membership.codes, values).astype(float)

@@ -11,7 +11,8 @@ from resem_dsl.compiler.program import Effect, Program
 from resem_dsl.data.cell_text import number_of
 from resem_dsl.data.column import Labels
 from resem_dsl.errors import DataError, listed, shown
-from resem_dsl.population.encoding import GAP
+from resem_dsl.population.encoding import MISSING
+from resem_dsl.population.groups import first_places, renumbered
 from resem_dsl.population.units import Units
 
 MAX_SUBGROUPS = 100
@@ -34,40 +35,57 @@ class Subgroups:
     codes: Ints | None  # None if means are plain ones, over all the units.
 
     @classmethod
-    def of(cls, program: Program, units: Units) -> "Subgroups":
+    def of(cls, program: Program, units: Units, is_needed: Flags | None = None) -> "Subgroups":
+        """Only the rows of the table that `is_needed` marks, or all, must have a subgroup."""
         if not program.by:
             return cls((None,), np.zeros(len(units.table), np.int64) if program.is_ratio else None)
-        rows, codes, levels = np.sort(units.rows), [], []
+        rows, codes, levels = np.flatnonzero(units.is_included), [], []
+        rows = rows if is_needed is None else rows[is_needed[rows]]
         for term in program.by:
             column = units.table[term.name]
             labels = _in_numeric_order(column.identities())
-            is_gap = labels.codes < 0
-            if not term.is_filled:
+            is_missing = labels.codes < 0
+            if not term.is_filled and is_missing[rows].any():
                 column.take(rows).require_complete(
-                    is_gap[rows],
+                    is_missing[rows],
                     "Every unit needs its subgroup. Fill those cells, or write "
-                    f"by=filled({shown(term.name)}) to make the gaps a subgroup of their own.",
+                    f"by=filled({shown(term.name)}) to make the missing values a subgroup of "
+                    "their own.",
                 )
-            is_filled = np.isin(np.arange(len(is_gap)), rows) & is_gap
-            codes.append(np.where(is_filled, len(labels.levels), labels.codes))
-            levels.append((*labels.levels, f"({GAP})"))
-        is_known = (np.array(codes) >= 0).all(0)
-        present, places = np.unique(np.array(codes).T[is_known], axis=0, return_inverse=True)
-        if len(present) > MAX_SUBGROUPS:
+            own = labels.codes.copy()
+            own[rows[is_missing[rows]]] = len(labels.levels)
+            codes.append(own)
+            levels.append((*labels.levels, f"({MISSING})"))
+        known = np.flatnonzero(np.min(codes, axis=0) >= 0)
+        places, count = np.zeros(len(known), np.int64), 1
+        for own, names in zip(codes, levels, strict=True):
+            present, places = renumbered(places * len(names) + own[known], count * len(names))
+            count = len(present)
+        if count > MAX_SUBGROUPS:
             raise DataError(
-                f"by={listed(term.name for term in program.by)} makes {len(present):,} subgroups, "
+                f"by={listed(term.name for term in program.by)} makes {count:,} subgroups, "
                 f"and the limit is {MAX_SUBGROUPS}. Cut a column of amounts into a few bands."
             )
         by_row = np.full(len(units.table), -1)
-        by_row[is_known] = places.ravel()
-        names = (":".join(x[at] for x, at in zip(levels, row, strict=True)) for row in present)
-        return cls(tuple(names), by_row)
+        by_row[known] = places
+        examples = known[first_places(places, count)]
+        parts = [
+            [names[at] for at in own[examples]] for own, names in zip(codes, levels, strict=True)
+        ]
+        return cls(tuple(map(":".join, zip(*parts, strict=True))), by_row)
 
     def members(self, at: int, is_seen: Flags | None = None) -> Flags | None:
         """The rows that count in a subgroup's means, or None if all do."""
         if self.codes is None:
             return is_seen
         return (self.codes == at) if is_seen is None else (self.codes == at) & is_seen
+
+    def of_units(self, units: Units) -> Ints:
+        """For each unit, the subgroup that has most of its rows."""
+        assert self.codes is not None
+        if units.clusters is None:
+            return np.maximum(self.codes[units.rows], 0)
+        return np.argmax([units.totals(self.codes == at) for at in range(len(self.labels))], axis=0)
 
     def targets(self, program: Program, outcomes: int = 1) -> list[Target]:
         """Each effect in each subgroup, and then each subgroup's difference from the first."""

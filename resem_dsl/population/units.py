@@ -1,7 +1,6 @@
 """The units that the stages act on, rows or clusters, in the one order that draws rest on."""
 
 import functools
-import math
 from collections.abc import Sequence
 from functools import cached_property
 
@@ -9,77 +8,18 @@ import attrs
 import numpy as np
 
 from resem_dsl.arrays import Array, Flags, Floats, Ints
+from resem_dsl.compiler.weighting import Weighting
 from resem_dsl.data.column import Column, Labels
 from resem_dsl.data.identifiers import identified
 from resem_dsl.data.table import Table
 from resem_dsl.errors import DataError, DesignError, shown, warn
 from resem_dsl.population.encoding import Encoded, Means, encode
-from resem_dsl.population.selection import Selection
+from resem_dsl.population.groups import Groups, first_places
+from resem_dsl.population.matrix import Matrix
+from resem_dsl.population.selection import Selection, Strata
 from resem_dsl.terms.covariates import MAX_COLUMNS, ClusterSize, Covariates, Given, Term, Terms
-from resem_dsl.terms.labels import Clusters, Label, columns_of, label_text
+from resem_dsl.terms.labels import Clusters, columns_of, label_text
 from resem_dsl.terms.node import name_text
-
-_GATHERED = 2**16  # Rows at a time, so that the copy in between stays in the cache.
-
-
-@attrs.frozen(eq=False)
-class Groups:
-    """Each unit's stratum or block, as an index into `labels`."""
-
-    codes: Ints
-    labels: tuple[Label, ...]
-
-    @cached_property
-    def sizes(self) -> Ints:
-        if len(self.labels) == 1:
-            return np.array([len(self.codes)])
-        return np.bincount(self.codes, minlength=len(self.labels))
-
-    def counts(self, parts: Array, n_parts: int) -> Ints:
-        """By group, how many units are in each of their `parts`."""
-        counts = np.bincount(self.codes * n_parts + parts, minlength=len(self.labels) * n_parts)
-        return counts.reshape(-1, n_parts)
-
-    def take(self, units: Ints) -> "Groups":
-        """The groups of some units, less those that are left empty."""
-        if len(self.labels) == 1:
-            return Groups(self.codes[: len(units)], self.labels)
-        present, codes = np.unique(self.codes[units], return_inverse=True)
-        return Groups(codes, tuple(self.labels[code] for code in present))
-
-
-@attrs.frozen(eq=False)
-class Matrix:
-    """Encoded covariates. The columns are kept apart, so that a large table is never copied."""
-
-    names: tuple[str, ...]
-    columns: tuple[Array, ...]
-    rows: Ints  # Each unit's place in the columns.
-    owners: tuple[int, ...]  # Each column's place among the terms.
-    # For clustered categories: the totals of the level left out, and where the others are.
-    families: tuple[tuple[Floats, slice], ...] = ()
-    # For the individuals' means: the clusters' sizes.
-    # Their totals are then measured from the mean of the clusters that are taken.
-    sizes: Floats | None = None
-
-    def take(self, units: Ints | None = None) -> Floats:
-        """A fresh array with a row for each covariate and a column for each of `units`."""
-        rows = self.rows if units is None else self.rows[units]
-        values = np.empty((len(self.columns), len(rows)))
-        for target, column in zip(values, self.columns, strict=True):
-            for start in range(0, len(rows), _GATHERED):
-                target[start : start + _GATHERED] = column[rows[start : start + _GATHERED]]
-        if self.sizes is not None:
-            sizes = self.sizes[rows]
-            for row in values:
-                gaps = row - math.fsum(row) / math.fsum(sizes) * sizes
-                row[:] = gaps * (np.abs(gaps).max() > 1e-12 * np.abs(row).max())
-        # If the level left out is absent, the others' totals sum to the cluster size. Leaving out
-        # the next level gives the distance that these units' data would give on their own.
-        for left_out, others in self.families:
-            if not left_out[rows].any():
-                values[others][np.flatnonzero(values[others].any(1))[:1]] = 0
-        return values
 
 
 @attrs.frozen(eq=False)
@@ -89,8 +29,8 @@ class Units:
     With `clusters`, a unit's value is its cluster's total over `scale`, the mean cluster size in
     the population. `means` are the population's, when these rows are a sample.
 
-    The rows of a complex sample have `selections`, one for each stage that kept them. Every value
-    is then multiplied by its row's weight.
+    A sample's rows have `selections`, one for each stage that kept them. If those weight by row,
+    every value is multiplied by its row's weight.
     """
 
     table: Table
@@ -125,19 +65,35 @@ class Units:
         assert self.clusters is not None
         return self.row_groups(columns_of(self.clusters))
 
+    @property
+    def weighting(self) -> Weighting:
+        return self.selections[-1].weighting if self.selections else Weighting.EQUAL
+
     @cached_property
     def weights(self) -> Floats | None:
-        """The weight of each of `rows`, with a mean of 1, or None if they have none."""
-        if not self.selections:
+        """What the values of each of `rows` are multiplied by, with a mean of 1, or None."""
+        if self.weighting is not Weighting.BY_ROW:
             return None
         weights = functools.reduce(
             np.multiply, (selection.weights for selection in self.selections)
         )
-        return weights * (len(self.rows) / math.fsum(weights))
+        total = np.cumsum(weights)[-1]  # In a fixed order, so that every machine agrees.
+        return weights * (len(self.rows) / total)
+
+    @cached_property
+    def strata(self) -> Strata:
+        """By unit. Where the weights are in the values, the units are their own population."""
+        n = len(self)
+        if not self.selections or self.weights is not None:
+            return Strata(np.zeros(n, np.int64), np.full(n, 1 / n), np.ones(n))
+        (selection,) = self.selections
+        assert selection.strata is not None
+        by_row = selection.strata, selection.weights, selection.probabilities
+        return Strata(*map(self.first_of, by_row))
 
     @property
     def are_totals(self) -> bool:
-        return self.clusters is not None or bool(self.selections)
+        return self.clusters is not None or self.weights is not None
 
     @property
     def is_list_of_clusters(self) -> bool:
@@ -159,18 +115,36 @@ class Units:
     def everyone(self) -> Flags:
         return np.ones(len(self.table), dtype=bool)
 
+    @cached_property
+    def is_whole_table(self) -> bool:
+        """Whether `rows` are all the table's, in its own order."""
+        return len(self.rows) == len(self.table) and bool((np.diff(self.rows) == 1).all())
+
+    @property
+    def is_included(self) -> Flags:
+        """For each row of the table, whether it is among `rows`."""
+        is_included = np.zeros(len(self.table), dtype=bool)
+        is_included[self.rows] = True
+        return is_included
+
+    @property
+    def has_weight(self) -> Flags:
+        """For each of `rows`, whether it counts for anything."""
+        return np.ones(len(self.rows), dtype=bool) if self.weights is None else self.weights > 0
+
     @property
     def is_uneven(self) -> bool:
         """Whether they have weights, or any cluster's size is not the population's mean size."""
-        return bool(self.selections) or any(
+        return self.weights is not None or any(
             abs(size - self.mean_size) > 1e-9 for size in self.cluster_sizes
         )
 
     def places_in(self, whole: "Units") -> Ints:
         """Where these units are among those of `whole`, which has all their rows."""
-        is_kept = np.zeros(len(whole.table), dtype=bool)
-        is_kept[self.rows] = True
-        return np.flatnonzero(whole.totals(is_kept))
+        is_kept = self.is_included[whole.rows]
+        if whole.clusters is None:
+            return np.flatnonzero(is_kept)
+        return np.flatnonzero(np.bincount(whole.membership.codes, is_kept))
 
     def name_of(self, unit: int) -> str:
         """For a message."""
@@ -178,34 +152,40 @@ class Units:
             return f"cluster {label_text(self.membership.labels[unit])}"
         return self.table.places(int(self.rows[unit]))
 
-    def rows_of(self, units: Ints) -> Ints:
-        """The table's rows that belong to `units`, in the order of ids."""
-        return self.rows[self.places_of(units)]
-
     def places_of(self, units: Ints) -> Ints:
         """Where the rows of `units` are among `rows`."""
         if self.clusters is None:
             return units
-        return np.flatnonzero(np.isin(self.membership.codes, units))
+        is_taken = np.zeros(len(self), dtype=bool)
+        is_taken[units] = True
+        return np.flatnonzero(is_taken[self.membership.codes])
 
     def subset(self, units: Ints) -> "Units":
         """A sample of these units, given in ascending order."""
-        places = self.places_of(units)
+        scale = self.mean_size if self.weights is None else None
+        return attrs.evolve(self.at(self.places_of(units)), scale=scale)
+
+    def at(self, places: Ints) -> "Units":
+        """The rows at `places` among `rows`, and the units that they form."""
         selections = tuple(selection.take(places) for selection in self.selections)
-        scale = None if selections else self.mean_size
-        return attrs.evolve(self, rows=self.rows[places], scale=scale, selections=selections)
+        return attrs.evolve(self, rows=self.rows[places], selections=selections)
 
-    def kept(self, places: Ints, selection: Selection, *, shares: bool = False) -> "Units":
-        """The rows at `places`, as units, after one more stage's `selection` of them.
+    def view(self, places: Ints, selections: tuple[Selection, ...]) -> "Units":
+        """The rows at `places`, with these `selections`. They share this encoding."""
+        is_weighted = bool(selections) and selections[-1].weighting is Weighting.BY_ROW
+        scale = None if is_weighted else self.mean_size
+        view = attrs.evolve(self, rows=self.rows[places], selections=selections, scale=scale)
+        whole, own = self._origin[0] if self._origin else (self, None)
+        view._origin.append((whole, places if own is None else own[places]))
+        return view
 
-        If it `shares` the encoding and the labels of these, it need not read its columns again.
-        """
-        selections = (*(earlier.take(places) for earlier in self.selections), selection)
-        kept = attrs.evolve(self, rows=self.rows[places], clusters=None, selections=selections)
-        if shares:
-            whole, own = self._origin[0] if self._origin else (self, None)
-            kept._origin.append((whole, places if own is None else own[places]))
-        return kept
+    def detached(self) -> "Units":
+        """The same units, which read their own columns. Other rows may then lack values."""
+        return attrs.evolve(self)
+
+    def after(self, selection: Selection) -> "Units":
+        """The same rows, with one more stage's `selection`."""
+        return self.view(np.arange(len(self.rows)), (*self.selections, selection))
 
     def in_clusters(self, clusters: Clusters) -> "Units":
         """The same rows, as these clusters or as units of their own."""
@@ -227,7 +207,7 @@ class Units:
 
     @cached_property
     def _first_rows(self) -> Ints:
-        return np.unique(self.membership.codes, return_index=True)[1]
+        return first_places(self.membership.codes, len(self))
 
     def spread(self, values: Array) -> Array:
         """From a value for each unit (on the last axis) to one for each of `rows`."""
@@ -240,6 +220,10 @@ class Units:
             values = np.where(members[self.rows], values, 0)
         if self.weights is not None:
             values = values * self.weights
+        return self._summed(values)
+
+    def _summed(self, values: Floats) -> Floats:
+        """From a value for each of `rows` to each unit's total, over the mean cluster size."""
         if self.clusters is None:
             return values
         return np.bincount(self.membership.codes, values) / self.mean_size
@@ -302,48 +286,65 @@ class Units:
             self._encoded[term] = encoded
         return self._encoded[term]
 
-    def matrix(self, terms: Terms, *, for_distance: bool = False, on_means: bool = False) -> Matrix:
-        names: list[str] = []
-        columns: list[Array] = []
-        families, owners = [], tuple[int, ...]()
-        for at, encoded in enumerate(map(self.encoded, terms)):
-            start, owners = len(names), owners + (at,) * len(encoded.names)
-            for name in encoded.names:
-                while name in names:  # Columns of different arrays may both be called x1.
+    def column_names(self, terms: Terms) -> tuple[str, ...]:
+        """Those of the encoded columns. Columns of different arrays may both be called x1."""
+        names = dict[str, None]()
+        for term in terms:
+            for name in self.encoded(term).names:
+                while name in names:
                     name += "'"
-                names.append(name)
-            columns += encoded.columns
+                names[name] = None
             if len(names) > MAX_COLUMNS:
                 raise DataError(
                     f"These covariates encode to more than {MAX_COLUMNS:,} columns, which is the "
                     "limit. Merge categories, or keep the covariates that predict best."
                 )
-            if for_distance and encoded.left_out is not None and self.clusters is not None:
-                families.append((self.totals(encoded.left_out), slice(start, len(names))))
-        if not (self.are_totals or on_means):
-            return Matrix(tuple(names), tuple(columns), self.rows, owners)
-        totals = tuple(map(self.totals, columns))
-        if on_means:
-            return Matrix(
-                tuple(names), totals, np.arange(len(self)), owners, sizes=self.totals(self.everyone)
-            )
-        return Matrix(tuple(names), totals, np.arange(len(self)), owners, tuple(families))
+        return tuple(names)
 
-    def normalised(self, terms: Terms, members: Flags) -> tuple[Floats, Floats]:
-        """By column, each unit's total of its `members`' gaps from their mean; and the mean."""
+    def owners(self, terms: Terms) -> tuple[int, ...]:
+        """For each encoded column, the place of its term."""
+        return tuple(at for at, term in enumerate(terms) for _ in self.encoded(term).names)
+
+    def matrix(self, terms: Terms, *, for_distance: bool = False, on_means: bool = False) -> Matrix:
+        """The encoded `terms`, by unit. `Matrix` says what the two options add."""
+        names, encodings = self.column_names(terms), [self.encoded(term) for term in terms]
+        columns = tuple(column for encoded in encodings for column in encoded.columns)
+        owners = self.owners(terms)
+        if not (terms and (self.are_totals or on_means)):
+            return Matrix(names, columns, self.first_of(self.rows), owners)
+        matrix = Matrix(names, tuple(map(self.totals, columns)), np.arange(len(self)), owners)
+        if on_means:
+            return attrs.evolve(matrix, sizes=self.totals(self.everyone))
+        if not for_distance or self.clusters is None:
+            return matrix
+        families, start = [], 0
+        for encoded in encodings:
+            own, start = slice(start, start + len(encoded.names)), start + len(encoded.names)
+            if encoded.left_out is not None:
+                families.append((self.totals(encoded.left_out), own))
+        return attrs.evolve(matrix, families=tuple(families))
+
+    def deviations(self, terms: Terms, members: Flags) -> tuple[Floats, Floats]:
+        """By column, each unit's total of its `members`' deviations from their mean; and the mean.
+
+        The totals are over the units' mean number of members.
+        """
         columns = [column for term in terms for column in self.encoded(term).columns]
-        sizes, first = self.totals(members), self.rows[members[self.rows].argmax()]
-        values, means = np.empty((len(columns), len(self))), []
-        for row, column in zip(values, columns, strict=True):
-            gaps = column - float(column[first])  # So that a constant becomes exactly zero.
-            totals = self.totals(gaps, members)
-            means.append(column[first] + totals.sum() / sizes.sum())
-            row[:] = (totals - totals.sum() / sizes.sum() * sizes) / sizes.mean()
+        is_member = members[self.rows]
+        weights = 1.0 * is_member if self.weights is None else self.weights * is_member
+        sizes, first = self._summed(weights), int(is_member.argmax())
+        values, means = np.empty((len(columns), len(self))), np.empty(len(columns))
+        for at, column in enumerate(columns):
+            own = column[self.rows].astype(float, copy=False)
+            # Measured from one of its own values, a constant becomes exactly zero.
+            shifted = np.where(is_member, own - own[first], 0) * weights
+            totals = self._summed(shifted)
+            shift = totals.sum() / sizes.sum()
+            totals, means[at] = totals - shift * sizes, own[first] + shift
             # Clusters with equal means would leave rounding error, which is no real spread.
-            row *= (
-                np.abs(row).max() * sizes.mean() > 1e-12 * self.totals(np.abs(gaps), members).max()
-            )
-        return values, np.array(means, dtype=float)
+            is_real = np.abs(totals).max() > 1e-12 * self._summed(np.abs(shifted)).max()
+            values[at] = totals / sizes.mean() if is_real else 0
+        return values, means
 
     def numbers(self, argument: str, value: object, cure: str) -> Floats:
         """A numeric column that must be complete in `rows`, with a value for each row."""
@@ -355,8 +356,8 @@ class Units:
             column, own = column.take(rows), values[rows]
         column.require_complete(np.isnan(own), cure)
         column.require_finite(own)
-        if doubt := column.doubt_of_codes(own):
-            warn(doubt)
+        if note := column.note_on_codes(own):
+            warn(note)
         return values
 
     def row_groups(self, columns: Sequence[str]) -> Groups:

@@ -1,8 +1,11 @@
-"""The test that no arm differs on any outcome, with p-values adjusted over its comparisons."""
+"""The test that no arm differs on any outcome, with p-values adjusted over its comparisons.
 
-from collections.abc import Sequence
+See equation (57) of docs/methods.md.
+"""
+
+from collections.abc import Mapping, Sequence
 from functools import cached_property
-from typing import Any, NoReturn, Self
+from typing import TYPE_CHECKING, Any, NoReturn, Self
 
 import attrs
 import numpy as np
@@ -11,15 +14,16 @@ from resem_dsl.arrays import Floats, Ints
 from resem_dsl.display.by_effect import ByEffect, Key
 from resem_dsl.display.result import Result, number
 from resem_dsl.errors import ResemError
+from resem_dsl.randomization.one_comparison import RandomizationTest
 from resem_dsl.randomization.redraws import Redrawn, Redraws
-from resem_dsl.randomization.statistics import Statistic, at_least
+from resem_dsl.randomization.statistics import AnyStatistic, at_least
 
 
 @attrs.frozen(eq=False)
 class Scores:
     """Every comparison's score, by assignment."""
 
-    statistics: Sequence[Statistic]
+    statistics: Sequence[AnyStatistic]
 
     def __call__(self, arms: Ints) -> Floats:
         return np.hstack([statistic.scores(arms) for statistic in self.statistics])  # type: ignore[union-attr]
@@ -27,7 +31,26 @@ class Scores:
 
 @attrs.frozen(repr=False)
 class Comparison(Result):
-    """One effect's `observed` score, its own p-value, and that p-value adjusted over the family."""
+    """One comparison in a randomization test of several arms, subgroups or outcomes.
+
+    Attributes
+    ----------
+    observed : float
+        Its statistic under the study's own assignment. A prepivoted one is given as a z score.
+    p_value : float
+        Its own p-value, with no adjustment.
+    adjusted_p_value : float
+        Its p-value adjusted for multiple comparisons.
+
+    Examples
+    --------
+    >>> import resem_dsl as rd
+    >>> data = {"y": [1, 2, 4, 3, 5, 6, 9, 7, 8], "arm": list("aaabbbccc")}
+    >>> design = "Assign(CRE(arms=[a, b, c]))"
+    >>> test = rd.randomization_test(design, data, outcome="y", treatment="arm", seed=1)
+    >>> print(f"{test['c'].p_value:.3f} {test['c'].adjusted_p_value:.3f}")
+    0.006 0.012
+    """
 
     observed: float
     p_value: float
@@ -44,10 +67,35 @@ class Comparison(Result):
 
 @attrs.frozen(eq=False, repr=False)
 class FamilyTest(Redrawn, ByEffect[Comparison]):
-    """Its statistic is the largest score of any comparison. `observed` is that of the study.
+    """The result of a randomization test that no arm differs on any outcome.
 
-    A comparison's adjusted p-value is the share of redraws whose largest score reaches its own,
-    which is the single-step method of Westfall and Young.
+    `randomization_test` returns it for several arms, subgroups or outcomes. It is a sequence of
+    `Comparison` objects, and is indexed like `Estimates`. Its statistic is the largest of theirs.
+
+    Attributes
+    ----------
+    statistic : str
+        The name of each comparison's statistic.
+    p_value : float
+        The p-value of the null that no arm differs, which is the smallest adjusted p-value.
+
+    Notes
+    -----
+    A comparison's adjusted p-value is the share of redraws whose largest statistic reaches its own,
+    which is the single-step method of Westfall and Young. It is exact under the null hypothesis
+    that no arm differs at all. To ask about one pair while the other arms may have effects, test
+    with `pair=`.
+
+    Examples
+    --------
+    >>> import resem_dsl as rd
+    >>> data = {"y": [1, 2, 4, 3, 5, 6, 9, 7, 8], "arm": list("aaabbbccc")}
+    >>> design = "Assign(CRE(arms=[a, b, c]))"
+    >>> test = rd.randomization_test(design, data, outcome="y", treatment="arm", seed=1)
+    >>> test.to_frame()[["effect", "p_value", "adjusted_p_value"]].round(3)
+      effect  p_value  adjusted_p_value
+    0      b    0.148             0.251
+    1      c    0.006             0.012
     """
 
     statistic: str
@@ -58,13 +106,14 @@ class FamilyTest(Redrawn, ByEffect[Comparison]):
     _KEYS = ("p_value", "exact", "mc_error", "draws", "seed", "statistic", "observed", "notes")
 
     @classmethod
-    def of(
+    def _of(
         cls,
         keys: Sequence[Key],
         scores: Floats,
         name: str,
         notes: tuple[str, ...],
         redraws: Redraws,
+        group_texts: Mapping[str, str],
     ) -> Self:
         largest = scores[1:].max(1)
         items = tuple(
@@ -73,26 +122,55 @@ class FamilyTest(Redrawn, ByEffect[Comparison]):
             )
             for own in scores.T
         )
-        return cls(items, tuple(keys), name, notes, redraws, scores)
+        return cls(items, tuple(keys), name, notes, redraws, scores, group_texts=group_texts)
 
     @cached_property
     def p_value(self) -> float:
-        """That of the null that no arm differs: the least of the adjusted p-values."""
         return min(comparison.adjusted_p_value for comparison in self)
 
     @property
     def observed(self) -> float:
+        """The largest statistic of any comparison, under the study's own assignment."""
         return float(self._scores[0].max())
 
     @property
     def distribution(self) -> Floats:
+        """The randomization distribution: an array with the largest statistic of each redraw."""
         return self._scores[1:].max(1)
 
     @property
     def notes(self) -> tuple[str, ...]:
+        """What to know before reporting the result."""
         return self._notes
 
     def conf_int(self, level: float = 0.95) -> NoReturn:
+        """Refuse to give an interval, which needs a test of one outcome in one pair of arms.
+
+        Parameters
+        ----------
+        level : float, default 0.95
+            Not used.
+
+        Returns
+        -------
+        NoReturn
+            It never returns.
+
+        Raises
+        ------
+        ResemError
+            Always. Test one outcome with `pair=`, and invert that test.
+
+        Examples
+        --------
+        >>> import resem_dsl as rd
+        >>> data = {"y": [1, 2, 4, 3, 5, 6, 9, 7, 8], "arm": list("aaabbbccc")}
+        >>> design = "Assign(CRE(arms=[a, b, c]))"
+        >>> test = rd.randomization_test(design, data, outcome="y", treatment="arm", seed=1)
+        >>> test.conf_int()  # doctest: +ELLIPSIS
+        Traceback (most recent call last):
+        resem_dsl.errors.ResemError: An interval is for one outcome in one pair of arms. ...
+        """
         raise ResemError(
             "An interval is for one outcome in one pair of arms. Test those, with pair=."
         )
@@ -102,7 +180,14 @@ class FamilyTest(Redrawn, ByEffect[Comparison]):
 
     def _take(self, places: list[int]) -> Self:
         keys = [self._keys[at] for at in places]
-        return self.of(keys, self._scores[:, places], self.statistic, self._notes, self._redraws)
+        return self._of(
+            keys,
+            self._scores[:, places],
+            self.statistic,
+            self._notes,
+            self._redraws,
+            self._group_texts,
+        )
 
     def _title(self) -> str:
         how, redraws = self._redraws.in_words(self.p_value)
@@ -115,4 +200,13 @@ class FamilyTest(Redrawn, ByEffect[Comparison]):
 
     def _rows(self) -> list[Any]:
         rows = [[number(getattr(x, name)) for name in x._KEYS] for x in self]
-        return self._table(("score", "p", "adjusted p"), rows)
+        return self._table(("statistic", "p", "p adjusted for multiplicity"), rows)
+
+
+if TYPE_CHECKING:
+
+    class TestResult(RandomizationTest, FamilyTest):  # type: ignore[misc]
+        """The design decides which of the two a result is, so a type checker allows both."""
+
+else:
+    TestResult = RandomizationTest | FamilyTest

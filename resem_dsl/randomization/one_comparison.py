@@ -13,10 +13,10 @@ from resem_dsl.errors import DesignError, warn
 from resem_dsl.randomization.inversion import outermost
 from resem_dsl.randomization.redraws import Redrawn, Redraws
 from resem_dsl.randomization.statistics import (
+    AnyStatistic,
     Custom,
     Null,
     Prepivoted,
-    Statistic,
     at_least,
     statistic_of,
 )
@@ -24,17 +24,38 @@ from resem_dsl.randomization.statistics import (
 
 @attrs.frozen(eq=False, repr=False)
 class RandomizationTest(Redrawn, Result):
-    """A two-sided test that each unit's effect is `effect` (None if it was a vector).
+    """The result of a two-sided randomization test of one outcome in one pair of arms.
 
-    If it is `exact`, `draws` is the number of acceptable assignments. `observed` is the statistic,
-    and `distribution` holds its value under each redraw.
+    `randomization_test` returns it, and `plot` draws its randomization distribution.
+
+    Attributes
+    ----------
+    effect : float or None
+        Each unit's effect under the null hypothesis. None if the units had effects of their own.
+    statistic : str
+        The name of the test statistic.
+    notes : tuple of str
+        What to know before reporting the result.
+    p_value : float
+        The two-sided p-value. Redraws that tie with the observed statistic count as extreme.
+
+    Examples
+    --------
+    >>> import resem_dsl as rd
+    >>> data = {"y": [9, 7, 8, 6, 1, 2, 4, 3], "t": [1, 1, 1, 1, 0, 0, 0, 0]}
+    >>> test = rd.randomization_test("Assign(CRE(4))", data, outcome="y", treatment="t")
+    >>> test
+    Randomization test of effect 0
+      p-value      0.02857 (exact)
+      statistic    prepivoted
+      assignments  all 70
     """
 
     effect: float | None
     statistic: str
     notes: tuple[str, ...]
     _null: Null
-    _scorer: Statistic
+    _scorer: AnyStatistic
     _redraws: Redraws
     _summaries: Floats  # The observed assignment's, then the redraws'.
     _pair: str | None = None
@@ -57,14 +78,44 @@ class RandomizationTest(Redrawn, Result):
 
     @property
     def observed(self) -> float:
+        """The value of the statistic under the study's own assignment."""
         return float(self._scorer.value(self._summaries[:1])[0])
 
     @property
     def distribution(self) -> Floats:
+        """The randomization distribution: an array with the statistic under each redraw."""
         return self._scorer.value(self._summaries[1:])
 
     def conf_int(self, level: float = 0.95) -> tuple[float, float]:
-        """The range of constant effects that this test, on the same redraws, does not reject."""
+        """Invert the test, for a confidence interval for a constant effect.
+
+        The interval spans the effects that the test does not reject, on the same redraws. If the
+        statistic is a function of your own, the redraws are repeated at each trial effect, which is
+        slow.
+
+        Parameters
+        ----------
+        level : float, default 0.95
+            The confidence level.
+
+        Returns
+        -------
+        tuple of float
+            The lower and upper limits. With too few assignments they are infinite, with a warning.
+
+        Raises
+        ------
+        DesignError
+            If the test was of a column of unit effects.
+
+        Examples
+        --------
+        >>> import resem_dsl as rd
+        >>> data = {"y": [9, 7, 8, 6, 1, 2, 4, 3], "t": [1, 1, 1, 1, 0, 0, 0, 0]}
+        >>> test = rd.randomization_test("Assign(CRE(4))", data, outcome="y", treatment="t")
+        >>> [round(limit, 2) for limit in test.conf_int(0.9)]
+        [3.0, 7.0]
+        """
         alpha = 1 - arguments.probability("level", level)
         if self.effect is None:
             raise DesignError("conf_int ranges over constant effects. Test with a single effect=.")

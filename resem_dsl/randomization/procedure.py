@@ -1,86 +1,174 @@
 """`randomization_test`: which null is tested, on which redraws."""
 
-from typing import Any
+from typing import Any, NamedTuple, cast
 
 import attrs
 import numpy as np
 
 from resem_dsl import arguments
+from resem_dsl.arrays import Floats
 from resem_dsl.compiler.lowering import lower
 from resem_dsl.compiler.program import Effect, Program
 from resem_dsl.display.by_effect import Key
-from resem_dsl.errors import DesignError, ResemError, shown, warn
-from resem_dsl.estimation.outcome import too_few_units
+from resem_dsl.display.subgroup_names import subgroup_text
+from resem_dsl.errors import DataError, DesignError, ResemError, listed, shown, warn
+from resem_dsl.estimation.domain import Domain
+from resem_dsl.estimation.refusals import refuse_empty_subgroup, too_few_units
+from resem_dsl.estimation.weighted_rows import nesting
+from resem_dsl.inputs import (
+    ArmPair,
+    ColumnLike,
+    Executor,
+    IncompleteBlocks,
+    LabelLike,
+    Marks,
+    Missing,
+    Number,
+    OutcomesLike,
+    PopulationSize,
+    Statistic,
+    TableLike,
+)
 from resem_dsl.language.design import Design
 from resem_dsl.mechanisms.arms import arm_index
 from resem_dsl.population.frame import as_analysed
+from resem_dsl.population.samples import Samples
 from resem_dsl.population.subgroups import Subgroups
-from resem_dsl.randomization.all_comparisons import FamilyTest, Scores
+from resem_dsl.randomization.all_comparisons import FamilyTest, Scores, TestResult
 from resem_dsl.randomization.one_comparison import RandomizationTest
-from resem_dsl.randomization.redraws import Redraws
-from resem_dsl.randomization.statistics import Null, Prepivoted, Statistic, statistic_of
-from resem_dsl.runtime.streams import seed_or_new
-from resem_dsl.studies.from_table import find_studies
+from resem_dsl.randomization.options import TestOptions
+from resem_dsl.randomization.redraws import Redraws, chunk_size
+from resem_dsl.randomization.statistics import AnyStatistic, Null, Prepivoted, statistic_of
+from resem_dsl.studies.builder import studies_in_table
+from resem_dsl.studies.options import StudyOptions
 from resem_dsl.studies.study import Studies, Study
 from resem_dsl.terms.labels import joined
 
 
 def randomization_test(
     design: Design | str,
-    data: Any = None,
+    data: TableLike | None = None,
     *,
-    outcome: Any = None,
-    treatment: Any = None,
-    pair: Any = None,
-    effect: Any = 0,
-    statistic: Any = "prepivoted",
+    outcome: OutcomesLike | None = None,
+    treatment: OutcomesLike | None = None,
+    pair: ArmPair | None = None,
+    effect: Number | ColumnLike = 0,
+    statistic: Statistic = "prepivoted",
     draws: int = 10_000,
     seed: int | None = None,
     workers: int | None = None,
-    executor: Any = None,
+    executor: Executor | None = None,
     max_tries: int | None = None,
-    N: Any = None,
-    M: Any = None,
-    missing: str = "error",
-    incomplete_blocks: str = "error",
-    treated_label: Any = None,
-    sampled: Any = None,
+    N: PopulationSize | None = None,
+    M: PopulationSize | None = None,
+    missing: Missing = "error",
+    incomplete_blocks: IncompleteBlocks = "error",
+    treated_label: LabelLike | None = None,
+    sampled: Marks | None = None,
     id: str | None = None,
-) -> Any:
-    """Test that each unit's effect is `effect`, by redrawing the design's own assignments.
+) -> TestResult:
+    """Run Fisher's randomization test, by redrawing the design's own assignments.
 
-    `effect` is a number, or a column or array of unit effects. The default statistic is exact
-    under that null, and in large samples it is also valid when only the average effect is
-    `effect`. `statistic` may also be "difference", or a function `f(outcome, treated)` of arrays,
-    whose outcomes have the null's mean effect removed and whose large values are extreme.
+    The sharp null hypothesis is that each unit's effect is `effect`. The redraws obey the design's
+    blocks, clusters and balance criterion. The test is conditional on the sample and on each
+    block's counts.
 
-    With more arms, a list of outcomes or subgroups, the null is that no arm differs on any outcome,
-    and the result also has each comparison's p-value, adjusted over them all. `pair=("sms",
-    "control")` tests the first arm against the second, and holds the other arms' members fixed.
+    With three or more arms, several outcomes or subgroups, the null hypothesis is that no arm
+    differs on any outcome. The result then also has a p-value for each comparison.
 
-    `data` may be the sampled rows alone. Only a stratified sample can then need `N` (and `M`).
-    With `missing="drop"`, the null also says that the arm does not decide who has an outcome.
+    Parameters
+    ----------
+    design : Design or str
+        The design that the study followed, or its text. It must have an `Assign`.
+    data : table, optional
+        The study's rows: a pandas or Polars frame, an Arrow table, a mapping of columns, or a file,
+        by its path or open in binary mode. It may have the sampled rows alone.
+    outcome : str, array, list of str or mapping
+        The outcome's column, or its values. For several outcomes, give a list of columns or a
+        mapping by name. Each outcome has its own missing values.
+    treatment : str, array or list of str, optional
+        The column that holds each row's arm, or its values. A design with `Assign` needs it. Two
+        arms coded 1/0, true/false, yes/no or treatment/control are understood, and named arms are
+        matched in any letter case. In a factorial it defaults to the columns that have the factors'
+        names. It also takes other columns, in the factors' order, or one column of labels such as
+        `"black:high"`.
+    pair : tuple of two arms, optional
+        Tests one arm against another, as in `pair=("sms", "control")`. The other arms keep their
+        members, so they may have any effect. The criterion still holds, and the test can be
+        inverted for an interval.
+    effect : float, str or array, default 0
+        The effect under the null hypothesis: a constant, or a column or array of unit effects. Any
+        value but 0 needs one outcome in one pair of arms.
+    statistic : {"prepivoted", "difference"} or callable, default "prepivoted"
+        `"prepivoted"` is the estimate transformed by its own estimated distribution function. Its
+        test is exact under the sharp null, and in large samples it is also valid under the weak
+        null, that only the average effect is `effect`. `"difference"` is the difference in means. A
+        function `f(outcome, treated)` takes two arrays and returns a number whose large values are
+        extreme. Its outcomes have the null's mean effect removed, and it needs one outcome in one
+        pair of arms.
+    draws : int, default 10000
+        The number of redraws. If listing every acceptable assignment is no more work, that is done
+        instead, and the p-value is exact.
+    seed : int, optional
+        The seed of the redraws. By default one is picked and reported.
+    workers : int, optional
+        The number of threads. By default there is one for each core. The result is the same however
+        the work is split.
+    executor : concurrent.futures.Executor or Dask client, optional
+        Runs the work in place of threads, for example on several machines.
+    max_tries : int, optional
+        The number of candidates after which a search for an acceptable draw gives up. By default it
+        is at least 30 times the number expected.
+    N, M : number, mapping, str or list, optional
+        The population's size and its number of clusters, as in `analyze`. Only a stratified sample
+        can need them.
+    missing : {"error", "drop"}, default "error"
+        With `"drop"`, units with no outcome count in no mean, but the whole assignment is still
+        redrawn. The null hypothesis then also says that the arm does not affect who has an outcome.
+    incomplete_blocks : {"error", "drop"}, default "error"
+        What to do with a block in which some arm was never assigned. `"drop"` leaves such blocks
+        out, with a warning.
+    treated_label : str or number, optional
+        The value of `treatment` that means treated, if the coding does not show it.
+    sampled : str, array or list, optional
+        A column that marks the sampled rows of a whole population. By default a row counts as
+        sampled if it has a treatment, or failing that an outcome. Where a later stage can drop
+        every row of an earlier stage's unit, give a column for each stage.
+    id : str, optional
+        A column of identifiers, which messages use to name rows.
 
+    Returns
+    -------
+    RandomizationTest or FamilyTest
+        A `RandomizationTest` for one outcome in one pair of arms, and otherwise a `FamilyTest`.
+
+    Warns
+    -----
+    ResemWarning
+        If there are so few assignments that the test cannot reject at the 5% level.
+
+    Notes
+    -----
+    A long test shows a progress bar in a terminal or a notebook, and stops on Ctrl-C.
+
+    References
+    ----------
+    Yang, Qu and Li, *Rejective Sampling, Rerandomization and Regression Adjustment in Survey
+    Experiments*. Theorem A2 covers the weak null.
+
+    Examples
+    --------
+    Of the 70 possible assignments, two are as extreme as the observed one:
+
+    >>> import resem_dsl as rd
     >>> data = {"y": [9, 7, 8, 6, 1, 2, 4, 3], "t": [1, 1, 1, 1, 0, 0, 0, 0]}
-    >>> test = randomization_test("Assign(CRE(4))", data, outcome="y", treatment="t")
+    >>> test = rd.randomization_test("Assign(CRE(4))", data, outcome="y", treatment="t")
     >>> test.exact, test.p_value == 2 / 70
     (True, True)
     """
-    found = find_studies(
-        redrawable(lower(design)),
-        data,
-        outcome,
-        treatment,
-        id=id,
-        sampled=sampled,
-        treated_label=treated_label,
-        missing=missing,
-        incomplete_blocks=incomplete_blocks,
-        N=N,
-        M=M,
-        is_conditional=True,
-    )
-    return run_test(found, pair, effect, statistic, draws, seed, workers, executor, max_tries)
+    test = arguments.gathered(TestOptions, locals())
+    options = arguments.gathered(StudyOptions, locals(), is_conditional=True)
+    return run_test(studies_in_table(redrawable(lower(design)), data, options), test)
 
 
 def redrawable(program: Program) -> Program:
@@ -92,60 +180,96 @@ def redrawable(program: Program) -> Program:
     return program
 
 
-def run_test(
-    found: Studies,
-    pair: Any,
-    effect: Any,
-    statistic: Any,
-    draws: int,
-    seed: int | None,
-    workers: int | None,
-    executor: Any,
-    max_tries: int | None,
-) -> RandomizationTest | FamilyTest:
-    draws = arguments.whole("draws", draws, most=10**8)
-    if found.whole.program.is_complex:  # Given the sample, only its weights matter.
-        by_outcome = {name: study.experiment for name, study in found.by_outcome.items()}
-        found = attrs.evolve(found, whole=found.whole.experiment, by_outcome=by_outcome)
-    max_tries, whole = arguments.tries_limit(max_tries), found.whole
-    arms = _pair_of(whole.program, pair)
+def run_test(found: Studies, options: TestOptions) -> TestResult:
+    scope, found = _scope_notes(found.whole), _given_the_sample(found)
+    whole, statistic = found.whole, options.statistic
+    arms = _pair_of(whole.program, options.pair)
     program = as_analysed(whole.program, whole.units, "corrected")
     program = attrs.evolve(program, effects=_comparisons(program, arms))
-    subgroups = Subgroups.of(program, whole.units)
-    subgroups.targets(program, len(found.by_outcome))  # Which refuses too many.
     is_single = arms is not None and len(found.by_outcome) == 1 and not program.by
-    constant, effects = _null_effects(whole, effect)
+    constant, effects = _null_effects(whole, options.effect)
     if not is_single and (constant != 0 or callable(statistic)):
         raise ResemError(
             "effect=, or a function as the statistic, is for one outcome in one pair of arms. Name "
             "the arms with pair=, and leave out other outcomes and subgroups."
         )
-    keys, statistics = [], []
+    chunk = chunk_size(whole, has_regression=statistic == "prepivoted")
+    keys, nulls, statistics, untested = _tested(found, program, arms or (1, 0), effects, statistic)
+
+    redraws = Redraws.of(whole, arms, options, chunk)
+    summaries, repeats = redraws.map(statistics[0].summary if is_single else Scores(statistics))
+    notes = (
+        *_too_few(redraws, repeats),
+        *whole.remarks,
+        *_attrition_notes(found),
+        *_untested_notes(untested),
+        *scope,
+        *_best_of_notes(program, arms),
+    )
+    name = statistic if isinstance(statistic, str) else getattr(statistic, "__name__", "custom")
+    if not is_single:
+        columns = [term.name for term in program.by]
+        texts = {x.group: subgroup_text(columns, x.group) for x in keys if x.group is not None}
+        return cast(TestResult, FamilyTest._of(keys, summaries, name, notes, redraws, texts))
+    compared = program.effects[0].name if options.pair is not None else None
+    fields = nulls[0], statistics[0], redraws, summaries, compared
+    return cast(TestResult, RandomizationTest(constant, name, notes, *fields))
+
+
+def _given_the_sample(found: Studies) -> Studies:
+    """Once a weighted sample is drawn, only its weights matter to the redraws."""
+    if found.whole.units.weights is None:
+        return found
+    by_outcome = {name: study.experiment for name, study in found.by_outcome.items()}
+    return attrs.evolve(found, whole=found.whole.experiment, by_outcome=by_outcome)
+
+
+class _Tested(NamedTuple):
+    """A null and a statistic for each outcome in each subgroup, and why some have none."""
+
+    keys: list[Key]
+    nulls: list[Null]
+    statistics: list[AnyStatistic]
+    untested: dict[str, DataError]
+
+
+def _tested(
+    found: Studies, program: Program, pair: tuple[int, int], effects: Floats, statistic: Statistic
+) -> _Tested:
+    subgroups, tested = (
+        Subgroups.of(program, found.whole.units, found.has_outcome),
+        _Tested([], [], [], {}),
+    )
+    subgroups.targets(program, len(found.by_outcome))  # Which refuses too many.
     for name, study in found.by_outcome.items():
         study = attrs.evolve(study, program=program)
         for at, group in enumerate(subgroups.labels):
-            null = Null.of(
-                study, arms or (1, 0), effects, group, subgroups.members(at, study.is_seen)
-            )
-            statistics.append(_checked(statistic_of(statistic, null), null))
-            keys += [Key(name, group, each.name) for each in program.effects]
+            members = subgroups.members(at, study.is_seen)
+            domain = Domain(study, group, members)
+            try:
+                refuse_empty_subgroup(domain)
+                null = Null.of(study, pair, effects, group, members)
+                tested.statistics.append(_checked(statistic_of(statistic, null), null))
+            except DataError as error:
+                if group is None:
+                    raise
+                tested.untested[f"{name}, {domain.text}"] = error
+                continue
+            tested.nulls.append(null)
+            tested.keys.extend(Key(name, group, effect.name) for effect in program.effects)
+    if not tested.statistics:
+        raise next(iter(tested.untested.values()))
+    return tested
 
-    redraws = Redraws.of(whole, arms, draws, seed_or_new(seed), max_tries, workers, executor)
-    summaries, repeats = redraws.map(statistics[0].summary if is_single else Scores(statistics))
-    notes = (*_too_few(redraws, repeats), *whole.remarks, *_attrition_notes(found))
-    if arms and len(program.arms) > 2 and program.stages[-1].criterion._is_ranked:
-        notes += (
-            "Under best_of, a pair's redraws must beat a second best draw, which the seed picks. "
-            "The test keeps its level, but its p-value varies with the seed by more than its Monte "
-            "Carlo error. Fix the seed beforehand.",
-        )
-    name = statistic if isinstance(statistic, str) else getattr(statistic, "__name__", "custom")
-    if not is_single:
-        return FamilyTest.of(keys, summaries, name, notes, redraws)
-    compared = program.effects[0].name if pair is not None else None
-    return RandomizationTest(
-        constant, name, notes, null, statistics[0], redraws, summaries, compared
-    )
+
+def _best_of_notes(program: Program, pair: tuple[int, int] | None) -> list[str]:
+    if not (pair and len(program.arms) > 2 and program.assignment.criterion._is_ranked):
+        return []
+    return [
+        "Under best_of, a pair's redraws must beat a second best draw, which the seed picks. "
+        "The test keeps its level, but its p-value varies with the seed by more than its Monte "
+        "Carlo error. Fix the seed beforehand."
+    ]
 
 
 def _pair_of(program: Program, pair: Any) -> tuple[int, int] | None:
@@ -183,10 +307,11 @@ def _null_effects(study: Study, effect: Any) -> tuple[float | None, Any]:
     return constant, np.full(len(study.units.table), constant)
 
 
-def _checked(statistic: Statistic, null: Null) -> Statistic:
+def _checked(statistic: AnyStatistic, null: Null) -> AnyStatistic:
     study = null.study
     if isinstance(statistic, Prepivoted) and np.isnan(statistic.summary(study.arms[None])).any():
-        raise too_few_units(study, statistic.model, null.group, "pass statistic='difference'")
+        domain = Domain(study, null.group, null.members)
+        raise too_few_units(domain, len(statistic.model.z), "pass statistic='difference'")
     return statistic
 
 
@@ -194,8 +319,11 @@ def _too_few(redraws: Redraws, repeats: int) -> list[str]:
     least = redraws.p_value(repeats)
     if least <= 0.05:
         return []
-    cures = ["more units", *["more draws="] * (not redraws.is_exact)]
-    cures += ["a looser threshold"] * redraws.search.stage.is_constrained
+    cures = ["more units"]
+    if not redraws.is_exact:
+        cures.append("more draws=")
+    if redraws.search.stage.is_constrained:
+        cures.append("a looser threshold")
     note = (
         f"So few assignments are {'acceptable' if redraws.is_exact or repeats else 'redrawn'} that "
         f"the p-value cannot fall below {least:.3g}, and the test cannot reject at the 5% "
@@ -205,10 +333,41 @@ def _too_few(redraws: Redraws, repeats: int) -> list[str]:
     return [note]
 
 
-def _attrition_notes(found: Studies) -> list[str]:
+def _untested_notes(untested: dict[str, DataError]) -> list[str]:
+    if not untested:
+        return []
+    note = f"The test leaves out {listed(untested)}. {next(iter(untested.values()))}"
+    warn(note)
+    return [note]
+
+
+def _scope_notes(study: Study) -> list[str]:
+    """Where the test's null is not the population's, since redraws do not show the sampling."""
+    program = study.program
+    if not program.is_complex:
+        return []
+    rows = Samples.of(study.units)
+    is_nested = nesting(program, rows, rows)[0, :, -1]
+    if not is_nested.all():
+        split = program.stages[int(is_nested.argmin())]
+        sample, varying = f"sampled clusters of {split.mechanism._cluster_text}", "them"
+    elif program.assignment.groups or program.regressors:
+        sample, varying = f"sampled {program.unit_word}", "blocks or with the covariates"
+    else:
+        return []
     return [
-        f"{sum(study.dropped.values()):,} units have no {shown(name)} and count in no mean. The "
-        "test is exact only if the arm does not decide who has an outcome."
-        for name, study in found.by_outcome.items()
-        if study.dropped
+        f"The test concerns the {sample}, not the population: it redraws the assignment, and not "
+        f"the sample. If effects vary between {varying}, it rejects a true population average "
+        "effect too often. To test that effect, use the interval of analyze."
+    ]
+
+
+def _attrition_notes(found: Studies) -> list[str]:
+    counts = {name: sum(study.dropped.values()) for name, study in found.by_outcome.items()}
+    return [
+        f"{count:,} {'unit has' if count == 1 else 'units have'} no value of {shown(name)}, and "
+        "the means are over the others. The test is exact only if the arm does not affect who has "
+        "an outcome."
+        for name, count in counts.items()
+        if count
     ]

@@ -12,11 +12,22 @@ from resem_dsl.display.result import number
 from resem_dsl.drawing import enumeration
 from resem_dsl.drawing.search import Search
 from resem_dsl.drawing.stage_sampler import StageSampler
+from resem_dsl.estimation.memory import Size, studies_that_fit
+from resem_dsl.randomization.options import TestOptions
 from resem_dsl.runtime import streams
 from resem_dsl.runtime.chunks import run_chunks
 from resem_dsl.studies.study import Study
 
 _CELLS_PER_CHUNK = 2**16  # Keeps a chunk's arrays within a core's cache.
+
+
+def chunk_size(study: Study, has_regression: bool) -> int:
+    """How many redraws to analyse at once."""
+    wanted = int(np.clip(_CELLS_PER_CHUNK // len(study.units), 1, 512))
+    if not has_regression:
+        return wanted
+    size = Size.of(study.program, study.units, len(study.units))
+    return studies_that_fit(size, wanted, "A randomization test")
 
 
 @attrs.frozen(eq=False)
@@ -35,20 +46,20 @@ class Redraws:
     max_tries: int
     workers: int | None
     executor: Any
+    chunk: int  # How many are analysed at once.
 
     @classmethod
     def of(
-        cls,
-        study: Study,
-        pair: tuple[int, int] | None,
-        draws: int,
-        seed: int,
-        max_tries: int | None,
-        workers: Any,
-        executor: Any,
+        cls, study: Study, pair: tuple[int, int] | None, options: TestOptions, chunk: int
     ) -> "Redraws":
         """With a `pair` of arms, the other arms keep their members."""
-        sampler = StageSampler.of_study(study.frame, study.units)
+        draws, seed, workers, executor = (
+            options.draws,
+            options.seed,
+            options.workers,
+            options.executor,
+        )
+        sampler = StageSampler.on(study.program.assignment, study.units, is_drawn=True)
         search, listed = sampler.observed(study.arms)[0], None
         if pair is not None:
             order = sampler.order
@@ -60,8 +71,8 @@ class Redraws:
                 best = search.run(streams.states(seed, "test", [0]), 20 * tries, find_best=True)
                 raise search.failure(tries, float(best.distances[0]))
         size = draws if listed is None else len(listed)
-        limit = max_tries or (search.default_max_tries() if listed is None else 1)
-        return cls(sampler, search, study.arms, seed, size, listed, limit, workers, executor)
+        limit = options.max_tries or (search.default_max_tries() if listed is None else 1)
+        return cls(sampler, search, study.arms, seed, size, listed, limit, workers, executor, chunk)
 
     @property
     def is_exact(self) -> bool:
@@ -84,8 +95,7 @@ class Redraws:
     def map(self, function: Callable[[Ints], Array]) -> tuple[Array, int]:
         """`function` of the observed arms and of each redraw; and how many repeat its split."""
         job = _Job(attrs.evolve(self, executor=None), function)
-        chunk = int(np.clip(_CELLS_PER_CHUNK // len(self.observed), 1, 512))
-        results = run_chunks(job, self.size, chunk, "Redrawing", self.workers, self.executor)
+        results = run_chunks(job, self.size, self.chunk, "Redrawing", self.workers, self.executor)
         values = [function(self.observed[None]), *(values for values, _ in results)]
         return np.concatenate(values), sum(same for _, same in results)
 
@@ -96,7 +106,7 @@ class Redraws:
         else:
             chosen = self.listed[chunk.start : chunk.stop]
         arms = np.zeros((len(chunk), len(self.observed)), np.uint8)
-        np.put_along_axis(arms, self.sampler.units_at(chosen), self.search.layout.parts, axis=1)
+        np.put_along_axis(arms, self.sampler.units_at(chosen), self.search.layout.arms, axis=1)
         return arms.astype(np.int64)
 
 
@@ -112,6 +122,7 @@ class Redrawn:
 
     @property
     def exact(self) -> bool:
+        """Whether every acceptable assignment was listed, so that there is no Monte Carlo error."""
         return self._redraws.is_exact
 
     @property
@@ -121,10 +132,12 @@ class Redrawn:
 
     @property
     def draws(self) -> int:
+        """The number of redraws, or if the test is `exact`, of acceptable assignments."""
         return self._redraws.size
 
     @property
     def seed(self) -> int:
+        """The seed of the redraws."""
         return self._redraws.seed
 
 

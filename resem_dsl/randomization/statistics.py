@@ -3,6 +3,8 @@
 Each one boils an assignment down to a `summary`, from which its `score` follows for the null
 effect plus any constant `shift`. So the confidence interval needs no new redraws. A larger score
 is more extreme, and scores are on a scale where `TIE` separates ties from real differences.
+
+See equation (56) of docs/methods.md.
 """
 
 from collections.abc import Callable
@@ -21,8 +23,7 @@ from resem_dsl.estimation.batch import Batch
 from resem_dsl.estimation.covariate_model import Model
 from resem_dsl.estimation.fitting import fits_of
 from resem_dsl.estimation.intervals import ErrorLaw
-from resem_dsl.estimation.normalising import normalised
-from resem_dsl.estimation.outcome import refuse_empty_subgroup
+from resem_dsl.estimation.linearisation import linearised
 from resem_dsl.laws.region import Region
 from resem_dsl.studies.study import Study
 
@@ -125,8 +126,8 @@ class Difference(_OfEffects):
 
     def summary(self, arms: Ints) -> Floats:
         batch, n_arms = self.outcomes.batch(arms), self.contrasts.shape[1]
-        cells = Cells(batch if batch.sizes is None else normalised(batch, n_arms, 0), n_arms)
-        differences = self.contrasts @ cells.arm_means(cells.y[1])
+        cells = Cells(batch if batch.sizes is None else linearised(batch, n_arms, 0), n_arms)
+        differences = self.contrasts @ cells.arm_means(cells.y_means)
         return (differences * ~cells.is_empty[:, None, None]).reshape(-1, 2)
 
     def score(self, summaries: Floats, shift: float) -> Floats:
@@ -206,15 +207,14 @@ class Custom:
         return summaries
 
 
-Statistic = Difference | Prepivoted | Custom
+AnyStatistic = Difference | Prepivoted | Custom
 
 
-def statistic_of(choice: Any, null: Null) -> Statistic:
+def statistic_of(choice: Any, null: Null) -> AnyStatistic:
     if callable(choice):
         return Custom(null, choice)
     study, program = null.study, null.study.program
     arguments.one_of("statistic", choice, ("prepivoted", "difference"))
-    refuse_empty_subgroup(study, null.group, null.members)
     if choice == "difference":
         contrasts = np.array([effect.weights for effect in program.effects])
         return Difference(_Linear.of(null, np.zeros((0, len(study.units)))), contrasts)
@@ -223,7 +223,7 @@ def statistic_of(choice: Any, null: Null) -> Statistic:
         attrs.evolve(stage, is_adjusted=False) if stage.split.drops else stage
         for stage in program.stages
     )
-    # The redraws meet any criterion, so one that is slow to credit need not be in the statistic.
+    # The redraws meet any criterion, so the statistic may ignore one that needs integrals.
     stages = tuple(x if x.is_round else attrs.evolve(x, criterion=NO_CRITERION) for x in stages)
     model = Model.of(attrs.evolve(program, stages=stages), study.units, null.members)
     return Prepivoted(_Linear.of(null, model.z), model, study.regions)

@@ -5,9 +5,11 @@ from typing import Any
 import attrs
 import numpy as np
 
+from resem_dsl.data import stray_rows
 from resem_dsl.data.column import Column
 from resem_dsl.data.copies import as_before_r, like
 from resem_dsl.data.table import Table
+from resem_dsl.errors import DataError
 from resem_dsl.records import snapshot
 
 
@@ -29,6 +31,19 @@ def as_recorded(content: dict[str, Any], table: Table, is_converted: bool) -> Ta
             )
         columns.append(again)
     return table.replacing(columns)
+
+
+def without_former_notes(table: Table) -> Table:
+    """Less any last rows that release 2 took for notes: a long name, and no other value."""
+    tail = np.arange(len(table))[-stray_rows.SAMPLE :]
+    try:
+        columns = [table.load(at).take(tail).cells() for at in range(len(table.names))]
+    except DataError:  # A column of lists has a value in every row.
+        return table
+    texts = [stray_rows.texts_of(row) for row in zip(*columns, strict=True)]
+    numbers = tail + 1 if table.places.marks is None else table.places.marks[tail]
+    count = stray_rows.count_notes(texts, numbers.tolist(), particles=False)
+    return table.take(np.arange(len(table) - count)) if count else table
 
 
 def _as_in_release_1(column: Column) -> Column:

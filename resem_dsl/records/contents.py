@@ -5,7 +5,9 @@ from typing import Any
 
 import numpy as np
 
-from resem_dsl.compiler.program import Program, Stage
+from resem_dsl.compiler.program import Program
+from resem_dsl.compiler.stage import Stage
+from resem_dsl.compiler.weighting import Weighting
 from resem_dsl.drawing.stage_sampler import Choice
 from resem_dsl.population.frame import Frame
 from resem_dsl.population.units import Units
@@ -16,8 +18,8 @@ from resem_dsl.terms.covariates import Named
 def stage(own: Stage, choice: Choice, seed: int, index: int) -> dict[str, Any]:
     threshold = json_format.finite_or_none(choice.threshold)
     figures = {"rank": choice.rank, "distance": choice.distance, "tries": choice.tries}
-    if choice.among is not None and choice.kept is not None:
-        figures |= {"among": len(choice.among), "kept": choice.count}
+    if own.weighting is Weighting.BY_ROW:
+        figures |= {"among": choice.among, "kept": choice.count}
     return {"seed": seed, "index": index, "search": own.search, "threshold": threshold, **figures}
 
 
@@ -39,7 +41,7 @@ def ids(
     every = np.array(list(sampled), dtype=object)
     if assignment is None:
         return {"sampled": every.tolist(), "treated": None, "control": None, "arms": None}
-    arms = study.spread(assignment.by_unit(len(study)))
+    arms = study.spread(assignment.by_unit)
     by_arm = {arm: every[arms == at].tolist() for at, arm in enumerate(program.arms)}
     treated, control = every[arms > 0].tolist(), every[arms == 0].tolist()
     return {"sampled": every.tolist(), "treated": treated, "control": control, "arms": by_arm}
@@ -48,9 +50,9 @@ def ids(
 def selections(study: Units) -> list[dict[str, Any]]:
     return [
         {
-            "chances": x.chances.tolist(),
+            "chances": x.probabilities.tolist(),
             "weights": x.weights.tolist(),
-            "lots": x.lots.tolist() if x.lots.any() else None,
+            "lots": x.count_variances.tolist() if x.count_variances.any() else None,
             "imbalances": None if x.imbalances is None else x.imbalances.tolist(),
             "owners": list(x.owners),
         }

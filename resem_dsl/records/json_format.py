@@ -11,7 +11,7 @@ from typing import Annotated, Any, Literal, NotRequired, TypedDict
 import msgspec
 
 from resem_dsl.errors import RecordError
-from resem_dsl.population.encoding import GAP
+from resem_dsl.population.encoding import MISSING
 
 FORMAT = "resem-record"
 FORMAT_VERSION = 2
@@ -123,7 +123,7 @@ class _CountedStage(_Stage):
 
 class _Selection(TypedDict):
     chances: list[Annotated[float, msgspec.Meta(ge=0, le=1)]]
-    weights: list[Annotated[float, msgspec.Meta(ge=1e-100, le=1e100)]]
+    weights: list[Annotated[float, msgspec.Meta(ge=0, le=1e100)]]
     lots: list[Annotated[float, msgspec.Meta(ge=0, le=1)]] | None
     imbalances: list[list[_Real]] | None
     owners: list[_Count]
@@ -226,8 +226,8 @@ def _check_consistency(content: dict[str, Any], source: str) -> None:
     if (content["population"] is None) != (content["sampling"] is None):
         raise damaged(source, "its population does not go with its sampling")
     for name, mean in (content["population"] or {}).get("means", {}).items():
-        if name.endswith(f"[{GAP}]") and isinstance(mean, dict):
-            raise damaged(source, "a share of gaps is not a number")
+        if name.endswith(f"[{MISSING}]") and isinstance(mean, dict):
+            raise damaged(source, "a share of missing values is not a number")
     for own in content.get("selections", ()):
         lists = [
             own["chances"],
@@ -236,7 +236,7 @@ def _check_consistency(content: dict[str, Any], source: str) -> None:
             *(own["imbalances"] or ()),
         ]
         if any(len(values) != len(ids["sampled"]) for values in lists):
-            raise damaged(source, "its chances do not fit the sampled ids")
+            raise damaged(source, "its inclusion probabilities do not fit the sampled ids")
     for column in content["columns"].values():
         wrong = float if column["kind"] == "labels" else str
         values = column["values"]

@@ -9,30 +9,54 @@ from typing import TYPE_CHECKING, Any
 import attrs
 import numpy as np
 
+from resem_dsl import arguments
 from resem_dsl.arguments import tries_limit
 from resem_dsl.compiler.lowering import lower
 from resem_dsl.compiler.program import Program
+from resem_dsl.compiler.weighting import Weighting
 from resem_dsl.data import writing
 from resem_dsl.data.delimited import decode
 from resem_dsl.data.identifiers import id_texts
 from resem_dsl.data.reading import read_bytes
 from resem_dsl.display.result import Result, number
+from resem_dsl.drawing.advance import Step
 from resem_dsl.drawing.arm_list import arm_columns, warn_of_empty_arms, weight_columns, with_ids
 from resem_dsl.drawing.balance_table import balance_frame, balance_rows
 from resem_dsl.drawing.draw import Draw
 from resem_dsl.drawing.named_balance import named_terms
-from resem_dsl.drawing.stage_sampler import StageSampler
+from resem_dsl.drawing.stage_sampler import Seeds
 from resem_dsl.errors import RecordError, ResemError, shown, warn
-from resem_dsl.estimation.analysis import ignored_roles
+from resem_dsl.estimation.estimates import AnalysisResult
 from resem_dsl.estimation.family import estimates_of
+from resem_dsl.estimation.options import EstimationOptions
+from resem_dsl.inputs import (
+    ArmPair,
+    ColumnLike,
+    ColumnNames,
+    Conservative,
+    Executor,
+    IncompleteBlocks,
+    LabelLike,
+    LabelsLike,
+    Means,
+    Method,
+    Missing,
+    Number,
+    OutcomesLike,
+    Statistic,
+    TableLike,
+)
 from resem_dsl.language.design import Design
 from resem_dsl.language.parser import parse
-from resem_dsl.population.outsized import crossing_doubts
+from resem_dsl.population.diagnostics import crossing_notes
+from resem_dsl.randomization.all_comparisons import TestResult
+from resem_dsl.randomization.options import TestOptions
 from resem_dsl.randomization.procedure import redrawable, run_test
 from resem_dsl.records import contents, json_format, snapshot
 from resem_dsl.records.recorded_study import RecordedStudy
 from resem_dsl.records.subsampling import subsampled
 from resem_dsl.runtime import streams
+from resem_dsl.studies.options import StudyOptions
 from resem_dsl.terms.covariates import Given
 from resem_dsl.version import __version__
 
@@ -42,12 +66,41 @@ if TYPE_CHECKING:
 
 @attrs.frozen(repr=False)
 class Record(Result):
-    """What `record` makes of a draw, and what `load_record` reads."""
+    """The record of a draw, which carries a study from one step to the next.
+
+    Get one from `record` or `load_record`. It holds the design, the seeds, the sampled ids and
+    their arms, and what the analysis needs to know of the population. So the sampling frame is
+    needed only to sample and to `verify`. A record never changes: `sample` and `assign` return new
+    ones.
+
+    When it is printed, `M_S` is the distance between the sample and the population, and `M_T` is
+    that between the arms, each by its stage's balance criterion.
+
+    Attributes
+    ----------
+    design : Design
+        The design that was drawn.
+
+    Notes
+    -----
+    A record holds the sampled units' ids and their values of the design's columns. Guard it as you
+    guard that data.
+
+    Examples
+    --------
+    >>> import resem_dsl as rd
+    >>> schools = rd.example_data("schools")
+    >>> plan = rd.compile_design("Survey(SRS(400)) >> Assign(CRE(160))", schools, id="school")
+    >>> record = rd.record(plan.draw(seed=7))
+    >>> len(record.sampled), len(record.treated), record.seed
+    (400, 160, 7)
+    """
 
     _content: dict[str, Any] = attrs.field(hash=False)
 
     @cached_property
     def design(self) -> Design:
+        """The design that was drawn."""
         return parse(self._content["design"])
 
     @cached_property
@@ -67,11 +120,12 @@ class Record(Result):
 
     @property
     def treated(self) -> tuple[str, ...]:
-        """The ids in any arm but the first, which are in `control`."""
+        """The ids of the treated units: with named arms, of those in any but the first."""
         return tuple(self._content["ids"]["treated"] or ())
 
     @property
     def control(self) -> tuple[str, ...]:
+        """The ids in the first arm, which is the control. It is empty until they are assigned."""
         return tuple(self._content["ids"]["control"] or ())
 
     @property
@@ -80,15 +134,84 @@ class Record(Result):
         return (self._content["assignment"] or json_format.samplings(self._content)[-1])["seed"]
 
     def save(self, path: str | os.PathLike[str], *, force: bool = False) -> None:
-        """Write the record, whole or not at all. An existing file is kept unless `force`."""
+        """Write the record to a JSON file. The file is written whole or not at all.
+
+        Parameters
+        ----------
+        path : str or path-like
+            The file to write, in a folder that exists.
+        force : bool, default False
+            Whether to overwrite an existing file, which then keeps its permissions.
+
+        Raises
+        ------
+        ResemError
+            If the file exists and `force` is false, or if it cannot be written.
+
+        Examples
+        --------
+        >>> import resem_dsl as rd
+        >>> schools = rd.example_data("schools")
+        >>> plan = rd.compile_design("Survey(SRS(400)) >> Assign(CRE(160))", schools, id="school")
+        >>> record = rd.record(plan.draw(seed=7))
+        >>> import pathlib, tempfile
+        >>> with tempfile.TemporaryDirectory() as folder:
+        ...     record.save(pathlib.Path(folder, "draw.json"))
+        ...     rd.load_record(pathlib.Path(folder, "draw.json")) == record
+        True
+        """
         writing.write_text(path, json_format.encoded(self._content), force)
 
     def to_dict(self) -> dict[str, Any]:
-        """The record's JSON content."""
+        """Return the record's contents, as its JSON file holds them.
+
+        Returns
+        -------
+        dict
+            A copy of its fields, such as `design`, `ids`, `balance` and `checksum`. The manual's
+            page on files and records describes each.
+
+        Examples
+        --------
+        >>> import resem_dsl as rd
+        >>> schools = rd.example_data("schools")
+        >>> plan = rd.compile_design("Survey(SRS(400)) >> Assign(CRE(160))", schools, id="school")
+        >>> record = rd.record(plan.draw(seed=7))
+        >>> record.to_dict()["assignment"]["seed"]
+        7
+        """
         return copy.deepcopy(self._content)
 
     def to_frame(self, *, weights: bool | None = None) -> "pd.DataFrame":
-        """A row for each id in the study, with its arm once it has one, and any `weights`."""
+        """List the sampled units, with their arms once they are assigned.
+
+        Parameters
+        ----------
+        weights : bool, optional
+            Whether to add the inclusion probability, `chance`, and its inverse, `weight`. In a
+            multistage sample, `chance_1`, `chance_2` and so on are each stage's probability, given
+            the earlier stages. By default they are added only for a complex sample: one with
+            weights, unequal probabilities or stages on different units.
+
+        Returns
+        -------
+        pandas.DataFrame
+            A row for each sampled id, which is text. If the draw had no id, it is a row number from
+            1, in the column `row`. The arms are in `treated` if there are two, in `arm` if they are
+            named, and in a column for each factor of a factorial.
+
+        Examples
+        --------
+        >>> import resem_dsl as rd
+        >>> schools = rd.example_data("schools")
+        >>> plan = rd.compile_design("Survey(SRS(400)) >> Assign(CRE(160))", schools, id="school")
+        >>> record = rd.record(plan.draw(seed=7))
+        >>> record.to_frame().head(3)
+                   school  treated
+        0  10621661032911    False
+        1  10621661034214    False
+        2  10621666006159    False
+        """
         import pandas as pd
 
         recorded, columns = RecordedStudy(self._program, self._content), dict[str, Any]()
@@ -96,16 +219,40 @@ class Record(Result):
             columns |= arm_columns(self._program, recorded.arms)
         if "treated" in columns:
             columns["treated"] = columns["treated"].astype(bool)
-        if self._program.is_complex if weights is None else weights:
+        if recorded.stored.weights is not None if weights is None else weights:
             order = np.argsort(recorded.stored.rows)
-            own = weight_columns(recorded.frame, recorded.stored)
+            own = weight_columns(recorded.frame.sample_of(recorded.stored))
             columns |= {name: values[order] for name, values in own.items()}
         return pd.DataFrame(with_ids(self._content["id"] or snapshot.ROW, self.sampled, columns))
 
-    def balance(self, columns: Any = None, data: Any = None) -> "pd.DataFrame":
-        """As `Draw.balance`. Columns that the record lacks come from `data`, joined by id.
+    def balance(
+        self, columns: ColumnNames | None = None, data: TableLike | None = None
+    ) -> "pd.DataFrame":
+        """Tabulate covariate balance, for the recorded covariates or for any others.
 
-        A sample is compared with its population only if `data` is the whole of that.
+        Parameters
+        ----------
+        columns : str or list of str, optional
+            Columns of the record or of `data`. The default is the design's own covariates.
+        data : data frame, mapping or path, optional
+            Columns that the record lacks, joined by id. For named `columns`, the sample is compared
+            with its population only if this is the whole population.
+
+        Returns
+        -------
+        pandas.DataFrame
+            A balance table, with the columns that `Draw.balance` describes.
+
+        Examples
+        --------
+        >>> import resem_dsl as rd
+        >>> schools = rd.example_data("schools")
+        >>> plan = rd.compile_design("Survey(SRS(400)) >> Assign(CRE(160))", schools, id="school")
+        >>> record = rd.record(plan.draw(seed=7))
+        >>> record.balance("meals", schools)[["stage", "covariate", "standardized"]].round(2)
+                stage covariate  standardized
+        0    sampling     meals         -0.02
+        1  assignment     meals         -0.03
         """
         recorded = RecordedStudy(self._program, self._content)
         if columns is None and data is None:
@@ -115,27 +262,116 @@ class Record(Result):
 
     def sample(
         self,
-        data: Any = None,
+        data: TableLike | None = None,
         seed: int | None = None,
         *,
         id: str | None = None,
         stages: int | None = None,
-        empty: Any = (),
+        empty: LabelLike | LabelsLike = (),
         max_tries: int | None = None,
     ) -> "Record":
-        """Draw the next sampling `stages`, by default all that are listed, into a fuller record.
+        """Draw the next stages of a multistage sample, from a listing of the sampled clusters.
 
-        `data` lists the units of the sampled clusters: a row for each, with its cluster and an `id`
-        of its own. Or it has more columns for the record's own ids. `empty` names the sampled
-        clusters that had nobody to list.
+        Use it when units are listed only after their cluster is drawn, as households often are. The
+        earlier stage must name its `clusters`, which join the listing to the record.
+
+        Parameters
+        ----------
+        data : data frame, mapping or path, optional
+            The listing: a row for each unit of the sampled clusters, with its cluster and an id.
+            Its rows inherit the frame's columns for their cluster. The listed sizes need not match
+            the frame's, because the weights allow for that. Or it holds more columns for the
+            record's own ids. By default, the record's own rows are sampled.
+        seed : int, optional
+            A whole number from 0 to 2**256 - 1. By default one is picked, and the result reports
+            it.
+        id : str, optional
+            The listing's column of ids, which no two rows may share. It is needed when the listing
+            has new rows.
+        stages : int, optional
+            The number of stages to draw. The default is all those whose units are listed.
+        empty : label or list of labels, default ()
+            Sampled clusters that had nobody to list. Every other one needs a row in the listing.
+        max_tries : int, optional
+            The most candidates that a search for a balanced draw may try. The default is at least
+            30 times the number expected. Unless it is given, a search that is expected to take over
+            about half a minute is refused at once.
+
+        Returns
+        -------
+        Record
+            A new record that includes these stages.
+
+        Raises
+        ------
+        RecordError
+            If every sampling stage has been drawn already.
+
+        Notes
+        -----
+        A frame of clusters does not give the individuals' means. So `Adjust` then calibrates only
+        if `analyze` gets `means=`.
+
+        Examples
+        --------
+        >>> import resem_dsl as rd
+        >>> design = "Survey(SRS(2, clusters=village)) >> Survey(SRS(each=3, strata=village))"
+        >>> plan = rd.compile_design(design, {"village": list("abcdef")}, id="village")
+        >>> villages = rd.record(plan.sample(seed=1))
+        >>> listing = {"village": list(villages.sampled) * 10, "household": list(range(20))}
+        >>> len(villages.sample(listing, seed=2, id="household").sampled)
+        6
         """
         settings = streams.seed_or_new(seed), id, stages, empty, tries_limit(max_tries)
         return sealed(subsampled(self._program, self.to_dict(), data, *settings))
 
     def assign(
-        self, data: Any = None, seed: int | None = None, *, max_tries: int | None = None
+        self,
+        data: TableLike | None = None,
+        seed: int | None = None,
+        *,
+        max_tries: int | None = None,
     ) -> "Record":
-        """Assign the recorded sample, as `Plan.assign` does, and return the fuller record."""
+        """Assign the recorded sample to arms.
+
+        Parameters
+        ----------
+        data : data frame, mapping or path, optional
+            Covariates that were measured after sampling, joined by id. Every sampled id needs a
+            row, and a covariate that is also in the record must agree with it. By default, only the
+            record's own columns are used.
+        seed : int, optional
+            A whole number from 0 to 2**256 - 1. By default one is picked, and the result reports
+            it.
+        max_tries : int, optional
+            The most candidates that a search for a balanced draw may try. The default is at least
+            30 times the number expected. Unless it is given, a search that is expected to take over
+            about half a minute is refused at once.
+
+        Returns
+        -------
+        Record
+            A new record that includes the assignment.
+
+        Raises
+        ------
+        RecordError
+            If the design has no `Assign`, a sampling stage is still to be drawn, or the record has
+            its assignment already.
+        NoAcceptableDraw
+            If no assignment meets the balance criterion within `max_tries`.
+
+        Examples
+        --------
+        >>> import resem_dsl as rd
+        >>> schools = rd.example_data("schools")
+        >>> design = "Survey(SRS(400)) >> Assign(CRE(160) | mahalanobis(api99) <= accept(0.1))"
+        >>> plan = rd.compile_design(design, schools[["school"]], id="school")
+        >>> sample = rd.record(plan.sample(seed=1))
+        >>> baseline = sample.to_frame().merge(schools[["school", "api99"]])
+        >>> len(sample.assign(baseline, seed=2).treated)
+        160
+        """
         return self._assigned(data, seed, max_tries, on_totals=False)
 
     def _assigned(
@@ -146,20 +382,21 @@ class Record(Result):
             raise RecordError("This record's design has no Assign, so there is nothing to assign.")
         if content["assignment"] is not None:
             raise RecordError(
-                "This record has its assignment already, and drawing again until one pleases would "
-                "void the randomization. Go on to analyze, or start from the sample's record."
+                "This record has its assignment already, and drawing again until the result looks "
+                "good would invalidate the randomization. Go on to analyze, or start from the "
+                "sample's record."
             )
         seed, recorded = streams.seed_or_new(seed), RecordedStudy(program, content)
         study = recorded.study_units(data)
-        for doubt in crossing_doubts(program, study):
-            warn(doubt)
-        last = StageSampler.of_study(recorded.frame, study, is_drawn=False)
-        (choice,) = last.choose(seed, [0], tries_limit(max_tries), must_succeed=True)
-        content["balance"] += balance_rows(last, choice, None if on_totals else study)
-        content["assignment"] = contents.stage(last.stage, choice, seed, 0)
+        for note in crossing_notes(program, study):
+            warn(note)
+        step = Step.on(program.assignment, study)
+        (choice,) = step.choose(Seeds(seed, [0], tries_limit(max_tries)))
+        content["balance"] += balance_rows(step.sampler(), choice, on_totals)
+        content["assignment"] = contents.stage(step.stage, choice, seed, 0)
         content["ids"] = contents.ids(program, study, self.sampled, choice)
         content["format_version"] = json_format.FORMAT_VERSION
-        warn_of_empty_arms(program, study, choice.by_unit(len(study)))
+        warn_of_empty_arms(program, study, choice.by_unit)
         content["columns"] = snapshot.stored_columns(program, study)
         content["fingerprints"]["later"] = contents.fingerprint(program, study, self.sampled)
         contents.add_labels(content, program, study)
@@ -167,56 +404,166 @@ class Record(Result):
 
     def analyze(
         self,
-        data: Any,
+        data: TableLike,
         *,
-        outcome: Any,
-        treatment: Any = None,
-        means: Any = None,
+        outcome: OutcomesLike,
+        treatment: OutcomesLike | None = None,
+        means: Means | None = None,
         level: float = 0.95,
-        method: str = "corrected",
-        conservative: bool | str = False,
-        missing: str = "error",
-        incomplete_blocks: str = "error",
-        treated_label: Any = None,
+        method: Method = "corrected",
+        conservative: Conservative = False,
+        missing: Missing = "error",
+        incomplete_blocks: IncompleteBlocks = "error",
+        treated_label: LabelLike | None = None,
         in_sample: bool = False,
-    ) -> Any:
-        """As `analyze`, with `data` joined to the record by id.
+    ) -> AnalysisResult:
+        """Estimate the recorded study's effects, with standard errors and confidence intervals.
 
-        The arms are the record's. If `treatment` names a column, it must agree with them.
+        This is `analyze`, with the design, the arms and the population's figures taken from the
+        record. That function describes the options in full.
+
+        Parameters
+        ----------
+        data : data frame, mapping or path
+            The outcomes, with the record's id column. A sampled id with no row is an error, unless
+            `missing="drop"`. Ids that were not sampled bring a warning, unless the data is the
+            whole population. A covariate that is also in the record must agree with it.
+        outcome : str or list of str
+            The column of outcomes, or several columns.
+        treatment : str or list of str, optional
+            A column of arms, or a factorial's columns, to check against the record. By default
+            there is no check. The arms that are analysed are always the record's.
+        means : mapping or sequence, optional
+            The population means of the covariates in `Adjust(population=...)`. By default they are
+            the record's. A record drawn from a frame of clusters has none.
+        level : float, default 0.95
+            The confidence level.
+        method : {"corrected", "paper"}, default "corrected"
+            The default estimator, with its small-sample corrections, or the paper's own.
+        conservative : bool or {"sampling", "assignment", "both"}, default False
+            The stages whose balance criterion the interval should ignore. True means both.
+        missing : {"error", "drop"}, default "error"
+            Whether a missing outcome is an error, or its row is left out.
+        incomplete_blocks : {"error", "drop"}, default "error"
+            Whether a block that never had some arm is an error, or is left out.
+        treated_label : str or number, optional
+            The value of `treatment` that means treated. By default, 1, true, yes and treatment are
+            understood.
+        in_sample : bool, default False
+            Whether to estimate the effect in the sample itself too, without weights.
+
+        Returns
+        -------
+        Estimate or Estimates
+            `Estimates` if there are named arms, `Effects` or a list of outcomes.
+
+        Examples
+        --------
+        >>> import resem_dsl as rd
+        >>> schools = rd.example_data("schools")
+        >>> plan = rd.compile_design("Survey(SRS(400)) >> Assign(CRE(160))", schools, id="school")
+        >>> record = rd.record(plan.draw(seed=7))
+        >>> endline = record.to_frame().merge(schools)
+        >>> endline["score"] = endline.y1.where(endline.treated, endline.y0)
+        >>> result = record.analyze(endline, outcome="score")
+        >>> print(f"{result.estimate:.1f} ({result.std_error:.1f})")
+        39.4 (12.0)
         """
-        ignored = ignored_roles(conservative)
-        recorded = RecordedStudy(lower(self.design, ignored), self._content)
-        found = recorded.studies(
-            data, outcome, treatment, treated_label, missing, incomplete_blocks, means
-        )
-        return estimates_of(found, level, method, ignored, in_sample)
+        estimation = arguments.gathered(EstimationOptions, locals())
+        options = arguments.gathered(StudyOptions, locals())
+        recorded = RecordedStudy(lower(self.design, estimation.ignored), self._content)
+        return estimates_of(recorded.studies(data, options), estimation)
 
     def test(
         self,
-        data: Any,
+        data: TableLike,
         *,
-        outcome: Any,
-        treatment: Any = None,
-        pair: Any = None,
-        effect: Any = 0,
-        statistic: Any = "prepivoted",
+        outcome: OutcomesLike,
+        treatment: OutcomesLike | None = None,
+        pair: ArmPair | None = None,
+        effect: Number | ColumnLike = 0,
+        statistic: Statistic = "prepivoted",
         draws: int = 10_000,
         seed: int | None = None,
         workers: int | None = None,
-        executor: Any = None,
+        executor: Executor | None = None,
         max_tries: int | None = None,
-        missing: str = "error",
-        incomplete_blocks: str = "error",
-        treated_label: Any = None,
-    ) -> Any:
-        """As `randomization_test`, with `data` joined by id. Give unit effects as a column."""
-        if not isinstance(effect, str) and np.ndim(effect):
+        missing: Missing = "error",
+        incomplete_blocks: IncompleteBlocks = "error",
+        treated_label: LabelLike | None = None,
+    ) -> TestResult:
+        """Run a randomization test on the recorded study.
+
+        This is `randomization_test`, with the design and the arms taken from the record. That
+        function describes the options in full.
+
+        Parameters
+        ----------
+        data : data frame, mapping or path
+            The outcomes, with the record's id column. A sampled id with no row is an error, unless
+            `missing="drop"`. Ids that were not sampled bring a warning, unless the data is the
+            whole population. A covariate that is also in the record must agree with it.
+        outcome : str or list of str
+            The column of outcomes, or several columns.
+        treatment : str or list of str, optional
+            A column of arms, or a factorial's columns, to check against the record. By default
+            there is no check. The arms that are analysed are always the record's.
+        pair : pair of labels, optional
+            An arm to test, and the arm to test it against. By default, the null hypothesis is about
+            all the arms.
+        effect : float or str, default 0
+            The effect under the null hypothesis: a constant, or the name of a column of `data` with
+            each unit's effect.
+        statistic : {"prepivoted", "difference"} or callable, default "prepivoted"
+            The test statistic. A function takes `(outcome, treated)`, and its large values count as
+            extreme.
+        draws : int, default 10000
+            The number of assignments to redraw.
+        seed : int, optional
+            A whole number from 0 to 2**256 - 1. By default one is picked, and the result reports
+            it.
+        workers : int, optional
+            The number of threads. The default is one for each core.
+        executor : concurrent.futures.Executor or Dask client, optional
+            Where to run the work, instead of on threads: see `Plan`. Neither this nor `workers`
+            changes the result.
+        max_tries : int, optional
+            The most candidates that a search for a balanced draw may try. The default is at least
+            30 times the number expected. Unless it is given, a search that is expected to take over
+            about half a minute is refused at once.
+        missing : {"error", "drop"}, default "error"
+            Whether a missing outcome is an error, or its row is left out.
+        incomplete_blocks : {"error", "drop"}, default "error"
+            Whether a block that never had some arm is an error, or is left out.
+        treated_label : str or number, optional
+            The value of `treatment` that means treated. By default, 1, true, yes and treatment are
+            understood.
+
+        Returns
+        -------
+        RandomizationTest
+            The `p_value`, and `conf_int` to invert the test. With more than two arms and no `pair`,
+            several outcomes or subgroups, the result has an overall `p_value` and an entry for each
+            comparison.
+
+        Examples
+        --------
+        >>> import resem_dsl as rd
+        >>> schools = rd.example_data("schools")
+        >>> plan = rd.compile_design("Survey(SRS(400)) >> Assign(CRE(160))", schools, id="school")
+        >>> record = rd.record(plan.draw(seed=7))
+        >>> endline = record.to_frame().merge(schools)
+        >>> endline["score"] = endline.y1.where(endline.treated, endline.y0)
+        >>> test = record.test(endline, outcome="score", draws=199, seed=1)
+        >>> print(f"{test.p_value:.3f}")
+        0.010
+        """
+        test = arguments.gathered(TestOptions, locals())
+        options = arguments.gathered(StudyOptions, locals(), is_conditional=True)
+        if not isinstance(effect, str) and np.ndim(effect):  # type: ignore[arg-type]
             raise RecordError("With a record, put the unit effects in data and name their column.")
         recorded = RecordedStudy(redrawable(self._program), self._content)
-        found = recorded.studies(
-            data, outcome, treatment, treated_label, missing, incomplete_blocks, is_conditional=True
-        )
-        return run_test(found, pair, effect, statistic, draws, seed, workers, executor, max_tries)
+        return run_test(recorded.studies(data, options), test)
 
     def _title(self) -> str:
         return f"Record of {'an assignment' if self._content['assignment'] else 'a sample'}"
@@ -238,24 +585,40 @@ class Record(Result):
             for name, count in counts.items():
                 rows.append((name, f"{count:,} of {whole}, with seed {drawn['seed']}"))
             if drawn["rank"]:
-                bound = f" <= {number(drawn['threshold'])}" if drawn["threshold"] else ""
-                rows.append(
-                    (
-                        f"M_{stage.role.letter}",
-                        number(drawn["distance"]) + bound + ", by a walk" * stage.walks,
-                    )
-                )
+                bound = f" <= threshold {number(drawn['threshold'])}" if drawn["threshold"] else ""
+                how = ", by a walk" if stage.walks else ""
+                distance = f"distance {number(drawn['distance'])}"
+                rows.append((stage.role.distance_label, distance + bound + how))
             among = len(self.sampled)
         return [*rows, ("checksum", content["checksum"])]
 
 
 def record(draw: Draw) -> Record:
-    """The record of a draw, from `plan.draw`, `plan.sample` or `plan.assign`.
+    """Make the record of a draw, to save, to carry the study on, and for others to verify.
 
-    >>> from resem_dsl import compile_design, example_data
-    >>> plan = compile_design("Survey(SRS(3))", example_data("schools"), id="school")
-    >>> len(record(plan.draw(seed=1)).sampled)
-    3
+    Parameters
+    ----------
+    draw : Draw
+        A draw from `Plan.draw`, `Plan.sample` or `Plan.assign`.
+
+    Returns
+    -------
+    Record
+        The record, which `Record.save` writes to a file.
+
+    Raises
+    ------
+    RecordError
+        If the design has arrays as covariates. Put them in the data, and name their columns.
+
+    Examples
+    --------
+    >>> import resem_dsl as rd
+    >>> schools = rd.example_data("schools")
+    >>> plan = rd.compile_design("Survey(SRS(400)) >> Assign(CRE(160))", schools, id="school")
+    >>> record = rd.record(plan.draw(seed=7))
+    >>> len(record.arms["control"])
+    240
     """
     if not isinstance(draw, Draw):
         raise RecordError(f"record takes a draw, such as plan.draw(), not {shown(draw)}.")
@@ -270,7 +633,7 @@ def record_of(draw: Draw, on_totals: bool) -> Record:
             "A record holds the design as text, which cannot hold arrays. Put the covariates in "
             "the data, and name their columns in the design."
         )
-    ids = id_texts(units.table, units.id)[units.rows_of(draw._enrolled)].tolist()
+    ids = id_texts(units.table, units.id)[draw._rows_in_study].tolist()
     present = [name for name in program.columns if name in units.table]
     content: dict[str, Any] = {
         "format": json_format.FORMAT,
@@ -291,7 +654,7 @@ def record_of(draw: Draw, on_totals: bool) -> Record:
         "columns": snapshot.stored_columns(program, study),
     }
     contents.add_labels(content, program, study)
-    if program.is_complex:
+    if study.weights is not None:
         content |= {"subsampling": [], "selections": contents.selections(study)}
     for stage, choice in draw._stages:
         drawn = draw if choice is draw._choices[-1] else draw._first or draw
@@ -306,7 +669,36 @@ def record_of(draw: Draw, on_totals: bool) -> Record:
 
 
 def load_record(path: str | os.PathLike[str]) -> Record:
-    """Read a record. One that is damaged, edited, or of a newer format is refused."""
+    """Read the record of a draw from its file.
+
+    Parameters
+    ----------
+    path : str or path-like
+        A JSON file that `Record.save` or a command wrote, in record format 1 or 2.
+
+    Returns
+    -------
+    Record
+        The record.
+
+    Raises
+    ------
+    RecordError
+        If the file is damaged, has been edited, or is of a newer format.
+
+    Examples
+    --------
+    >>> import resem_dsl as rd
+    >>> schools = rd.example_data("schools")
+    >>> plan = rd.compile_design("Survey(SRS(400)) >> Assign(CRE(160))", schools, id="school")
+    >>> record = rd.record(plan.draw(seed=7))
+    >>> import pathlib, tempfile
+    >>> with tempfile.TemporaryDirectory() as folder:
+    ...     path = pathlib.Path(folder, "draw.json")
+    ...     record.save(path)
+    ...     rd.load_record(path).seed
+    7
+    """
     loaded = read_unchecked(path)
     if not is_intact(loaded):
         raise RecordError(
@@ -330,12 +722,12 @@ def read_unchecked(path: str | os.PathLike[str]) -> Record:
     except ResemError as error:
         raise json_format.damaged(source, f"its design cannot be read ({error})") from None
     content, count = loaded._content, len(json_format.samplings(loaded._content))
-    drawn = [True] * count + [False] * (content["assignment"] is not None)
+    drawn = [True] * count + ([] if content["assignment"] is None else [False])
     is_known = drawn and drawn == [stage.split.drops for stage in program.stages[: len(drawn)]]
-    is_whole = program.is_complex == ("subsampling" in content)
-    if not (
-        is_known and is_whole and len(content.get("selections", ())) == count * program.is_complex
-    ):
+    has_weights = program.weighting is Weighting.BY_ROW
+    is_whole = has_weights == ("subsampling" in content)
+    selections = len(content.get("selections", ()))
+    if not (is_known and is_whole and selections == (count if has_weights else 0)):
         raise json_format.damaged(source, "its stages are not its design's")
     by_arm = json_format.ids_by_arm(loaded._content)
     if by_arm is not None and set(by_arm) != set(program.arms):

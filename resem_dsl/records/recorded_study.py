@@ -15,16 +15,14 @@ from resem_dsl.drawing.balance_table import balance_rows
 from resem_dsl.drawing.named_balance import named_rows
 from resem_dsl.drawing.stage_sampler import Choice, StageSampler
 from resem_dsl.errors import DataError, RecordError, listed, shown, warn
-from resem_dsl.population.encoding import key_of
 from resem_dsl.population.frame import Frame
 from resem_dsl.population.later_covariates import joined
 from resem_dsl.population.selection import Selection
 from resem_dsl.population.units import Units
 from resem_dsl.records import json_format, snapshot
-from resem_dsl.studies.attrition import with_outcomes
+from resem_dsl.studies.builder import finished
 from resem_dsl.studies.columns import arm_of_each_row, outcome_columns
-from resem_dsl.studies.conformity import checked
-from resem_dsl.studies.stated_population import stated_means
+from resem_dsl.studies.options import StudyOptions
 from resem_dsl.studies.study import Studies, Study
 from resem_dsl.terms.covariates import Named
 
@@ -43,8 +41,8 @@ class RecordedStudy:
         if self.content.get("value_labels"):  # So that the design may name them by their codes.
             own = {label: label for label in self.stored.groups(self.program.strata).labels}
             strata = {own.get(label, label): size for label, size in strata.items()}
-        rank, sizes = self.content["sampling"]["rank"], dict(known["cluster_sizes"])
-        return Frame(self.program, known["individuals"], strata, known["means"], rank, sizes)
+        sizes = dict(known["cluster_sizes"])
+        return Frame(self.program, known["individuals"], strata, known["means"], sizes)
 
     @cached_property
     def stored(self) -> Units:
@@ -100,14 +98,14 @@ class RecordedStudy:
 
     def own_balance_rows(self) -> list[dict[str, Any]]:
         """Format 1 holds the balance of clusters' totals, so the arms' is worked out again."""
-        content, stage = self.content, self.program.stages[-1]
+        content, stage = self.content, self.program.assignment
         if content["format_version"] > 1 or not (self.program.clusters and content["assignment"]):
             return content["balance"]
         units = self.units(None)
         arms = units.shared(self.arms[units.rows], "arms", "The record is damaged.")
-        choice = Choice(np.flatnonzero(arms), 1, 0, 0, 0, 0)
+        choice = Choice(np.flatnonzero(arms), 1, 0, 0, 0, 0, len(units))
         earlier = [row for row in content["balance"] if row["stage"] != stage.role.name]
-        return earlier + balance_rows(StageSampler.of_study(self.frame, units), choice, units)
+        return earlier + balance_rows(StageSampler.on(stage, units, is_drawn=True), choice)
 
     def balance_rows(self, terms: list[Named], data: Any) -> list[dict[str, Any]]:
         content, population = self.content, None
@@ -123,20 +121,10 @@ class RecordedStudy:
         if content["assignment"] is not None:
             own, units = (x.in_clusters(self.program.clusters) for x in (self.stored, units))
             arms = own.shared(self.arms[own.rows], "arms", "It is damaged.")
-        return named_rows(self.frame, units, arms, population, terms)
+        return named_rows(self.program, units, arms, population, terms)
 
-    def studies(
-        self,
-        data: Any,
-        outcome: Any,
-        treatment: Any,
-        treated_label: Any,
-        missing: str,
-        incomplete_blocks: str,
-        means: Any = None,
-        *,
-        is_conditional: bool = False,
-    ) -> Studies:
+    def studies(self, data: Any, options: StudyOptions) -> Studies:
+        outcome, treatment = options.outcome, options.treatment
         names = [outcome, *([] if treatment is None else [treatment])]
         names = [x for name in names for x in (name if isinstance(name, list | tuple) else [name])]
         if not all(isinstance(name_of(name), str) for name in names):
@@ -144,19 +132,13 @@ class RecordedStudy:
         data = table_with(data, self.content["id"], names)
         for column in outcome_columns(data, outcome)[0].values():
             column.numbers()  # So that a bad cell is named by its place in the user's own file.
-        study = self.whole(data, allow_absent=missing == "drop")
+        study = self.whole(data, allow_absent=options.missing == "drop")
         if treatment is not None:
-            self._check_arms(study, treatment, treated_label)
-        if means is None and json_format.has_new_rows(self.content) and not is_conditional:
+            self._check_arms(study, treatment, options.treated_label)
+        lacks_means = options.means is None and json_format.has_new_rows(self.content)
+        if lacks_means and not options.is_conditional:
             study = _uncalibrated(study)
-        for stage in () if is_conditional else study.program.samplings:
-            known = study.frame.means
-            lacking = tuple(term for term in stage.adjusted if key_of(term) not in known)
-            more = stated_means(lacking, study.units, means, is_required=True)
-            frame = attrs.evolve(study.frame, means={**known, **more})
-            study = attrs.evolve(study, frame=frame, units=frame.sample_of(study.units))
-        outcomes = outcome_columns(study.units.table, outcome)
-        return with_outcomes(checked(study, incomplete_blocks), *outcomes, missing)
+        return finished(study, None, *outcome_columns(study.units.table, outcome), options)
 
     def _check_arms(self, study: Study, treatment: Any, treated_label: Any) -> None:
         stated = arm_of_each_row(self.program, study.units.table, treatment, treated_label)[0]
@@ -187,13 +169,17 @@ def _uncalibrated(study: Study) -> Study:
 
 
 def _selection(stored: dict[str, Any]) -> Selection:
-    chances, weights = (np.array(stored[name], dtype=float) for name in ("chances", "weights"))
+    probabilities, weights = (
+        np.array(stored[name], dtype=float) for name in ("chances", "weights")
+    )
     known = stored["imbalances"]
-    imbalances = None if known is None else np.array(known, dtype=float).reshape(-1, len(chances))
+    imbalances = (
+        None if known is None else np.array(known, dtype=float).reshape(-1, len(probabilities))
+    )
     return Selection(
-        chances,
+        probabilities,
         weights,
-        np.array(stored["lots"] or 0 * chances),
+        np.array(stored["lots"] or 0 * probabilities),
         imbalances,
         tuple(stored["owners"]),
     )

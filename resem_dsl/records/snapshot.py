@@ -7,8 +7,9 @@ import numpy as np
 
 from resem_dsl.arrays import Array
 from resem_dsl.compiler.program import Program
-from resem_dsl.data.column import CellRules, Column, Labels
+from resem_dsl.data.column import Column, Labels
 from resem_dsl.data.identifiers import id_texts
+from resem_dsl.data.raw_column import CellRules
 from resem_dsl.data.table import Table, amounts_of
 from resem_dsl.population.units import Units
 from resem_dsl.records.digests import digest
@@ -18,7 +19,7 @@ ROW = "row"  # The id column that stands in when the data has none.
 
 
 def values_of(program: Program, units: Units, name: str) -> Array:
-    """A column as the design reads it, by id: floats, or labels with None for gaps."""
+    """A column as the design reads it, by id: floats, or labels with None if missing."""
     column = units.table[name]
     plain = (term for term in program.covariates if isinstance(term, Named) and term.name == name)
     is_amount = any(name == stage.mechanism._amount for stage in program.stages)

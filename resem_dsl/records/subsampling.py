@@ -8,12 +8,13 @@ from resem_dsl import arguments
 from resem_dsl.compiler.program import Program
 from resem_dsl.data.cell_text import label_of
 from resem_dsl.data.identifiers import id_texts
+from resem_dsl.drawing.advance import Step
 from resem_dsl.drawing.balance_table import balance_rows
-from resem_dsl.drawing.complex_sampler import listed_depth, settled, unlisted
-from resem_dsl.drawing.stage_sampler import StageSampler
+from resem_dsl.drawing.listed_stages import listed_depth, unlisted
+from resem_dsl.drawing.stage_sampler import Seeds
 from resem_dsl.errors import DataError, RecordError, warn
+from resem_dsl.population.diagnostics import crossing_notes, listing_advice
 from resem_dsl.population.listing import with_listing
-from resem_dsl.population.outsized import crossing_doubts, listing_advice
 from resem_dsl.records import contents, json_format, snapshot
 from resem_dsl.records.recorded_study import RecordedStudy
 
@@ -36,8 +37,9 @@ def subsampled(
     stages, done = program.samplings, len(json_format.samplings(content))
     if done == len(stages):
         raise RecordError(
-            "This record has all its sampling stages already, and drawing again until one pleases "
-            "would void the design. Go on to the next step, or start from the earlier record."
+            "This record has all its sampling stages already, and drawing again until the result "
+            "looks good would invalidate the design. Go on to the next step, or start from the "
+            "earlier record."
         )
     rows, apart = RecordedStudy(program, content).stored, {"id": content["id"], "listing": None}
     if data is not None:
@@ -56,26 +58,24 @@ def subsampled(
     depth = max(listed_depth(program, done, rows), done + 1)
     if count is not None:
         depth = done + arguments.whole("stages", count, 1, len(stages) - done)
-    for doubt in crossing_doubts(program, rows):
-        warn(doubt)
+    for note in crossing_notes(program, rows):
+        warn(note)
     for at in range(done, depth):
         if reason := unlisted(stages[at - 1], stages[at], rows):
             raise DataError(
-                f"The {'record' if data is None else 'listing'} cannot serve the stage "
+                f"The {'record' if data is None else 'listing'} is not enough to draw the stage "
                 f"Survey({stages[at].mechanism}): {reason}. Give a listing, with a row for each "
                 "unit to draw from."
             )
-        units = rows.in_clusters(stages[at].mechanism.clusters)
-        sampler = StageSampler.on(stages[at], units)
-        for advice in listing_advice(stages[at], units):
+        step = Step.on(stages[at], rows)
+        for advice in listing_advice(stages[at], step.sampler().units):
             warn(advice)
-        choice = settled(sampler, units, sampler.choose(seed, [0], max_tries, must_succeed=True)[0])
-        content["balance"] += balance_rows(sampler, choice, units)
+        (choice,), kept = step.advance(Seeds(seed, [0], max_tries))
+        content["balance"] += balance_rows(step.sampler(), choice)
         content["subsampling"].append(
             contents.stage(stages[at], choice, seed, 0) | ({"apart": apart} if at == done else {})
         )
-        assert choice.kept is not None
-        rows = choice.kept
+        rows = kept[0].detached()
     return content | {
         "ids": contents.ids(program, rows, id_texts(rows.table, rows.id)[rows.rows], None),
         "columns": snapshot.stored_columns(program, rows),

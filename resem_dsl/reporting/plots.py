@@ -2,7 +2,7 @@
 
 import sys
 from collections.abc import Callable
-from typing import Any
+from typing import Any, TypeAlias
 
 import numpy as np
 import pandas as pd
@@ -13,7 +13,9 @@ from resem_dsl.display.result import printable
 from resem_dsl.drawing.draw import Draw
 from resem_dsl.errors import ResemError, shown
 from resem_dsl.estimation.estimates import Estimates
+from resem_dsl.inputs import FrameLike
 from resem_dsl.laws.constrained import chi2_quantile, variance_factor
+from resem_dsl.planning.optimization.optimal_design import OptimalDesign
 from resem_dsl.planning.thresholds import ThresholdAdvice
 from resem_dsl.randomization.all_comparisons import FamilyTest
 from resem_dsl.randomization.one_comparison import RandomizationTest
@@ -23,13 +25,52 @@ from resem_dsl.simulation.diagnosis import Diagnoses, Diagnosis
 BLUE, ORANGE, GREY = "#0072b2", "#d55e00", "#777777"
 COLOURS = (BLUE, ORANGE, "#009e73", "#cc79a7", "#e69f00", "#56b4e9", "#000000")
 
+# The frames are those of `balance`, `power_curve` and `compare`.
+Plottable: TypeAlias = (
+    Draw
+    | Record
+    | OptimalDesign
+    | Estimates
+    | Diagnosis
+    | Diagnoses
+    | RandomizationTest
+    | FamilyTest
+    | ThresholdAdvice
+    | FrameLike
+)
 
-def plot(result: Any) -> Figure:
-    """A Matplotlib figure of a result.
 
-    It shows the balance of a draw, a record or a balance table, the intervals of `Estimates`, a
-    simulation's histograms under the derived densities, a test's randomization distribution, or
-    the result of `power_curve`, `threshold_advice` or `compare`.
+def plot(result: Plottable) -> Figure:
+    """Draw the figure that suits a result.
+
+    Parameters
+    ----------
+    result : object
+        One of these:
+
+        - A `Draw`, a `Record` or a table from `balance`, for the covariates' standardized
+          differences.
+        - `Estimates`, for their single and simultaneous confidence intervals.
+        - A simulation, for a histogram of its estimates under the derived density. With several
+          effects, the first twelve are shown.
+        - A randomization test, for its randomization distribution.
+        - The result of `optimize`, for how much longer the interval is away from the optimum.
+        - The result of `power_curve`, `threshold_advice` or `compare`.
+
+    Returns
+    -------
+    matplotlib.figure.Figure
+        The figure. Its method `savefig` writes it to a file.
+
+    Examples
+    --------
+    >>> import matplotlib.pyplot as plt
+    >>> import resem_dsl as rd
+    >>> curve = rd.power_curve("Assign(CRE(share=0.5))", n=[50, 100, 200], effect=0.4, sd=1)
+    >>> figure = rd.plot(curve)
+    >>> figure.axes[0].get_ylabel()
+    'power'
+    >>> plt.close(figure)
     """
     import matplotlib.pyplot as plt
 
@@ -41,7 +82,7 @@ def plot(result: Any) -> Figure:
 
 
 def detached_plot(result: Any) -> Figure:
-    """The same figure, without pyplot and so without a window."""
+    """The figure that `plot` gives, made without pyplot and so without a window."""
     return _painted(Figure(layout="constrained"), _painter(result), result)
 
 
@@ -62,6 +103,7 @@ def _painter(result: Any) -> Callable[[Figure, Any], None]:
         (isinstance(result, Estimates), _intervals),
         (isinstance(result, RandomizationTest | FamilyTest), _randomization),
         (isinstance(result, ThresholdAdvice), _thresholds),
+        (isinstance(result, OptimalDesign) or "relative_length" in columns, _flatness),
         ("theory_sd" in columns, _comparison),
         ({"n", "effect", "power"} <= columns, _power),
     ):
@@ -69,7 +111,7 @@ def _painter(result: Any) -> Callable[[Figure, Any], None]:
             return painter
     raise ResemError(
         "plot takes a draw, a record, Estimates, or the result of balance, simulate, "
-        f"randomization_test, power_curve, threshold_advice or compare, not "
+        f"randomization_test, power_curve, optimize, threshold_advice or compare, not "
         f"{shown(type(result).__name__)}."
     )
 
@@ -80,7 +122,7 @@ def _short(name: Any) -> str:
 
 
 def _name_rows(axes: Any, names: Any) -> None:
-    """Users' names down the side, with no dollar sign in them read as mathematics."""
+    """Label the rows with users' names, in which a dollar sign does not start mathematics."""
     labels = list(map(_short, names))
     axes.set_yticks(range(len(labels)), labels, parse_math=False, usetex=False)
     axes.set_ylim(len(labels) - 0.5, -0.5)
@@ -96,7 +138,7 @@ def _balance(figure: Figure, result: Any) -> None:
     figure.set_size_inches(7, min(1.4 + 0.28 * most + 0.3 * -(-len(arms) // 3), 40))
     reach = max(0.12, 1.15 * table["standardized"].abs().max())
     points: list[Any] = []
-    titles = {"sampling": "Sample less population", "assignment": "Treated less control"}
+    titles = {"sampling": "Sample minus population", "assignment": "Treated minus control"}
     for axes, (stage, rows) in zip(
         figure.subplots(1, len(stages), squeeze=False)[0], stages, strict=True
     ):
@@ -113,11 +155,11 @@ def _balance(figure: Figure, result: Any) -> None:
             points += axes.plot(
                 rows["standardized"][own], places[own] + shift, ls="", ms=5, **style
             )
-            title = "Each arm less the first"
+            title = "Each arm minus the reference"
         if not by_arm:
             axes.plot(rows["standardized"], places, "o", color=BLUE)
         _name_rows(axes, names)
-        axes.set(xlim=(-reach, reach), title=title, xlabel="standard deviations")
+        axes.set(xlim=(-reach, reach), title=title, xlabel="standardized difference")
     if points:
         names = [_short(arm) for arm in arms]
         legend = figure.legend(points, names, loc="outside lower center", ncols=3, frameon=False)
@@ -126,8 +168,8 @@ def _balance(figure: Figure, result: Any) -> None:
 
 
 def _intervals(figure: Figure, estimates: Estimates) -> None:
-    """A panel for each outcome, since their scales differ."""
-    table = estimates.to_frame()
+    """Draw the confidence intervals, in a panel for each outcome, since their scales differ."""
+    table = estimates.to_frame().assign(group=[key.group for key in estimates._printed_keys])
     outcomes = list(table.groupby("outcome", sort=False))
     heights = [len(rows) + 2 for _, rows in outcomes]
     figure.set_size_inches(7, min(0.9 + 0.3 * sum(heights), 40))
@@ -136,7 +178,7 @@ def _intervals(figure: Figure, estimates: Estimates) -> None:
         places = np.arange(len(rows))
         axes.axvline(0, color=GREY, linewidth=0.8)
         wide = rows["simultaneous_low"], rows["simultaneous_high"]
-        axes.hlines(places, *wide, BLUE, lw=1, label="simultaneous")
+        axes.hlines(places, *wide, BLUE, lw=1, label="simultaneous interval")
         single = f"{100 * rows['level'].iloc[0]:g}% interval"
         axes.hlines(places, rows["conf_low"], rows["conf_high"], BLUE, lw=3, label=single)
         axes.plot(rows["estimate"], places, "o", color=BLUE)
@@ -151,7 +193,7 @@ def _joined(names: Any) -> str:
 
 
 def _histograms(figure: Figure, diagnoses: Diagnoses) -> None:
-    """Those of the first twelve effects."""
+    """Draw the simulated estimates' histogram for each of the first twelve effects."""
     count = min(len(diagnoses), 12)
     across = min(count, 2)
     down = -(-count // across)
@@ -159,7 +201,9 @@ def _histograms(figure: Figure, diagnoses: Diagnoses) -> None:
     for at in range(count):
         axes = figure.add_subplot(down, across, at + 1)
         _draw_histogram(axes, diagnoses[at])
-        axes.set_title(_short(_joined(diagnoses._keys[at])), parse_math=False, fontsize="medium")
+        axes.set_title(
+            _short(_joined(diagnoses._printed_keys[at])), parse_math=False, fontsize="medium"
+        )
     handles = figure.axes[0].get_legend_handles_labels()
     figure.legend(*handles, loc="outside lower center", ncols=3, frameon=False)
 
@@ -192,7 +236,7 @@ def _draw_histogram(axes: Any, diagnosis: Diagnosis) -> None:
         grid, root = np.linspace(*ends, 200), np.sqrt(theory.n)
         density = root * theory.distribution.pdf(root * (grid - theory.tau))
         axes.plot(grid, density, color=ORANGE, label="derived")
-    axes.axvline(theory.tau, color=GREY, linestyle=":", label="truth")
+    axes.axvline(theory.tau, color=GREY, linestyle=":", label="true value")
     axes.set(xlabel="estimate", ylabel="density")
 
 
@@ -218,6 +262,28 @@ def _power(figure: Figure, table: pd.DataFrame) -> None:
     axes.legend(frameon=False)
 
 
+def _flatness(figure: Figure, result: OptimalDesign | pd.DataFrame) -> None:
+    table = result if isinstance(result, pd.DataFrame) else result.profile()
+    symbols = list(table.groupby("symbol", sort=False))
+    across = min(len(symbols), 3)
+    down = -(-len(symbols) // across)
+    figure.set_size_inches(7, min(0.9 + 2.4 * down, 40))
+    grid = figure.subplots(down, across, sharey=True, squeeze=False)
+    for axes, (name, rows) in zip(grid.flat, symbols, strict=False):
+        rows = rows.sort_values("value")
+        best = rows.value[rows.relative_length.idxmin()] if rows.relative_length.any() else np.nan
+        axes.axhspan(0, 0.01, color=GREY, alpha=0.2, linewidth=0)
+        axes.plot(rows.value, rows.relative_length - 1, color=BLUE, marker=".")
+        axes.plot(best, 0, color=ORANGE, marker="o")
+        axes.set_xlabel(_short(name), parse_math=False, usetex=False)
+        axes.set_ylim(-0.01, 0.25)
+        axes.yaxis.set_major_formatter(PercentFormatter(1, decimals=0))
+    for axes in grid.flat[len(symbols) :]:
+        axes.set_visible(False)
+    figure.supylabel("longer than the best interval by", fontsize="medium")
+    figure.suptitle("At the same cost. The grey band is within 1% of the best.", fontsize="medium")
+
+
 def _thresholds(figure: Figure, advice: ThresholdAdvice) -> None:
     axes, tries = figure.subplots(), np.logspace(0, 6, 120)
     for (role, rank, loosest), colour in zip(advice._stages(), (BLUE, ORANGE), strict=False):
@@ -228,7 +294,9 @@ def _thresholds(figure: Figure, advice: ThresholdAdvice) -> None:
     axes.axhline(advice.bound, color=GREY, linestyle=":")
     axes.yaxis.set_major_formatter(PercentFormatter(1))
     axes.set(
-        xlabel="expected tries, 1 / p", ylabel="gain forgone", title="What a tighter threshold buys"
+        xlabel="expected tries, 1 / p",
+        ylabel="share of the possible gain forgone",
+        title="What a tighter threshold buys",
     )
     axes.legend(frameon=False)
 

@@ -2,7 +2,7 @@
 
 import base64
 import io
-import os
+from collections.abc import Iterable
 from pathlib import Path
 from typing import Any
 
@@ -15,6 +15,8 @@ from resem_dsl.drawing.balance_table import balance_cells
 from resem_dsl.drawing.draw import Draw
 from resem_dsl.errors import ResemError, shown
 from resem_dsl.estimation.estimates import Estimates
+from resem_dsl.inputs import FilePath, FrameLike
+from resem_dsl.language.design import Design
 from resem_dsl.planning.thresholds import ThresholdAdvice
 from resem_dsl.randomization.all_comparisons import FamilyTest
 from resem_dsl.randomization.one_comparison import RandomizationTest
@@ -27,25 +29,49 @@ from resem_dsl.version import __version__
 
 
 def report(
-    subject: Any,
-    *results: Any,
-    out: str | os.PathLike[str] | None = None,
+    subject: Design | str | Draw | Record,
+    *results: Result | FrameLike,
+    out: FilePath | None = None,
     title: str = "Survey experiment",
     force: bool = False,
 ) -> str:
-    """The page for a design, a draw or a record, with any `results`, such as an `Estimate`.
+    """Make one self-contained HTML page with a study's design, results, balance and theory.
 
-    A balance table may be one of them.
+    The page needs no network and runs no script.
 
-    It is returned, and written to `out` if that is given. It needs no network and runs no script.
+    Parameters
+    ----------
+    subject : Design, str, Draw or Record
+        The design or its text. A draw or a record also brings its summary and its balance table.
+    *results : object
+        Results to show, such as those of `analyze`, `randomization_test` and `Plan.simulate`, and
+        tables from `balance`.
+    out : str or path, optional
+        The file to write. By default nothing is written.
+    title : str, default "Survey experiment"
+        The page's title.
+    force : bool, default False
+        Whether to overwrite `out` if it exists.
+
+    Returns
+    -------
+    str
+        The page's HTML.
+
+    Examples
+    --------
+    >>> import resem_dsl as rd
+    >>> nsw = rd.example_data("nsw")
+    >>> result = rd.analyze("Assign(CRE(185))", nsw, outcome="re78", treatment="treat")
+    >>> page = rd.report("Assign(CRE(185))", result, title="Job training")
+    >>> "<h1>Job training</h1>" in page
+    True
     """
     draw = subject if isinstance(subject, Draw | Record) else None
-    derivation = derive(subject if draw is None else draw.design)
-    tables = [x for x in results if "standardized" in getattr(x, "columns", ())]
-    results = tuple(x for x in results if not any(x is table for table in tables))
-    for result in (result for result in results if not isinstance(result, Result)):
-        raise ResemError(f"report takes results such as analyze gives, not {shown(result)}.")
-    tables = [table for table in (*([draw.balance()] if draw else []), *tables) if len(table)]
+    derivation = derive(subject.design if isinstance(subject, Draw | Record) else subject)
+    findings, tables = _results_and_balance_tables(results)
+    if draw is not None:
+        tables.insert(0, draw.balance())
     plotted = (Diagnosis, Diagnoses, Estimates, FamilyTest, RandomizationTest, ThresholdAdvice)
     source = Path(__file__).with_name("report.html").read_text("utf-8")
     program = lower(derivation.design)
@@ -56,15 +82,27 @@ def report(
         reference=program.has_arms and shown(program.arms[0]),
         design=str(derivation.design),
         words=derivation._page.design,
-        results=[(x._repr_html_(), isinstance(x, plotted) and _picture(x)) for x in results],
+        results=[(x._repr_html_(), isinstance(x, plotted) and _picture(x)) for x in findings],
         draw=None if draw is None else draw._repr_html_(),
-        balances=[(balance_cells(table), _picture(table)) for table in tables],
+        balances=[(balance_cells(table), _picture(table)) for table in tables if len(table)],
         derivation=as_html(derivation._page, with_design=False),
         version=__version__,
     )
     if out is not None:
         writing.write_text(out, page, force)
     return page
+
+
+def _results_and_balance_tables(given: Iterable[object]) -> tuple[list[Result], list[Any]]:
+    results, tables = [], []
+    for item in given:
+        if "standardized" in getattr(item, "columns", ()):
+            tables.append(item)
+        elif isinstance(item, Result):
+            results.append(item)
+        else:
+            raise ResemError(f"report takes results such as analyze gives, not {shown(item)}.")
+    return results, tables
 
 
 def _picture(result: Any) -> str:

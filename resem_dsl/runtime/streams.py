@@ -48,9 +48,10 @@ class Stream(NamedTuple):
 
     @property
     def state(self) -> Words:
+        """A starting state of xoshiro256++. The word "lot" is hashed, so draws depend on it."""
         return states(self.seed, f"{self.purpose} lot", [self.number])[0]
 
-    def lot(self, bound: int) -> int:
+    def below(self, bound: int) -> int:
         """A whole number below `bound`, uniform to within bound / 2**256."""
         digest = _digest(self.seed, f"{self.purpose} lot", self.number)
         return int.from_bytes(digest, "little") % bound

@@ -1,30 +1,53 @@
 """From a batch of draws to their fits, on a population whose outcomes are all known."""
 
+from collections import defaultdict
 from collections.abc import Sequence
 from functools import cached_property
+from typing import NamedTuple
 
 import attrs
 import numpy as np
 
 from resem_dsl.arrays import Floats, Ints
-from resem_dsl.drawing.sampler import Choices, Sampler
+from resem_dsl.compiler.program import Program
+from resem_dsl.drawing.sampler import Sampler
 from resem_dsl.estimation.batch import Batch
-from resem_dsl.estimation.complex_fit import ComplexEstimator
+from resem_dsl.estimation.covariance import JointInfluence, correlations
 from resem_dsl.estimation.covariate_model import Model
-from resem_dsl.estimation.estimator import Fit
-from resem_dsl.estimation.fitting import fits_of, with_differences
-from resem_dsl.estimation.proportions import Proportions
-from resem_dsl.estimation.roots import correlations, stacked
+from resem_dsl.estimation.delta_method import with_differences
+from resem_dsl.estimation.fit import Fit
+from resem_dsl.estimation.fitting import fits_of
+from resem_dsl.estimation.weighted_estimator import WeightedEstimator
+from resem_dsl.estimation.weighted_form import has_calibrated_subgroups, weighted_form
+from resem_dsl.estimation.weighted_rows import WeightedRows, nesting
 from resem_dsl.laws.region import Region
 from resem_dsl.population.frame import Frame, groups_for
+from resem_dsl.population.groups import Groups
 from resem_dsl.population.potential_outcomes import PotentialOutcomes
-from resem_dsl.population.units import Groups
+from resem_dsl.population.samples import Samples
+from resem_dsl.population.selection import Strata
+from resem_dsl.studies.margins import without_absent_categories
 from resem_dsl.studies.study import Study
 
 
+class Fitted(NamedTuple):
+    """A fit for each estimand, and by study the estimates' correlations."""
+
+    fits: list[Fit]
+    correlations: Floats
+
+    @classmethod
+    def of(cls, by_subgroup: Sequence[list[Fit]]) -> "Fitted":
+        fits = with_differences(by_subgroup)
+        if len(fits) == 1:
+            return cls(fits, np.ones((len(fits[0].estimate), 1, 1)))
+        joint = JointInfluence.of([((1, fit.constrained_influence),) for fit in fits])
+        return cls(fits, correlations(np.nan_to_num(joint.covariances())))
+
+
 @attrs.frozen(eq=False)
-class Together:
-    """For studies of one size, which the estimator takes as one batch."""
+class SimpleAnalyser:
+    """For the paper's samples. They have one size, and share the population's covariate model."""
 
     sampler: Sampler
     known: PotentialOutcomes
@@ -33,95 +56,126 @@ class Together:
     groups: Groups  # Those of the last stage.
 
     @classmethod
-    def of(cls, sampler: Sampler, known: PotentialOutcomes, method: str) -> "Together":
+    def of(cls, sampler: Sampler, known: PotentialOutcomes, method: str) -> "SimpleAnalyser":
         program, units = sampler.program, sampler.units
         models = [Model.of(program, units, x.members, is_population=True) for x in known.domains]
-        return cls(sampler, known, method, models, units.groups(program.stages[-1].groups))
+        return cls(sampler, known, method, models, units.groups(program.assignment.groups))
 
-    def __call__(self, draws: Sequence[Choices], regions: list[Region]) -> tuple[list[Fit], Floats]:
-        """A fit for each estimand, and by study their correlations."""
-        sampler, known = self.sampler, self.known
-        kept = [sampler.kept(choices) for choices in draws]
-        units = np.arange(sampler.size)[None] if kept[0] is None else np.array(kept, np.int64)
-        strata, weights, fractions = sampler.frame.weigh(sampler.strata[units])
-        arms = np.array([sampler.arms(choices) for choices in draws], np.int64)
-        groups, by_subgroup = self._blocks(units) if sampler.program.has_arms else strata, []
-        options = {"with_roots": len(known.targets) > 1, "is_binary": known.is_binary}
+    def __call__(
+        self, samples: Samples, arms: list[Ints], regions: tuple[Region, ...]
+    ) -> tuple[list[int], Fitted]:
+        """The order of the samples in the fits, and the fits. In a survey, `arms` are empty."""
+        known, by_study = self.known, np.array(arms, np.int64)
+        units, (strata, weights, fractions) = self._units(samples)
+        if not self.sampler.program.has_arms:
+            by_study = np.zeros(units.shape, np.int64)
+        groups = self._blocks(units) if self.sampler.program.has_arms else strata
+        options = {"with_influence": len(known.targets) > 1, "is_binary": known.is_binary}
+        by_subgroup = []
         for model, domain in zip(self.models, known.domains, strict=True):
-            y, z = domain.totals[arms, units][:, None], model.z.take(units, axis=1).swapaxes(0, 1)
-            sizes = None if model.sizes is None else model.sizes[units]
-            batch = Batch(y, z, arms, groups, strata, weights, fractions, sizes)
+            batch = Batch(
+                y=domain.totals[by_study, units][:, None],
+                z=model.z.take(units, axis=1).swapaxes(0, 1),
+                arms=by_study,
+                groups=groups,
+                strata=strata,
+                weights=weights,
+                fractions=fractions,
+                individuals=np.array([self.sampler.units.mean_size]),
+                sizes=None if domain.sizes is None else domain.sizes[units],
+            )
             by_subgroup.append(fits_of(model, batch, regions, self.method, **options))
-        fits = with_differences(by_subgroup, regions)
-        return fits, _correlations(fits, regions)
+        return list(range(len(samples))), Fitted.of(by_subgroup)
+
+    def _units(self, samples: Samples) -> tuple[Ints, Strata]:
+        """Each study's units and their strata. Without sampling, one row serves all the studies."""
+        if not samples.selections:
+            population = self.sampler.units
+            codes, weights, fractions = population.strata
+            everyone = np.arange(len(population))[None]
+            return everyone, Strata(codes[None], weights[None], fractions[None])
+        (selection,), rows = samples.selections, samples.layout.padded
+        assert samples.members is not None
+        assert selection.strata is not None
+        strata = Strata(
+            rows(selection.strata), rows(selection.weights), rows(selection.probabilities)
+        )
+        return rows(samples.members), strata
 
     def _blocks(self, units: Ints) -> Ints:
-        stage = self.sampler.program.stages[-1]
+        stage = self.sampler.program.assignment
         if not stage.mechanism._merges_groups:
             return self.groups.codes[units]
         return np.array([groups_for(stage, self.groups.take(own)).codes for own in units])
 
 
 @attrs.frozen(eq=False)
-class OneByOne:
-    """For complex samples, which differ in size."""
+class WeightedAnalyser:
+    """For samples whose rows have weights of their own, or get them from calibration."""
 
     sampler: Sampler
     known: PotentialOutcomes
 
+    def __call__(
+        self, samples: Samples, arms: list[Ints], regions: tuple[Region, ...]
+    ) -> tuple[list[int], Fitted]:
+        """As `SimpleAnalyser`."""
+        order, batches = [], []
+        for places in self._alike(samples, arms):
+            own = np.array([arms[at] for at in places], np.int64)
+            estimator = self._estimator(samples.take(places), own, regions)
+            with np.errstate(all="ignore"):  # A subgroup may be absent, which its fit then says.
+                domains, is_binary = self.known.domains, self.known.is_binary
+                batches.append(Fitted.of([estimator.fits(x.members, is_binary) for x in domains]))
+            order += places
+        fits = [Fit.joined(own) for own in zip(*(batch.fits for batch in batches), strict=True)]
+        return order, Fitted(fits, np.concatenate([batch.correlations for batch in batches]))
+
+    @property
+    def _program(self) -> Program:
+        return self.sampler.program
+
     @cached_property
-    def frame(self) -> Frame:
-        program = self.sampler.program
-        return Frame.of(program, self.sampler.population, program.stages[0].adjusted)
+    def _frame(self) -> Frame:
+        return Frame.of(self._program, self.sampler.population, self._program.stages[0].adjusted)
 
-    def __call__(self, draws: Sequence[Choices], regions: list[Region]) -> tuple[list[Fit], Floats]:
-        by_study = [self._fits(choices, regions) for choices in draws]
-        fits = [_joined(own) for own in zip(*by_study, strict=True)]
-        return fits, np.concatenate([_correlations(own, regions) for own in by_study])
+    def _alike(self, samples: Samples, arms: list[Ints]) -> list[list[int]]:
+        """The samples in batches that `WeightedEstimator` can take."""
+        program = self._program
+        if program.regressors or program.assignment.mechanism._merges_groups:
+            return [[at] for at in range(len(samples))]
+        batches = defaultdict(list)
+        for at, is_nested in enumerate(nesting(program, samples, samples)):
+            batches[len(arms[at]), is_nested.tobytes()].append(at)
+        return list(batches.values())
 
-    def _fits(self, choices: Choices, regions: list[Region]) -> list[Fit]:
-        sampler, known = self.sampler, self.known
-        units = sampler.study(choices)
+    def _estimator(
+        self, samples: Samples, arms: Ints, regions: tuple[Region, ...]
+    ) -> WeightedEstimator:
+        program, first = self._program, self._first_study(samples, arms[0], regions)
+        if len(samples) == 1:
+            return WeightedEstimator.of(first)
+        rows = WeightedRows.of_samples(program, samples)
+        arm = rows.assigned.spread(arms.ravel()) if program.has_arms else 0
+        outcome = self.known.by_row[arm, samples.of_members(samples.population.rows)]
+        return WeightedEstimator(first, rows, outcome, arms)
+
+    def _first_study(self, samples: Samples, arms: Ints, regions: tuple[Region, ...]) -> Study:
+        program, frame = self._program, self._frame
+        units = samples[0].in_clusters(program.clusters)
+        if program.stages[0].adjusted:
+            units = frame.sample_of(units)
+        by_row = units.spread(arms) if program.has_arms else 0
         arm, outcome = np.zeros((2, len(units.table)))
-        arms = units.spread(sampler.arms(choices))
-        arm[units.rows], outcome[units.rows] = arms, known.by_row[arms, units.rows]
-        study = Study(sampler.program, units, self.frame, arm, outcome, regions=tuple(regions))
-        estimator = ComplexEstimator(study)
-        with np.errstate(all="ignore"):  # A subgroup may be absent, which its fit then says.
-            by_subgroup = [estimator.fits(x.members, known.is_binary) for x in known.domains]  # type: ignore[arg-type]
-            return with_differences(by_subgroup, regions)
+        arm[units.rows], outcome[units.rows] = by_row, self.known.by_row[by_row, units.rows]
+        study = Study(program, units, frame, arm, outcome, regions=regions)
+        return weighted_form(without_absent_categories(study)[0])
 
 
-def _correlations(fits: Sequence[Fit], regions: list[Region]) -> Floats:
-    if len(fits) == 1:
-        return np.ones((1, 1, 1))
-    v, ones = [region.v for region in regions], np.ones(1)
-    columns = stacked([fit.roots.scaled(ones, v) for fit in fits if fit.roots])
-    return correlations({source: np.nan_to_num(x) for source, x in columns.items()})
+Analyser = SimpleAnalyser | WeightedAnalyser
 
 
-def _joined(fits: Sequence[Fit]) -> Fit:
-    """The fits of single studies, as a batch's."""
-
-    def join(items: Sequence[object], *names: str) -> list:
-        return [np.nan_to_num(np.concatenate([getattr(x, name) for x in items])) for name in names]
-
-    estimate, gaussian, df = join(fits, "estimate", "gaussian", "df")
-    parts = zip(*(fit.balanced for fit in fits), strict=True)
-    balanced = tuple(np.nan_to_num(np.concatenate(part)) for part in parts)
-    proportions = None
-    if found := [fit.proportions for fit in fits if fit.proportions]:
-        each = [fit.proportions or found[0] for fit in fits]
-        proportions = Proportions(found[0].weights, *join(each, "p", "n", "unsampled"))
-    is_saturated, is_empty = join(fits, "is_saturated", "is_empty")
-    return Fit(
-        estimate,
-        gaussian,
-        balanced,
-        (),
-        np.maximum(df, 1),
-        is_saturated,
-        is_empty,
-        None,
-        proportions,
-    )
+def analyser_for(sampler: Sampler, known: PotentialOutcomes, method: str) -> Analyser:
+    if sampler.program.is_complex or has_calibrated_subgroups(sampler.program, method):
+        return WeightedAnalyser(sampler, known)
+    return SimpleAnalyser.of(sampler, known, method)

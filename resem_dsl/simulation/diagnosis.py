@@ -12,7 +12,9 @@ from resem_dsl.arrays import Floats
 from resem_dsl.display.by_effect import ByEffect
 from resem_dsl.display.result import Result, number
 from resem_dsl.drawing.sampler import Sampler
+from resem_dsl.laws.predicted_interval import PredictedInterval
 from resem_dsl.population.potential_outcomes import Estimand
+from resem_dsl.simulation.binary_interval import BinaryInterval
 
 if TYPE_CHECKING:
     from resem_dsl.symbolic.theory import Theory
@@ -22,10 +24,46 @@ FIGURES = ("bias", "sd", "rmse", "coverage", "mean_length", "power")
 
 @attrs.frozen(eq=False, repr=False)
 class Diagnosis(Result):
-    """How a design's estimate and interval behaved over the repetitions that had a draw.
+    """How a design's estimate and confidence interval behaved in a simulation.
 
-    `mc_errors` and `predicted` map each figure's name to its Monte Carlo standard error and to
-    what theory predicts. `acceptance` maps each stage to its observed and its nominal rate.
+    `Plan.simulate` returns it. Its figures are over the repetitions that did not fail.
+
+    Attributes
+    ----------
+    estimates : numpy.ndarray
+        Each repetition's estimate.
+    std_errors : numpy.ndarray
+        Each repetition's standard error.
+    lengths : numpy.ndarray
+        The length of each repetition's interval.
+    reps : int
+        The number of repetitions, including any that failed.
+    seed : int
+        The seed of the simulation.
+    method : str
+        The method of analysis, `"corrected"` or `"paper"`.
+    level : float
+        The confidence level.
+    acceptance : mapping of str to tuple of float
+        For each stage, its criterion's observed and nominal acceptance rates.
+    theory : Theory
+        The `Theory` of the same design on the same population.
+    predicted : dict of str to float
+        What asymptotic theory predicts for each figure, by the names of `mc_errors`. They are NaN
+        for the greedy design, which has no known asymptotic distribution.
+
+    Notes
+    -----
+    A `Weighted` sample cannot be drawn again. Its sampling variance is therefore in the intervals,
+    but not in the spread of the simulated estimates.
+
+    Examples
+    --------
+    >>> import resem_dsl as rd
+    >>> plan = rd.compile_design("Survey(SRS(100)) >> Assign(CRE(50))", rd.example_data("schools"))
+    >>> diagnosis = plan.simulate(y1="y1", y0="y0", reps=2000, seed=1)
+    >>> print(f"{diagnosis.sd:.1f} {diagnosis.predicted['sd']:.1f} {diagnosis.coverage:.3f}")
+    24.9 24.5 0.951
     """
 
     estimates: Floats
@@ -47,40 +85,51 @@ class Diagnosis(Result):
 
     @property
     def tau(self) -> float:
+        """The true value of the estimand: the population's average effect, or its mean."""
         return self._estimand.value
 
     @property
     def failed(self) -> int:
-        """The number of repetitions with no acceptable draw."""
+        """The number of repetitions with no acceptable draw, or too few units in some arm."""
         return self.reps - len(self.estimates)
 
     @property
     def bias(self) -> float:
+        """The mean of the estimates minus the true value."""
         return float(self.estimates.mean()) - self.tau
 
     @property
     def sd(self) -> float:
+        """The standard deviation of the estimates."""
         return _sd(self.estimates)
 
     @property
     def rmse(self) -> float:
+        """The root mean squared error of the estimates."""
         return math.sqrt(self._squared_errors.mean())
 
     @property
     def coverage(self) -> float:
+        """The share of intervals that contain the true value."""
         return float(self._covers(self.tau).mean())
 
     @property
     def mean_length(self) -> float:
+        """The mean length of the intervals."""
         return float(self.lengths.mean())
 
     @property
     def power(self) -> float:
-        """The share of intervals that leave out zero."""
+        """The share of intervals that exclude zero."""
         return 1 - float(self._covers(0.0).mean())
 
     @property
     def mc_errors(self) -> dict[str, float]:
+        """The Monte Carlo standard error of each figure, by its name.
+
+        The names are `bias`, `sd`, `rmse`, `coverage`, `mean_length` and `power`.
+        """
+
         def of_mean(values: Any) -> float:
             return _sd(values) / math.sqrt(len(values))
 
@@ -111,20 +160,33 @@ class Diagnosis(Result):
                 interval, law=interval.law._less(held), excess=interval.excess + held
             )
         sd = interval.law.std() / math.sqrt(theory.n) if self._is_given else theory.sd
-        return {
-            "bias": 0.0,
-            "sd": sd,
-            "rmse": sd,
+        errors = {"bias": 0.0, "sd": sd, "rmse": sd}
+        if self._estimand.is_binary and self.method == "corrected":
+            return errors | self._predicted_for_binary(interval)
+        return errors | {
             "coverage": interval.coverage(self.level),
             "mean_length": 2 * interval.half_width(self.level),
             "power": interval.power(self.tau, self.level),
         }
 
+    def _predicted_for_binary(self, large_sample: PredictedInterval) -> dict[str, float]:
+        from resem_dsl.symbolic.complex_population import population_of
+
+        individuals = population_of(self._sampler, self._estimand).individuals
+        interval = BinaryInterval(large_sample, individuals.arm_rates(self._estimand))
+        return {
+            "coverage": interval.coverage(self.level),
+            "mean_length": interval.mean_length(self.level),
+            "power": interval.power(self.level),
+        }
+
     @property
     def notes(self) -> tuple[str, ...]:
+        """What to know before relying on the figures, such as that some repetitions failed."""
         given = (
-            "A Weighted sample is drawn already, so every repetition has the same one. The "
-            "intervals allow for its sampling too, and theory has the whole variance.",
+            "A Weighted sample is drawn already, so every repetition has the same one, and the "
+            "simulated sd leaves out the sampling variance. The intervals include that variance, "
+            "as does plan.theory.",
         )
         return self._failures + given * self._is_given
 
@@ -152,11 +214,12 @@ class Diagnosis(Result):
         return ((low - rounding <= value) & (value <= high + rounding)).astype(float)
 
     def _title(self) -> str:
-        return f"{self.reps:,} simulated studies with seed {self.seed}; tau = {number(self.tau, 5)}"
+        truth = number(self.tau, 5)
+        return f"{self.reps:,} simulated studies with seed {self.seed}; true value {truth}"
 
     def _rows(self) -> list[tuple[str, ...]]:
         errors = self.mc_errors
-        rows: list[tuple[str, ...]] = [("", "simulated", "MC error", "theory")]
+        rows: list[tuple[str, ...]] = [("", "simulated", "Monte Carlo error", "theory")]
         for name in FIGURES:
             figures = (
                 number(getattr(self, name)),
@@ -166,13 +229,29 @@ class Diagnosis(Result):
             rows.append((name.replace("_", " "), *figures))
         for role, (observed, nominal) in self.acceptance.items():
             if nominal < 1:
-                rows.append((f"acceptance, {role}", number(observed, 3), "", number(nominal, 3)))
+                rows.append(
+                    (f"acceptance rate, {role}", number(observed, 3), "", number(nominal, 3))
+                )
         return rows
 
 
 @attrs.frozen(eq=False, repr=False)
 class Diagnoses(ByEffect[Diagnosis]):
-    """A `Diagnosis` for each effect, on the same repetitions."""
+    """A `Diagnosis` for each of a design's effects, from the same simulated studies.
+
+    `Plan.simulate` returns it for a design with named arms or `Effects`. It is indexed like
+    `Estimates`.
+
+    Examples
+    --------
+    >>> import resem_dsl as rd
+    >>> design = "Survey(SRS(90)) >> Assign(CRE(arms=[control, sms, visit]))"
+    >>> plan = rd.compile_design(design, rd.example_data("schools"))
+    >>> outcomes = {"control": "y0", "sms": "y1", "visit": "y1"}
+    >>> diagnoses = plan.simulate(y=outcomes, reps=200, seed=1)
+    >>> print(f"{diagnoses['sms'].coverage:.3f} {diagnoses.simultaneous_coverage:.3f}")
+    0.960 0.940
+    """
 
     _limits: Floats  # Those of the simultaneous intervals, by repetition and effect.
 
@@ -180,7 +259,7 @@ class Diagnoses(ByEffect[Diagnosis]):
 
     @property
     def simultaneous_coverage(self) -> float:
-        """The share of repetitions in which all these effects' simultaneous intervals held."""
+        """The share of repetitions in which every simultaneous interval held its true value."""
         covers = [
             x._covers(x.tau, own) for x, own in zip(self, self._limits.swapaxes(0, 1), strict=True)
         ]
@@ -201,9 +280,18 @@ class Diagnoses(ByEffect[Diagnosis]):
             (x.tau, x.bias, x.sd, x.predicted["sd"], x.coverage, x.mean_length, x.power)
             for x in self
         ]
-        header = ("tau", "bias", "sd", "theory's sd", "coverage", "length", "power")
+        header = ("true value", "bias", "sd", "sd in theory", "coverage", "mean length", "power")
         return self._table(header, [list(map(number, row)) for row in rows])
 
 
 def _sd(values: Floats) -> float:
     return float(values.std(ddof=1)) if len(values) > 1 else math.nan
+
+
+if TYPE_CHECKING:
+
+    class SimulationResult(Diagnosis, Diagnoses):  # type: ignore[misc]
+        """The design decides which of the two a result is, so a type checker allows both."""
+
+else:
+    SimulationResult = Diagnosis | Diagnoses

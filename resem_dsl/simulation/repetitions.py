@@ -9,15 +9,16 @@ import numpy as np
 
 from resem_dsl import arguments
 from resem_dsl.arrays import Array, Floats
+from resem_dsl.display.subgroup_names import subgroup_texts
 from resem_dsl.drawing.sampler import Sampler
+from resem_dsl.drawing.stage_sampler import Seeds
 from resem_dsl.errors import DataError, DesignError, NoAcceptableDraw, warn
-from resem_dsl.estimation.estimator import Fit
 from resem_dsl.estimation.intervals import ErrorLaw
+from resem_dsl.estimation.memory import Size, studies_that_fit
 from resem_dsl.laws.largest import rough_single_alpha
-from resem_dsl.laws.region import Region
 from resem_dsl.population.potential_outcomes import PotentialOutcomes
 from resem_dsl.runtime.chunks import run_chunks
-from resem_dsl.simulation.analysers import OneByOne, Together
+from resem_dsl.simulation.analysers import Analyser, Fitted, SimpleAnalyser, analyser_for
 from resem_dsl.simulation.diagnosis import Diagnoses, Diagnosis
 
 # The figures of one effect in one study. Each interval is a low and a high limit.
@@ -27,36 +28,42 @@ ESTIMATE, STD_ERROR, SINGLE, SIMULTANEOUS = 0, 1, slice(2, 4), slice(4, 6)
 @attrs.frozen(eq=False)
 class _Job:
     sampler: Sampler
-    analyser: Together | OneByOne
+    analyser: Analyser
     effects: int
     seed: int
     max_tries: int | None
     level: float
 
     def __call__(self, chunk: range) -> tuple[Floats, Floats]:
-        """By repetition: each effect's figures, and each stage's tries and nominal chance."""
+        """By repetition: each effect's figures, and each stage's tries and nominal acceptance."""
         stages = self.sampler.program.stages
-        draws = self.sampler.run(self.seed, chunk, self.max_tries, must_succeed=False)
+        drawn = self.sampler.run(Seeds(self.seed, chunk, self.max_tries, must_succeed=False))
         results = np.full((len(chunk), self.effects, 6), np.nan)
         searches = np.full((len(chunk), 2, len(stages)), np.nan)
-        alike = defaultdict(list)  # Samples differ in rank when one lacks a category.
-        for at, choices in enumerate(draws):
-            if all(choice.chosen is not None for choice in choices):
-                alike[tuple(choice.rank for choice in choices)].append(at)
-                searches[at, 0] = [choice.tries for choice in choices]
-        for ranks, rows in alike.items():
-            regions = [stage.region(rank) for stage, rank in zip(stages, ranks, strict=True)]
-            results[rows] = self._figures(
-                *self.analyser([draws[at] for at in rows], regions), regions
-            )
-            for at in rows:
-                pairs = zip(draws[at], regions, strict=True)
-                searches[at, 1] = [x.chance if y.nominal is None else y.nominal for y, x in pairs]
+        by_ranks = defaultdict(list)  # Samples differ in rank when one lacks a category.
+        for sample, draw in enumerate(drawn.succeeded):
+            by_ranks[tuple(choice.rank for choice in drawn.choices[draw])].append(sample)
+        for ranks, places in by_ranks.items():
+            regions = tuple(stage.region(rank) for stage, rank in zip(stages, ranks, strict=True))
+            draws, samples = [drawn.succeeded[at] for at in places], drawn.samples.take(places)
+            if self.sampler.program.has_arms:
+                arms = [drawn.choices[at][-1].by_unit for at in draws]
+            else:
+                arms = [np.zeros(0, np.uint8)] * len(draws)
+            order, fitted = self.analyser(samples, arms, regions)
+            results[[draws[at] for at in order]] = self._figures(fitted)
+            for at in draws:
+                pairs = zip(drawn.choices[at], regions, strict=True)
+                searches[at, 0] = [choice.tries for choice in drawn.choices[at]]
+                searches[at, 1] = [
+                    x.probability if y.nominal is None else y.nominal for y, x in pairs
+                ]
         return results, searches
 
-    def _figures(self, fits: list[Fit], correlations: Floats, regions: list[Region]) -> Floats:
+    def _figures(self, fitted: Fitted) -> Floats:
         """By study, effect and figure. One search finds all the quantiles."""
-        laws, levels = [ErrorLaw.of(fit, regions) for fit in fits], [np.full(1, self.level)]
+        fits, correlations = fitted
+        laws, levels = [ErrorLaw.of(fit) for fit in fits], [np.full(1, self.level)]
         if len(fits) > 1:
             levels.append(1 - rough_single_alpha(correlations, 1 - self.level))
         halves = ErrorLaw.stacked(laws).half_width(np.array(np.broadcast_arrays(*levels))[:, None])
@@ -86,21 +93,22 @@ def simulate(
     program = sampler.program
     reps = arguments.whole("reps", reps, most=10**8)
     level = arguments.probability("level", level)
-    if program.stages[-1].mechanism._is_given:
+    if program.assignment.mechanism._is_given:
         raise DesignError(
             "A Weighted sample is drawn already, so this design has nothing to simulate. Use "
             "theory, or write the design that drew it."
         )
+    size = Size.of(program, sampler.units, sampler.study_size)
+    chunk = studies_that_fit(size, sampler.chunk_size(reps), "A simulation")
     known = PotentialOutcomes.of(program, sampler.population, *given)
-    analyser = (
-        OneByOne(sampler, known) if program.is_complex else Together.of(sampler, known, method)
+    job = _Job(
+        sampler, analyser_for(sampler, known, method), len(known.targets), seed, max_tries, level
     )
-    job = _Job(sampler, analyser, len(known.targets), seed, max_tries, level)
     sampler.prepare()
     if max_tries is None and not (
         program.stages[0].is_plain and program.stages[0].search != "walk"
     ):
-        tried = (sampler.first.choose(seed, [at], None, must_succeed=at == 2) for at in range(3))
+        tried = (sampler.first.choose(Seeds(seed, [at], must_succeed=at == 2)) for at in range(3))
         next(x for (x,) in tried if x.chosen is not None)  # Three failures will say why.
 
     def show(chunks: list[Any]) -> None:
@@ -108,9 +116,9 @@ def simulate(
             watch(_diagnosed(job, known, method, chunks))
 
     options = workers, executor, show if watch else None
-    chunks = run_chunks(job, reps, sampler.chunk_size(reps), "Simulating", *options)
+    chunks = run_chunks(job, reps, chunk, "Simulating", *options)
     if all(np.isnan(searches[:, 0, 0]).all() for _, searches in chunks):
-        sampler.run(seed, [0], max_tries, must_succeed=True)  # Raises, with the cause.
+        sampler.run(Seeds(seed, [0], max_tries))  # Raises, with the cause.
         raise NoAcceptableDraw("No repetition had an acceptable draw. Relax the thresholds.")
     found = _diagnosed(job, known, method, chunks)
     for note in (found if isinstance(found, Diagnosis) else found[0])._failures:
@@ -123,11 +131,11 @@ def _diagnosed(
 ) -> Diagnosis | Diagnoses:
     results, searches = (np.concatenate(part) for part in zip(*chunks, strict=True))
     results, program = results[_usable(job, results)], job.sampler.program
-    tries, chances = np.nanmean(searches, 0)
+    tries, nominal = np.nanmean(searches, 0)
     # Drawn together, a stage accepts once for each try of the next. Apart, it accepts once.
     accepted = np.append(tries[1:] if program.is_joint else np.ones(len(tries) - 1), 1)
-    rates = zip(program.stages, (accepted / tries).tolist(), chances.tolist(), strict=True)
-    acceptance = {stage.role.name: (rate, chance) for stage, rate, chance in rates}
+    rates = zip(program.stages, (accepted / tries).tolist(), nominal.tolist(), strict=True)
+    acceptance = {stage.role.name: (rate, due) for stage, rate, due in rates}
     diagnoses = tuple(
         Diagnosis(
             estimates=own[:, ESTIMATE].copy(),
@@ -147,22 +155,27 @@ def _diagnosed(
     if not program.is_plural:
         return diagnoses[0]
     keys = tuple(estimand.key for estimand in known.estimands)
-    return Diagnoses(diagnoses, keys, results[..., SIMULTANEOUS])
+    texts = subgroup_texts([term.name for term in program.by], (key.group for key in keys))
+    return Diagnoses(diagnoses, keys, results[..., SIMULTANEOUS], group_texts=texts)
 
 
 def _usable(job: _Job, results: Floats) -> Array:
-    """The repetitions that could be analysed. Where chance sets the counts, some may not be."""
+    """The repetitions that could be analysed. Where the counts are random, some may not be."""
     program = job.sampler.program
     is_drawn = ~np.isnan(results[..., ESTIMATE]).any(1)
     is_usable = is_drawn & ~np.isnan(results[..., STD_ERROR]).any(1)
-    is_by_chance = bool(program.by) or not program.stages[-1].mechanism._has_set_counts
-    is_by_chance |= program.is_complex
-    if is_by_chance and not is_usable.any():
+    has_set_counts = program.assignment.mechanism._has_set_counts and not program.by
+    has_random_counts = not (has_set_counts and isinstance(job.analyser, SimpleAnalyser))
+    if has_random_counts and not is_usable.any():
         raise DataError(
             "Every repetition left an arm of some block or subgroup with too few units to estimate "
             "a variance from. Merge the small ones, or use more units or fewer covariates."
         )
-    if isinstance(job.analyser, Together) and not is_by_chance and (is_drawn & ~is_usable).any():
+    if (
+        isinstance(job.analyser, SimpleAnalyser)
+        and not has_random_counts
+        and (is_drawn & ~is_usable).any()
+    ):
         if not len(job.analyser.models[0].z):
             raise DataError("No variance can be estimated from a single unit in an arm. Use more.")
         raise DataError(

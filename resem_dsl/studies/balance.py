@@ -1,6 +1,6 @@
 """`balance`: the balance table of a finished study."""
 
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING
 
 import numpy as np
 
@@ -11,10 +11,20 @@ from resem_dsl.data.reading import table_with
 from resem_dsl.drawing.balance_table import balance_frame
 from resem_dsl.drawing.named_balance import named_rows, named_terms
 from resem_dsl.errors import DataError
+from resem_dsl.inputs import (
+    ColumnNames,
+    IncompleteBlocks,
+    LabelLike,
+    Marks,
+    OutcomesLike,
+    PopulationSize,
+    TableLike,
+)
 from resem_dsl.language.design import Design
 from resem_dsl.population.units import Units
-from resem_dsl.studies.attrition import without_incomplete_blocks
-from resem_dsl.studies.from_table import enrolled
+from resem_dsl.studies.builder import enrolled
+from resem_dsl.studies.missing_outcomes import without_incomplete_blocks, without_unassigned_rows
+from resem_dsl.studies.options import StudyOptions
 
 if TYPE_CHECKING:
     import pandas as pd
@@ -22,24 +32,69 @@ if TYPE_CHECKING:
 
 def balance(
     design: Design | str,
-    data: Any,
-    columns: Any = None,
+    data: TableLike,
+    columns: ColumnNames | None = None,
     *,
-    treatment: Any = None,
-    N: Any = None,
-    M: Any = None,
-    incomplete_blocks: str = "error",
-    treated_label: Any = None,
-    sampled: Any = None,
+    treatment: OutcomesLike | None = None,
+    N: PopulationSize | None = None,
+    M: PopulationSize | None = None,
+    incomplete_blocks: IncompleteBlocks = "error",
+    treated_label: LabelLike | None = None,
+    sampled: Marks | None = None,
     id: str | None = None,
 ) -> "pd.DataFrame":
-    """Each arm's means beside the first arm's, and the sample's beside the population's.
+    """Make the covariate balance table of a finished study.
 
-    `columns` defaults to the design's covariates. The other arguments find the study, as in
-    `analyze`. `plot` and `report` take the table.
+    It compares each arm's means with the reference arm's. If `data` is the whole population, it
+    also compares the sample's means with the population's.
 
-    >>> from resem_dsl import example_data
-    >>> table = balance("Assign(CRE(185))", example_data("nsw"), ["age"], treatment="treat")
+    Parameters
+    ----------
+    design : Design or str
+        The design that the study followed, or its text.
+    data : table
+        The study's rows: a pandas or Polars frame, an Arrow table, a mapping of columns, or a file,
+        by its path or open in binary mode.
+    columns : str or list of str, optional
+        The covariates to compare. By default they are those that the design names.
+    treatment : str, array or list of str, optional
+        The column that holds each row's arm, or its values. A design with `Assign` needs it. Two
+        arms coded 1/0, true/false, yes/no or treatment/control are understood, and named arms are
+        matched in any letter case. In a factorial it defaults to the columns that have the factors'
+        names. It also takes other columns, in the factors' order, or one column of labels such as
+        `"black:high"`.
+    N, M : number, mapping, str or list, optional
+        The population's size and its number of clusters, as in `analyze`.
+    incomplete_blocks : {"error", "drop"}, default "error"
+        What to do with a block in which some arm was never assigned. `"drop"` leaves such blocks
+        out, with a warning.
+    treated_label : str or number, optional
+        The value of `treatment` that means treated, if the coding does not show it.
+    sampled : str, array or list, optional
+        A column that marks the sampled rows of a whole population. By default a row counts as
+        sampled if it has a treatment, or failing that an outcome. Where a later stage can drop
+        every row of an earlier stage's unit, give a column for each stage.
+    id : str, optional
+        A column of identifiers, which messages use to name rows.
+
+    Returns
+    -------
+    pandas.DataFrame
+        A row for each `stage`, `covariate` and, with named arms, `arm`. `mean` is the arm's or the
+        sample's, and `reference` is the first arm's or the population's. `standardized` is their
+        `difference` divided by the covariate's standard deviation. `plot` and `report` take the
+        table.
+
+    Notes
+    -----
+    Means are weighted over any strata or blocks, as the estimate is, and are over the rows that
+    have a value. Every category of a named column has a row, and so does its share of missing
+    values. A design without `Assign` needs the whole population and `sampled`.
+
+    Examples
+    --------
+    >>> import resem_dsl as rd
+    >>> table = rd.balance("Assign(CRE(185))", rd.example_data("nsw"), ["age"], treatment="treat")
     >>> table[["covariate", "mean", "reference", "standardized"]].round(2)
       covariate   mean  reference  standardized
     0       age  25.82      25.05          0.11
@@ -54,14 +109,14 @@ def balance(
         raise DataError(
             "For a survey's balance, give the population, and mark the sample with sampled=."
         )
-    unknown = np.zeros(len(everyone.table), dtype=bool)
-    study = enrolled(
-        program, everyone, treatment, unknown, sampled, treated_label, N, M, None, True
-    )
+    options = arguments.gathered(StudyOptions, locals(), is_conditional=True)
+    study = enrolled(program, everyone, np.zeros(len(everyone.table), dtype=bool), options)[0]
+    if np.isnan(study.arm[study.units.rows]).any():  # They have no weight.
+        study = without_unassigned_rows(study)
     population = everyone if len(study.units.rows) < len(everyone.rows) else None
     population = None if program.stages[0].mechanism._is_given else population
-    if arguments.one_of("incomplete_blocks", incomplete_blocks, ("error", "drop")) == "drop":
+    if incomplete_blocks == "drop":
         study = without_incomplete_blocks(study, "has no unit in some arm")
     study.refuse_empty_arms()
     arms = study.arms if program.has_arms else None
-    return balance_frame(named_rows(study.frame, study.units, arms, population, terms))
+    return balance_frame(named_rows(program, study.units, arms, population, terms))

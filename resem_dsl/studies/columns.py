@@ -1,6 +1,6 @@
 """The arguments outcome= and treatment=, in each of the forms that they take."""
 
-from collections.abc import Mapping
+from collections.abc import Iterable, Mapping
 from typing import Any
 
 import attrs
@@ -9,12 +9,13 @@ import numpy as np
 from resem_dsl.arrays import Floats
 from resem_dsl.compiler.contrasts import MAX_ESTIMATES
 from resem_dsl.compiler.program import Program
-from resem_dsl.data.cell_text import NUMERIC_GAP_SPELLINGS, plain_label
+from resem_dsl.data.cell_text import NUMERIC_MISSING_SPELLINGS, plain_label
 from resem_dsl.data.column import Column
 from resem_dsl.data.table import Table, name_of
 from resem_dsl.data.treatment import arm_indices, indicator
 from resem_dsl.errors import DataError, listed, shown
 from resem_dsl.mechanisms.arms import MAX_ARMS, Arms
+from resem_dsl.terms.covariates import Named
 
 _REFERENCES = ("control", "0", "placebo", "none", "regular", "baseline", "false", "no")
 
@@ -22,8 +23,10 @@ _REFERENCES = ("control", "0", "placebo", "none", "regular", "baseline", "false"
 def outcome_columns(table: Table, outcome: Any) -> tuple[dict[str, Column], bool]:
     """Each outcome by its name, and whether they were given as a list or a mapping."""
     is_short = isinstance(outcome, list | tuple) and len(outcome) <= MAX_ESTIMATES
+    _refuse_categories(outcome if is_short else [outcome])
     outcome = list(map(name_of, outcome)) if is_short else outcome
     if isinstance(outcome, Mapping):
+        _refuse_categories(outcome.values())
         given = {str(name): value for name, value in outcome.items()}
     elif _is_list_of_names(table, outcome):
         given = {name: name for name in outcome}
@@ -35,6 +38,15 @@ def outcome_columns(table: Table, outcome: Any) -> tuple[dict[str, Column], bool
     if not given:
         raise DataError("outcome= is empty. Name at least one column.")
     return {name: table.column(name, value) for name, value in given.items()}, True
+
+
+def _refuse_categories(outcomes: Iterable[Any]) -> None:
+    for outcome in outcomes:
+        if isinstance(outcome, Named) and outcome.is_categorical:
+            raise DataError(
+                f"The outcome {shown(outcome.name)} is marked as categorical, so it has no mean. "
+                "For the share in each category, make a 0/1 column for each, and list those."
+            )
 
 
 def _is_list_of_names(table: Table, value: Any) -> bool:
@@ -55,7 +67,7 @@ def _names_columns(table: Table, value: Any) -> bool:
 def arm_of_each_row(
     program: Program, table: Table, treatment: Any, treated_label: Any
 ) -> tuple[Floats, list[tuple[Column, Floats]]]:
-    """As an index, with NaN for a gap. Also each column that it was read from, as its indices."""
+    """As an index, with NaN if missing. Also each column that it was read from, as its indices."""
     arms = program.named_arms
     if not program.has_arms:
         if treatment is not None:
@@ -118,14 +130,14 @@ def _refuse_more_arms(program: Program, column: Column) -> None:
     counts: dict[str, int] = {}
     spelt: dict[str, str] = {}
     for level, count in zip(labels.levels, np.bincount(labels.codes + 1)[1:], strict=False):
-        if plain_label(level) not in NUMERIC_GAP_SPELLINGS - {"none"}:
+        if plain_label(level) not in NUMERIC_MISSING_SPELLINGS - {"none"}:
             name = spelt.setdefault(plain_label(level), level)
             counts[name] = counts.get(name, 0) + int(count)
     if len(spelt.keys() - {"none"}) < 3 or len(counts) > MAX_ARMS:
         return
     first = next((spelt[x] for x in _REFERENCES if x in spelt), next(iter(counts)))
     arms = Arms((first, *(name for name in counts if name != first)))
-    stage = program.stages[-1]
+    stage = program.assignment
     if stage.mechanism._has_set_counts and program.clusters is None and not stage.groups:
         is_equal = max(counts.values()) - min(counts.values()) < 2
         arms = arms if is_equal else attrs.evolve(arms, sizes=tuple(counts[x] for x in arms.labels))

@@ -5,8 +5,8 @@ import math
 import attrs
 import numpy as np
 
-from resem_dsl import arguments
-from resem_dsl.compiler.program import Stage
+from resem_dsl.compiler.stage import Stage
+from resem_dsl.compiler.weighting import Weighting
 from resem_dsl.drawing.stage_sampler import StageSampler
 from resem_dsl.errors import warn
 from resem_dsl.kernels.metric import Layout, whitened
@@ -14,55 +14,66 @@ from resem_dsl.linalg.basis import Basis
 from resem_dsl.mechanisms.sizes import Share
 from resem_dsl.population.encoding import key_of
 from resem_dsl.population.frame import mean_vector
-from resem_dsl.studies.attrition import without_incomplete_blocks
+from resem_dsl.studies.missing_outcomes import without_incomplete_blocks, without_unassigned_rows
 from resem_dsl.studies.study import Study
 
 
 def checked(study: Study, incomplete_blocks: str) -> Study:
     """Refuse counts that the design cannot give, and warn of distances that it would not accept."""
-    arguments.one_of("incomplete_blocks", incomplete_blocks, ("error", "drop"))
+    if np.isnan(study.arm[study.units.rows]).any():
+        return _with_assigned_rows(study, incomplete_blocks)
     if incomplete_blocks == "drop" and (study.counts == 0).any():
-        for stage in () if study.program.is_complex else study.program.samplings:
-            _against_the_frame(study, stage)
-        study = without_incomplete_blocks(study, "has no unit in some arm")
-        last = study.program.stages[-1]
-        if last.mechanism._arms and isinstance(last.split.sizes[0], Share):
-            _on_its_own(study, last)  # Shares hold in the other blocks too, and counts do not.
-        return study
-    regions, distances, limits = [], dict(study.distances), dict(study.limits)
+        return _with_complete_blocks(study)
+    regions, distances, stages = [], dict(study.distances), []
     for at, stage in enumerate(study.program.stages):
-        # The units that a stage dropped are not in the data, so the frame must speak for them.
-        if stage.split.drops and study.program.is_complex:
-            known = study.units.selections[at].imbalances
-            rank = study.ranks.get(at, 0 if known is None else len(Basis.of(known).rows))
-        elif stage.split.drops:
-            rank = _against_the_frame(study, stage)
+        if stage.split.drops:
+            _check_sample(study, stage)
+            rank = study.ranks[at] if at in study.ranks else _rank_in_sample(study, at)
+            limit = study.limits.get(at, stage.region(rank).threshold)
         else:
-            rank, distance, limits[at] = _on_its_own(study, stage)
-            distances |= {at: distance} if stage.balanced else {}
-        regions.append(stage.region(rank))
-        limit = limits.get(at, regions[at].threshold)
-        if distances.get(at, 0) > limit * (1 + (1e-8 if stage.is_round else 1e-4)) + 1e-20:
+            rank, distance, limit = _on_its_own(study, stage)
+            if stage.balanced:
+                distances[at] = distance
+        rounding = 1e-8 if stage.is_round else 1e-4
+        if distances.get(at, 0) > limit * (1 + rounding) + 1e-20:
             _warn_of_breach(stage, f"{distances[at]:.4g}", limit)
-    stages = tuple(
-        stage.having_reached(distances.get(at, math.inf))
-        for at, stage in enumerate(study.program.stages)
-    )
-    if stages != study.program.stages:
-        study = attrs.evolve(study, program=attrs.evolve(study.program, stages=stages))
-    return attrs.evolve(study, regions=tuple(regions), distances=distances)
+        regions.append(stage.region(rank))
+        stages.append(stage.having_reached(distances.get(at, math.inf)))
+    program = attrs.evolve(study.program, stages=tuple(stages))
+    return attrs.evolve(study, program=program, regions=tuple(regions), distances=distances)
 
 
-def _against_the_frame(study: Study, stage: Stage) -> int:
+def _with_assigned_rows(study: Study, incomplete_blocks: str) -> Study:
+    _check_sample(study, study.program.stages[0])
+    study = without_unassigned_rows(study)
+    if incomplete_blocks == "drop":
+        study = without_incomplete_blocks(study, "has no unit in some arm")
+    study.refuse_empty_arms()
+    return study
+
+
+def _with_complete_blocks(study: Study) -> Study:
+    _check_sample(study, study.program.stages[0])
+    study = without_incomplete_blocks(study, "has no unit in some arm")
+    stage = study.program.assignment
+    if stage.mechanism._arms and isinstance(stage.split.sizes[0], Share):
+        _on_its_own(study, stage)  # Shares hold in the other blocks too, and counts do not.
+    return study
+
+
+def _check_sample(study: Study, stage: Stage) -> None:
+    """Against its frame's quotas. Rows with weights were checked when those were found."""
+    if not stage.split.drops or study.units.weights is not None:
+        return
     program, frame = study.program, study.frame
     kept = np.bincount(frame.codes(study.units), minlength=len(frame.strata))
     counts = np.column_stack([frame.quotas.sizes - kept, kept])
-    stage.mechanism._check_counts(frame.quotas, counts, program.unit_word, program.is_weighted)
-    return _rank_in_sample(study, stage) if frame.rank is None else frame.rank
+    is_weighted = program.weighting is Weighting.BY_STRATUM
+    stage.mechanism._check_counts(frame.quotas, counts, program.unit_word, is_weighted)
 
 
 def _on_its_own(study: Study, stage: Stage) -> tuple[int, float, float]:
-    sampler = StageSampler.of_study(study.frame, study.units)
+    sampler = StageSampler.on(stage, study.units, is_drawn=True)
     study.refuse_empty_arms()
     search, distance = sampler.observed(study.arms)
     stage.mechanism._check_counts(
@@ -71,8 +82,13 @@ def _on_its_own(study: Study, stage: Stage) -> tuple[int, float, float]:
     return search.rank, distance, search.limit(distance)
 
 
-def _rank_in_sample(study: Study, stage: Stage) -> int:
+def _rank_in_sample(study: Study, at: int) -> int:
     """J without the population. With its means, M_S can be checked roughly on the way."""
+    stage, imbalances = study.program.stages[at], study.units.selections[at].imbalances
+    if not stage.balanced:
+        return 0
+    if study.units.weights is not None:
+        return 0 if imbalances is None else len(Basis.of(imbalances).rows)
     units, values = study.units, study.units.matrix(stage.balanced, on_means=stage.on_means).take()
     strata = units.groups(stage.groups)
     halves = np.column_stack([strata.sizes - strata.sizes // 2, strata.sizes // 2])
@@ -96,8 +112,9 @@ def _warn_of_breach(stage: Stage, distance: str, threshold: float) -> None:
         else "the design's threshold of"
     )
     warn(
-        f"The data's own M_{stage.role.letter} is {distance}, above {bound} "
-        f"{threshold:.4g}. So the {stage.role.name} did not follow this design, or the covariates "
-        "have changed since, and an interval that takes credit for balance may be too short. "
-        f"Correct the design or the data, or pass conservative='{stage.role.name}'."
+        f"The covariate imbalance at {stage.role.name} (the distance M_{stage.role.letter}) is "
+        f"{distance} in the data, above {bound} {threshold:.4g}. So the {stage.role.name} did not "
+        "follow this design, or the covariates have changed since, and an interval that accounts "
+        "for the criterion may be too short. Correct the design or the data, or pass "
+        f"conservative='{stage.role.name}'."
     )

@@ -13,13 +13,14 @@ from resem_dsl.errors import DataError, shown
 from resem_dsl.laws.region import Region
 from resem_dsl.mechanisms.assignment import empty_arm
 from resem_dsl.population.frame import Frame, groups_for
-from resem_dsl.population.units import Groups, Units
+from resem_dsl.population.groups import Groups
+from resem_dsl.population.units import Units
 from resem_dsl.terms.labels import joined
 
 
 @attrs.frozen(eq=False)
 class Study:
-    """`arm` and `outcome` have a value for each row of `units.table`, with NaN for a gap.
+    """`arm` and `outcome` have a value for each row of `units.table`, with NaN if missing.
 
     If any in the study lack the outcome, `is_seen` marks the rows that have it.
     By stage, `regions` says where its criterion keeps the imbalance, and `distances` holds the
@@ -36,10 +37,21 @@ class Study:
     distances: Mapping[int, float] = attrs.Factory(dict)
     dropped: Mapping[str, int] = attrs.Factory(dict)
     drawn: Units | None = None  # All that were assigned, if some have been left out since.
+    sample: Units | None = None  # All that were sampled, if some have been left out since.
     freed: float = 0.0  # The share of the balanced variance that leaving them out has set free.
     remarks: tuple[str, ...] = ()
     ranks: Mapping[int, int] = attrs.Factory(dict)
     limits: Mapping[int, float] = attrs.Factory(dict)  # The most that `distances` should be.
+    arm_sizes: Ints | None = None  # Those of the whole study, if these units are one subgroup's.
+
+    @property
+    def sampled(self) -> Units:
+        return self.units if self.sample is None else self.sample
+
+    @cached_property
+    def places_in_sample(self) -> Ints:
+        """Where the rows of `units` are among those that were sampled."""
+        return np.flatnonzero(self.units.is_included[self.sampled.rows])
 
     @cached_property
     def experiment(self) -> "Study":
@@ -60,39 +72,54 @@ class Study:
     @cached_property
     def blocks(self) -> Groups:
         """The last stage's groups. Which of them were merged was settled at the draw."""
-        stage, drawn = self.program.stages[-1], self.drawn or self.units
+        stage, drawn = self.program.assignment, self.drawn or self.units
         groups = groups_for(stage, drawn.groups(stage.groups))
         return groups if self.drawn is None else groups.take(self.units.places_in(drawn))
 
-    @property
+    @cached_property
     def counts(self) -> Ints:
         """By block and arm."""
         return self.blocks.counts(self.arms, len(self.program.arms))
 
-    @property
+    @cached_property
     def is_binary(self) -> bool:
-        values = self.outcome[self.units.rows]
+        values = self.outcome[self.units.rows[self.units.has_weight]]
         return bool(((values == 0) | (values == 1) | np.isnan(values)).all())
 
     @property
     def notes(self) -> tuple[str, ...]:
         if not self.dropped:
             return self.remarks
-        counts = joined([f"{count:,} {arm}" for arm, count in self.dropped.items()])
-        return (
-            f"Complete cases only: {counts} units have no outcome and were left out. The result "
-            "holds only if dropping out is unrelated to the outcome and the arm."
-            + " The other rows keep their weights, unless Adjust calibrates them."
-            * self.program.is_complex,
-            *self.remarks,
+        total, by_arm = sum(self.dropped.values()), ""
+        if self.program.has_arms:
+            counts = [f"{count:,} in arm {shown(arm)}" for arm, count in self.dropped.items()]
+            by_arm = f" ({joined(counts)})"
+        lost = "unit has no outcome and was" if total == 1 else "units have no outcome and were"
+        first = self.program.stages[0]
+        given = []
+        if self.program.samplings and first.groups and not first.mechanism._is_given:
+            given.append("the strata")
+        if self.program.is_calibrated:
+            given.append("the calibration's covariates")
+        unrelated = "the outcome and the arm" if self.program.has_arms else "the outcome"
+        note = (
+            f"Complete cases only: {total:,} {lost} left out{by_arm}. The result holds only if "
+            f"dropping out is unrelated to {unrelated}"
+            f"{f', given {joined(given)}' if given else ''}."
         )
+        if self.program.has_arms and self.program.assignment.groups:
+            note += (
+                " Arms are compared within blocks, but a block that loses more units counts for "
+                "less, unless strata or calibration restore its share."
+            )
+        return (note, *self.remarks)
 
     def refuse_empty_arms(self) -> None:
         program, counts = self.program, self.counts
         cure = "Leave such blocks out with incomplete_blocks='drop' (--incomplete-blocks drop)"
-        for at in np.flatnonzero((counts == 0).any(1))[:1]:
-            label = self.blocks.labels[at]
-            raise empty_arm(program.named_arms, label, counts[at], program.unit_word, cure)
+        if len(incomplete := np.flatnonzero((counts == 0).any(1))):
+            label, own = self.blocks.labels[incomplete[0]], counts[incomplete[0]]
+            raise empty_arm(program.named_arms, label, own, program.unit_word, cure)
 
 
 @attrs.frozen(eq=False)
@@ -102,6 +129,12 @@ class Studies:
     whole: Study
     by_outcome: Mapping[str, Study]
     is_plural: bool
+
+    @property
+    def has_outcome(self) -> Flags | None:
+        """The rows of the table that count for some outcome, or None if all of the study's do."""
+        seen = [study.is_seen for study in self.by_outcome.values()]
+        return None if any(x is None for x in seen) else np.any(np.array(seen), axis=0)
 
 
 @contextmanager

@@ -1,13 +1,15 @@
-"""A complex sample's chances, found by following it through the population that it came from."""
+"""Inclusion probabilities, found by following a sample through its population."""
 
 from collections.abc import Sequence
 from typing import Any
 
+import attrs
 import numpy as np
 
 from resem_dsl.arrays import Flags, Ints
 from resem_dsl.compiler.program import Program
-from resem_dsl.drawing.stage_sampler import StageSampler
+from resem_dsl.drawing.advance import Step
+from resem_dsl.drawing.stage_sampler import NO_CHOICE, StageSampler
 from resem_dsl.errors import DataError
 from resem_dsl.population.units import Units
 from resem_dsl.terms.labels import label_text
@@ -22,24 +24,31 @@ def traced(
     """
     rows, distances, ranks, limits = everyone, {}, {}, {}
     for at, (stage, marked) in enumerate(zip(program.samplings, marks, strict=True)):
-        units = rows.in_clusters(stage.mechanism.clusters)
-        sampler, chosen = StageSampler.on(stage, units), np.arange(len(units))
+        step = Step.on(stage, rows)
+        sampler = step.sampler()
+        units, chosen = sampler.units, np.arange(len(sampler.units))
         if not stage.mechanism._is_given:
             chosen = np.flatnonzero(units.totals(marked))
-            _refuse_impossible(sampler, units, chosen, at + 1 < len(marks))
+        if sampler.probabilities is not None:
+            _refuse_impossible(sampler, chosen, at + 1 < len(marks))
         if stage.balanced:
             search, distances[at] = sampler.observed(np.isin(np.arange(len(units)), chosen))
             ranks[at], limits[at] = search.rank, search.limit(distances[at])
-        rows = sampler.kept(units, chosen)
+        rows = step.kept([attrs.evolve(NO_CHOICE, chosen=chosen)])[0].detached()
     return rows, {"distances": distances, "ranks": ranks, "limits": limits}
 
 
-def _refuse_impossible(sampler: StageSampler, units: Units, chosen: Ints, has_later: bool) -> None:
-    stage, groups, chances = sampler.stage, sampler.groups, sampler.chances
-    assert chances is not None
-    due = np.bincount(groups.codes, chances)
+def _refuse_impossible(sampler: StageSampler, chosen: Ints, has_later: bool) -> None:
+    stage, groups, units, probabilities = (
+        sampler.stage,
+        sampler.groups,
+        sampler.units,
+        sampler.probabilities,
+    )
+    assert probabilities is not None
+    due = np.bincount(groups.codes, probabilities)
     found = np.bincount(groups.codes[chosen], minlength=len(due))
-    left_out = np.setdiff1d(np.flatnonzero(chances == 1), chosen)
+    left_out = np.setdiff1d(np.flatnonzero(probabilities == 1), chosen)
     if len(wrong := np.flatnonzero(np.abs(found - due) > 1 - 1e-6)) and stage.groups:
         at = wrong[0]
         problem = f"takes {due[at]:,.6g} {stage.unit_word} of stratum "
@@ -52,9 +61,10 @@ def _refuse_impossible(sampler: StageSampler, units: Units, chosen: Ints, has_la
         problem = f"takes {units.name_of(int(left_out[0]))} for certain, but the data does not"
     else:
         return
+    how = ", a column for each stage" if has_later else ""
     raise DataError(
         f"Survey({stage.mechanism}) {problem}. The data is read as the whole population, in which "
         "a row counts as sampled if it has a treatment, or failing that an outcome. Where that is "
-        f"not so, mark the sample with sampled={', a column for each stage' * has_later}. If the "
+        f"not so, mark the sample with sampled={how}. If the "
         "data holds only the sample, give N=, or analyse from the draw's record."
     )

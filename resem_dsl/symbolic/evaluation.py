@@ -9,14 +9,18 @@ import numpy as np
 import sympy as sp
 
 from resem_dsl.arrays import Floats
+from resem_dsl.laws.region import Region
 from resem_dsl.linalg.basis import inverse
-from resem_dsl.symbolic.notation import Expr, Notation, kron, stack, v
+from resem_dsl.symbolic import quantities
+from resem_dsl.symbolic.complex_population import ComplexPopulation
+from resem_dsl.symbolic.functions import v
+from resem_dsl.symbolic.notation import Expr, Notation, kron, stack
 from resem_dsl.symbolic.population import Population
 
 
 @attrs.frozen(eq=False)
 class Evaluator:
-    """SymPy's `lambdify` has neither sums over groups of matrices nor pseudo-inverses."""
+    """Evaluates expressions. SymPy's `lambdify` lacks sums of matrices and pseudo-inverses."""
 
     notation: Notation
     population: Population
@@ -32,20 +36,60 @@ class Evaluator:
             self._values[expr] = value if value.ndim == 3 else value.reshape(1, 1, 1)
         return self._values[expr]
 
-    def arguments(self, recipe: tuple) -> list[Any]:
-        """Those of a recipe, with any matrix among them as its value."""
-        return [self.value(x)[0] if isinstance(x, sp.Basic) else x for x in recipe[1:]]
+    def _look_up(self, quantity: quantities.Quantity | None) -> Floats | float:
+        population = self.population
+        match quantity:
+            case quantities.SampleSize(at=at):
+                return population.size(at)
+            case quantities.PopulationShare(at=at):
+                return population.share(at)
+            case quantities.SamplingFraction(at=at):
+                return population.fraction(at)
+            case quantities.ArmShare(arm, at=at):
+                return population.arm_share(arm, at)
+            case quantities.ArmWeight(arm):
+                return population.weight(arm)
+            case quantities.ArmDifferences(has_equal_arms, at=at):
+                return population.arm_differences(has_equal_arms, at)
+            case quantities.Covariance(left, right, given, at=at):
+                return population.covariance(left, right, given, at)
+            case quantities.FixedCoefficients(at):
+                return population.coefficients(at)
+            case quantities.Rank(at):
+                return population.rank(at)
+            case quantities.TierRank(at, tier, gram):
+                return population.tier(at, tier, self.value(gram)[0])[0].region.dimension
+            case quantities.TierOmega(at, tier, gram):
+                return population.omega(at, tier, self.value(gram)[0])
+            case quantities.TierGamma(at, tier, gram):
+                return population.gamma(at, tier, self.value(gram)[0])
+            case quantities.ReachProbability(at=int(at)) if isinstance(
+                population, ComplexPopulation
+            ):
+                return population.reached(at)
+            case quantities.UncountedVariance(at=int(at)) if isinstance(
+                population, ComplexPopulation
+            ):
+                return population.uncounted_variance(at)
+        raise NotImplementedError(f"the population has no value for {quantity}")
+
+    def _region(self, rank: quantities.Quantity | None) -> Region:
+        """The acceptance region of the stage, or the tier, that has this rank."""
+        if isinstance(rank, quantities.TierRank):
+            return self.population.tier(rank.at, rank.tier, self.value(rank.gram)[0])[0].region
+        assert isinstance(rank, quantities.Rank)
+        return self.population.region(rank.at)
 
     def _compute(self, expr: Expr) -> Any:
         if entry := self.notation.glossary.get(expr):
             if entry.definition is not None:
                 return self.value(entry.definition)
-            return getattr(self.population, entry.recipe[0])(*self.arguments(entry.recipe))
+            return self._look_up(entry.quantity)
         if expr.is_Number:
             return float(expr)
         if isinstance(expr, v):
             (rank,) = expr.args[0].free_symbols
-            return self.population.region(*self.arguments(self.notation.glossary[rank].recipe)).v
+            return self._region(self.notation.glossary[rank].quantity).v
         if getattr(expr, "is_ZeroMatrix", False):
             return 0.0
         if isinstance(expr, stack):
@@ -56,6 +100,8 @@ class Evaluator:
             return blocks.reshape(len(blocks), *np.multiply(left.shape[1:], right.shape[1:]))
         if isinstance(expr, sp.Sum):
             return self.value(expr.function).sum(0, keepdims=True)
+        if isinstance(expr, sp.Max):
+            return functools.reduce(np.maximum, map(self.value, expr.args))
         if isinstance(expr, sp.Trace):
             return self.value(expr.arg)
         if isinstance(expr, sp.Transpose):

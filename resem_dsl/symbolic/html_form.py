@@ -6,9 +6,11 @@ import re
 from collections.abc import Iterable
 
 from resem_dsl.symbolic.math_style import style
+from resem_dsl.symbolic.notation import Expr
 from resem_dsl.symbolic.page import Page
+from resem_dsl.symbolic.printers import Printers
 from resem_dsl.symbolic.rendering import RELATIONS, aligned, prose
-from resem_dsl.symbolic.rules import Equation
+from resem_dsl.symbolic.steps import Equation, Step
 
 # Brackets around nothing tall keep their size.
 _LOW_BRACKETS = re.compile(r"\\left\(((?:(?!\\(?:left|right|frac|sum)).)*)\\right\)")
@@ -22,33 +24,43 @@ _SIGNS = {
 def as_html(page: Page, *, with_design: bool = True) -> str:
     blocks = ["<h3>The design</h3>", *(f"<p>{html.escape(text)}</p>" for text in page.design)]
     blocks = blocks if with_design else []
+    blocks += [f"<h3>{page.lead.rule}</h3><p>{_prose(page.lead.text)}</p>"]
+    blocks += [equations(page.printers, page.lead.equations), symbols(page.printers, page.lead_key)]
     items = "".join(f"<li>{html.escape(text)}</li>" for text in page.assumptions)
     blocks += [f"<h3>Assumptions</h3><ul>{items}</ul>", "<h3>Derivation</h3>"]
-    for count, (rule, text, formulas) in enumerate(steps(page), start=1):
+    return worked(page.steps, page.key, page.printers, before="".join(blocks))
+
+
+def worked(
+    own: Iterable[Step], key: list[tuple[Expr, str]], printers: Printers, before: str = ""
+) -> str:
+    """Numbered steps and then their symbols, after the HTML `before`."""
+    blocks = [before]
+    for count, (rule, text, formulas) in enumerate(steps(printers, own), start=1):
         blocks.append(f"<p><b>{count}. {rule}.</b> {text}</p>{formulas}")
-    body = "".join([*blocks, "<h3>Symbols</h3>", symbols(page)])
+    body = "".join([*blocks, "<h3>Symbols</h3>", symbols(printers, key)])
     return f'<div class="resem tex2jax_ignore mathjax_ignore"><style>{style()}</style>{body}</div>'
 
 
-def steps(page: Page) -> list[tuple[str, str, str]]:
-    """Each one's rule, text and equations."""
-    return [(_prose(x.rule), _prose(x.text), equations(page, x.equations)) for x in page.steps]
+def steps(printers: Printers, own: Iterable[Step]) -> list[tuple[str, str, str]]:
+    """The HTML of each step's rule, text and equations."""
+    return [(_prose(x.rule), _prose(x.text), equations(printers, x.equations)) for x in own]
 
 
-def equations(page: Page, own: Iterable[Equation], width: int = 56) -> str:
-    rows = (row for equation in own for row in aligned(page, equation, width))
+def equations(printers: Printers, own: Iterable[Equation], width: int = 56) -> str:
+    rows = (row for equation in own for row in aligned(printers, equation, width))
     return _table(
         "equations", [(left and _shown(left), _shown(f"{{}} {right}")) for left, right in rows]
     )
 
 
-def symbols(page: Page) -> str:
-    return _table("key", [(_shown(page.printers.latex(x)), _prose(about)) for x, about in page.key])
+def symbols(printers: Printers, key: list[tuple[Expr, str]]) -> str:
+    return _table("key", [(_shown(printers.latex(x)), _prose(about)) for x, about in key])
 
 
 def _table(kind: str, rows: list[tuple[str, str]]) -> str:
     cells = "".join(f"<tr><td>{left}</td><td>{right}</td></tr>" for left, right in rows)
-    return f'<div class="formulas {kind}"><table>{cells}</table></div>' * bool(rows)
+    return f'<div class="formulas {kind}"><table>{cells}</table></div>' if rows else ""
 
 
 def _prose(text: str) -> str:

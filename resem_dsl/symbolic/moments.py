@@ -1,71 +1,96 @@
 """A stage's covariances, plain or summed over its groups. The rules see no difference."""
 
 from functools import cached_property
+from typing import NamedTuple
 
 import attrs
 import sympy as sp
 
-from resem_dsl.compiler.program import Stage
+from resem_dsl.compiler.stage import Stage
 from resem_dsl.symbolic.notation import Entry, Expr, Grouping, Notation, kron, stack
+from resem_dsl.symbolic.variables import (
+    ArmOutcome,
+    CovariateSet,
+    Fit,
+    Outcome,
+    Target,
+    Variable,
+    latex_of,
+)
 
-_SHARE = Entry("pi", "the population share", ("share",))
+
+class Arm(NamedTuple):
+    """The units that a stage keeps for one mean. A sample is a single arm."""
+
+    outcome: Outcome
+    weight: Expr  # That of its mean in the estimate.
+    share: Expr  # Of the units that are kept.
 
 
 @attrs.frozen(eq=False)
 class Moments:
-    """A stage's parts show values, and it adds the variance of a weighted sum of their means.
+    """The moments in a stage's variance, which is that of a weighted sum of its arms' means.
 
-    With two parts, that is a factor c times the variance of one combination, which it `acts_on`.
-    Scalars include c. Matrices leave out `scale`, which is c unless that varies between groups.
-    With more parts, a matrix has a block for each part's difference from the first.
-    With a `star`, the outcomes are the adjusted ones.
+    With two arms, that is a `factor` times the variance of one combination, which it `acts_on`.
+    Scalars include the factor. Matrices leave out `scale`, which is the factor unless that varies
+    between groups. With more arms, a matrix has a block for each one's difference from the first.
+    The outcomes are residuals from `fit`.
     """
 
     notation: Notation
     stage: Stage
-    star: str = ""
+    fit: Fit = Fit.NONE
 
     @property
-    def target(self) -> str:
-        return self.notation.target + self.star
+    def target(self) -> Target:
+        return Target(self.notation.program.has_arms, self.fit)
+
+    @property
+    def balanced(self) -> CovariateSet:
+        return CovariateSet(self.stage.role.balanced)
+
+    @property
+    def adjusted(self) -> CovariateSet:
+        return CovariateSet(self.stage.role.adjusted)
 
     @cached_property
     def grouping(self) -> Grouping | None:
         return self.notation.grouping(self.stage)
 
     @cached_property
-    def parts(self) -> list[tuple[str, Expr, Expr]]:
-        """For each kept part: the variable that it shows, its weight, and its share of the kept."""
-        notation = self.notation
+    def arms(self) -> list[Arm]:
         if self.stage.split.drops:
-            return [(self.target, sp.S.One, sp.S.One)]
-        outcomes = [name + self.star for name in notation.outcomes]
-        shares = notation.arm_shares(self._if_by_group(self.stage))
-        return list(zip(outcomes, notation.contrast, shares, strict=True))
+            return [Arm(self.target, sp.S.One, sp.S.One)]
+        shares, weights = self.notation.arm_shares(self._rate_grouping), self.notation.contrast
+        return [
+            Arm(ArmOutcome(arm, self.fit), weights[arm], share) for arm, share in enumerate(shares)
+        ]
 
     @cached_property
     def kept(self) -> Expr:
         """The fraction of its units that the stage keeps."""
         if self.stage.split.drops:
-            return self.notation.fraction(self._if_by_group(self.stage))
+            return self.notation.fraction(self._rate_grouping)
         return sp.S.One
 
     @property
     def is_stacked(self) -> bool:
-        return len(self.parts) > 2
+        return len(self.arms) > 2
 
     @cached_property
-    def acts_on(self) -> dict[str, Expr]:
-        if len(self.parts) == 1:
+    def acts_on(self) -> dict[Outcome, Expr]:
+        if len(self.arms) == 1:
             return {self.target: sp.S.One}
-        (zero, c0, r0), (one, c1, r1) = self.parts
+        (zero, c0, r0), (one, c1, r1) = self.arms
         return {one: c1 * r0, zero: -c0 * r1}
 
     @cached_property
     def factor(self) -> Expr:
         if self.is_stacked:
             return sp.S.One
-        return 1 - self.kept if len(self.parts) == 1 else 1 / sp.Mul(*(r for *_, r in self.parts))
+        return (
+            1 - self.kept if len(self.arms) == 1 else 1 / sp.Mul(*(arm.share for arm in self.arms))
+        )
 
     @property
     def scale(self) -> Expr:
@@ -74,113 +99,94 @@ class Moments:
     def total(self) -> Expr:
         return self.summed(self._variance(None))
 
-    def explained(self, letter: str) -> Expr:
+    def explained(self, covariates: CovariateSet) -> Expr:
         if self.grouping is None:
-            return self._variance(letter)
-        return scalar(self.cross(letter).T * self.between(letter, letter).I * self.cross(letter))
+            return self._variance(covariates)
+        return scalar(
+            self.cross(covariates).T
+            * self.between(covariates, covariates).I
+            * self.cross(covariates)
+        )
 
-    def cross(self, letter: str) -> Expr:
+    def cross(self, covariates: CovariateSet) -> Expr:
         """The covariance of a covariate set with what the stage acts on."""
         if self.is_stacked:
             first, *others = (
-                weight / share * self.notation.moment(letter, name, None, self.grouping)
-                for name, weight, share in self.parts
+                weight / share * self.notation.moment(covariates, name, None, self.grouping)
+                for name, weight, share in self.arms
             )
             blocks = [other - first for other in others]
             is_zero = all(block == 0 or getattr(block, "is_ZeroMatrix", False) for block in blocks)
-            return self._named(letter, self.target, sp.S.Zero if is_zero else stack(*blocks))
+            return self._named(covariates, self.target, sp.S.Zero if is_zero else stack(*blocks))
         terms = [
-            weight * self.notation.moment(letter, outcome, None, self.grouping)
+            weight * self.notation.moment(covariates, outcome, None, self.grouping)
             for outcome, weight in self.acts_on.items()
         ]
-        return self._named(letter, self.target, sum(terms[1:], terms[0]))
+        return self._named(covariates, self.target, sum(terms[1:], terms[0]))
 
-    def between(self, left: str, right: str) -> Expr:
+    def between(self, left: CovariateSet, right: CovariateSet) -> Expr:
         moment = self.notation.moment(left, right, None, self.grouping)
         if self.is_stacked:
-            moment = kron(self.notation.arm_differences(self._if_by_group(self.stage)), moment)
+            moment = kron(self.notation.arm_differences(self._rate_grouping), moment)
         return self._named(left, right, moment)
 
-    def projected(self, letter: str, given: str) -> Expr:
+    def projected(self, covariates: CovariateSet, given: CovariateSet) -> Expr:
         """The covariance of one covariate set's projection on another."""
         if self.grouping is None and not self.is_stacked:
-            return self.notation.moment(letter, letter, given, None)
-        between = self.between(letter, given)
-        about = f"the part of V({letter},{letter}) that {given} explains"
-        latex = rf"\boldsymbol{{V}}_{{{letter}{letter} \mid {given}}}"
+            return self.notation.moment(covariates, covariates, given, None)
+        between = self.between(covariates, given)
+        about = f"the part of V({covariates},{covariates}) that {given} explains"
+        latex = rf"\boldsymbol{{V}}_{{{covariates}{covariates} \mid {given}}}"
         value = between * self.between(given, given).I * between.T
-        return self.notation.define(latex, f"V({letter},{letter}|{given})", about, value)
+        return self.notation.define(latex, f"V({covariates},{covariates}|{given})", about, value)
 
     def summed(self, term: Expr) -> Expr:
-        """n times the sum of pi**2 / n_j times `term`, which is pi times it at equal rates."""
-        grouping, notation = self.grouping, self.notation
-        if grouping is None or term == 0:
+        """The weighted sum of `term` over the stage's groups, if it has any."""
+        if self.grouping is None or term == 0:
             return term
-        if notation.program.is_complex:
-            return self._in_complex(grouping, term)
-        weight = notation.per_group(grouping, r"\pi", _SHARE)
-        if any(map(self._if_by_group, notation.program.samplings)):
-            letter = notation.size().name
-            entry = Entry(letter, f"the {notation.program.unit_word} sampled", ("size",))
-            weight = notation.size() * weight**2 / notation.per_group(grouping, letter, entry)
-        return sp.Sum(sp.Mul(weight, term, evaluate=True), (grouping.index, 1, grouping.count))
+        return self.notation.sum_over_groups(self.stage, self.grouping, term)
 
-    def _in_complex(self, grouping: Grouping, term: Expr) -> Expr:
-        """n times the sum of pi**2 / (p n_j) times `term`, with p the chance to reach a group."""
-        notation, stage = self.notation, self.stage
-        verb = "sampled" if stage.split.drops else "assigned"
-        entry = Entry("n", f"the number of {stage.unit_word} {verb}", ("size",))
-        weight = 1 / notation.per_group(grouping, "n", entry)
-        if grouping.count is None:
-            return notation.size() * weight * term
-        weight *= notation.per_group(grouping, r"\pi", _SHARE) ** 2
-        if grouping.stage:
-            entry = Entry("p", "the chance that the earlier stages keep any unit", ("reached",))
-            weight /= notation.per_group(grouping, "p", entry)
-        return notation.size() * sp.Sum(weight * term, (grouping.index, 1, grouping.count))
+    @property
+    def _rate_grouping(self) -> Grouping | None:
+        """The index of the sampling fraction or the arms' shares, if they have one."""
+        return self.grouping if self.notation.has_rates_by_group(self.stage) else None
 
-    def _if_by_group(self, stage: Stage) -> Grouping | None:
-        """This stage's grouping, if `stage` has given counts and so a rate for each group."""
-        is_own = self.notation.program.is_complex and stage.split.drops
-        return self.grouping if stage.split.is_by_group or is_own else None
-
-    def _variance(self, given: str | None) -> Expr:
-        """The rule for every stage: sum of c**2 S2(part's value) / r, less f S2(effect).
+    def _variance(self, given: CovariateSet | None) -> Expr:
+        """A stage's variance: the sum over its arms of c**2 S2(outcome) / r, less f S2(effect).
 
         With `given`, each variance is that of the projection on those covariates.
         """
         # Written with the shares' sum, which is 1, two arms' terms factor into their usual forms.
-        whole = sp.Add(*(share for *_, share in self.parts)) if len(self.parts) == 2 else sp.S.One
-        terms = [(name, weight**2 * whole / share) for name, weight, share in self.parts]
+        whole = sp.Add(*(arm.share for arm in self.arms)) if len(self.arms) == 2 else sp.S.One
+        terms = [(name, weight**2 * whole / share) for name, weight, share in self.arms]
         terms = terms[::-1] if self.notation.is_plain_difference else terms
         kept, weights = self.kept, dict[Expr, Expr]()
         for name, weight in (*terms, (self.target, -kept)):
             moment = self.notation.moment(name, name, given, self.grouping)
             weights[moment] = weights.get(moment, 0) + weight
-        if len(self.parts) == 2:
+        if len(self.arms) == 2:
             weights = {moment: sp.factor(weight) for moment, weight in weights.items()}
         return sp.Add(*(sp.S(weight).xreplace({whole: 1}) * x for x, weight in weights.items()))
 
-    def _named(self, left: str, right: str, term: Expr) -> Expr:
+    def _named(self, left: CovariateSet, right: Variable, term: Expr) -> Expr:
+        """`term`, or where it is summed over groups or stacked over arms, a matrix V for that."""
         if self.grouping is None and not self.is_stacked:
             return term
-        is_outcome, blocks = not right.isupper(), max(len(self.parts) - 1, 1)
-        dimension = self.notation.dimension
-        shape = (blocks * dimension(left), sp.S.One if is_outcome else blocks * dimension(right))
+        notation, blocks = self.notation, max(len(self.arms) - 1, 1)
+        if isinstance(right, CovariateSet):
+            columns, other = blocks * notation.dimension(right), f"that in {right}"
+        else:
+            columns, other = sp.S.One, "the estimate"
+        shape = (blocks * notation.dimension(left), columns)
         if term == 0:
             return sp.ZeroMatrix(*shape)
-        other = "the estimate" if is_outcome else f"that in {right}"
-        about = (
-            f"{self.notation.size()} times the covariance of the imbalance in {left} with {other}"
-        )
-        latex = r"\boldsymbol{V}_{" + left + right.replace("tau", r"\tau") + "}"
-        name = "V"
-        if self.notation.program.is_complex:
-            role = self.stage.role
-            name, latex = f"V_{role.letter}", f"{latex}^{{({role.letter})}}"
-            latex, about = f"{{{latex}}}", f"{about}, at {role.name}"
+        name, latex = "V", rf"\boldsymbol{{V}}_{{{left}{latex_of(right)}}}"
+        about = f"{notation.size()} times the covariance of the imbalance in {left} with {other}"
+        if label := notation.stage_label(self.stage):
+            name, latex = f"V_{label}", f"{{{latex}^{{({label})}}}}"
+            about += f", at {self.stage.role.name}"
         entry = Entry(f"{name}({left},{right})", about, definition=self.summed(self.factor * term))
-        return self.notation.matrix(latex, shape, entry)
+        return notation.matrix(latex, shape, entry)
 
 
 def scalar(matrix: Expr) -> Expr:

@@ -1,70 +1,50 @@
 """The symbols of a derivation, what each one means, and the assumptions that replace some."""
 
+import functools
 import re
-from typing import Any, TypeAlias
+from abc import ABC, abstractmethod
+from enum import Enum, auto
+from typing import TypeAlias
 
 import attrs
 import sympy as sp
+from sympy.printing.latex import LatexPrinter
 
-from resem_dsl.compiler.program import Effect, Program, Stage
+from resem_dsl.compiler.program import Effect, Program
+from resem_dsl.compiler.stage import Stage
+from resem_dsl.symbolic import quantities
+from resem_dsl.symbolic.variables import (
+    EFFECTS,
+    ArmOutcome,
+    CovariateSet,
+    Fit,
+    Target,
+    UnexplainedEffects,
+    Variable,
+    latex_of,
+)
 from resem_dsl.terms.node import Unknown
 
-Expr: TypeAlias = Any
+Expr: TypeAlias = sp.Expr
 
 ASSUMPTIONS = {
     "additive": "The effect is the same for every unit.",
     "constant_control": "The control outcome is the same for every unit.",
     "small_fraction": "The sample is a vanishing fraction of the population.",
     "equal_arms": "The arms are of equal size.",
+    "equal_clusters": (
+        "The clusters are of one size and are equally likely to be sampled, and every outcome has "
+        "the same intraclass correlation."
+    ),
     "tight_thresholds": "The thresholds tend to zero.",
     "contained": "The adjustment covariates span those of the criteria.",
 }
-_OUTCOMES = {
-    "1": "the treated outcome",
-    "0": "the control outcome",
-    "tau": "the unit effects",
-    "y": "the outcome",
-    "rho": "the effects left unexplained by the blocks and covariates",
-}
-_GREEK = {"tau": r"\tau", "tau*": r"\tau*", "tau**": r"\tau**", "rho": r"\rho"}
-
-
-class v(sp.Function):
-    """v(k, a): the variance of L(k, a)."""
-
-    nargs = 2
-
-    @classmethod
-    def eval(cls, k: Expr, a: Expr) -> Expr:
-        return {sp.oo: sp.S.One, sp.S.Zero: sp.S.Zero}.get(a)
-
-    def _eval_evalf(self, _precision: int) -> Expr:
-        from resem_dsl.laws.constrained import variance_factor  # SciPy is slow to load.
-
-        k, a = self.args
-        return sp.Float(variance_factor(int(k), float(a))) if k.is_number and a.is_number else None
-
-    def _latex(self, printer: Any, exp: str | None = None) -> str:
-        return _subscripted(self, printer, exp)
-
-
-class L(sp.Function):
-    """L(k, a): one coordinate of a k-dimensional Gaussian whose squared norm is at most a."""
-
-    nargs = 2
-
-    @classmethod
-    def eval(cls, k: Expr, a: Expr) -> Expr:
-        return sp.S.Zero if a == 0 else None
-
-    def _latex(self, printer: Any, exp: str | None = None) -> str:
-        return _subscripted(self, printer, exp)
 
 
 class stack(sp.Function):
     """Vectors, one under another."""
 
-    def _latex(self, printer: Any) -> str:
+    def _latex(self, printer: LatexPrinter) -> str:
         rows = r" \\ ".join(map(printer._print, self.args))
         return rf"\begin{{pmatrix}} {rows} \end{{pmatrix}}"
 
@@ -74,35 +54,50 @@ class kron(sp.Function):
 
     nargs = 2
 
-    def _latex(self, printer: Any) -> str:
+    def _latex(self, printer: LatexPrinter) -> str:
         return r" \otimes ".join(map(printer._print, self.args))
 
 
-def _subscripted(call: Expr, printer: Any, exp: str | None) -> str:
-    text = f"{type(call).__name__}_{{{', '.join(map(printer._print, call.args))}}}"
-    return text if exp is None else f"{text}^{{{exp}}}"
+@functools.lru_cache(maxsize=256)
+def _as_fraction(weight: float) -> Expr:
+    return sp.nsimplify(weight, rational=True)
+
+
+class Kind(Enum):
+    """What decides a symbol's place in a printed product."""
+
+    TOTAL_VARIANCE = auto()
+    MOMENT = auto()  # Or a part or share of a variance.
+    GAUSSIAN = auto()
+    COUNT = auto()  # Of the population's units.
+    OWN = auto()  # A size or threshold that the design names.
+    OTHER = auto()
 
 
 @attrs.frozen
 class Entry:
     """A symbol's plain-text name and meaning.
 
-    `recipe` names the method of `Population` that gives its value, and that method's arguments.
-    A symbol without one has a `definition` in terms of others.
+    Its value is a `quantity` of the population, or has a `definition` in terms of other symbols.
     """
 
     text: str
     about: str
-    recipe: tuple = ()
-    definition: Expr = None
+    quantity: quantities.Quantity | None = None
+    definition: Expr | None = None
+    kind: Kind = Kind.OTHER
+    latex: str | None = None  # If the symbol's name is not its LaTeX.
+
+
+POPULATION_SHARE = Entry("pi", "the population share", quantities.PopulationShare())
 
 
 @attrs.frozen
 class Grouping:
     """The strata or the blocks, as the index of a sum.
 
-    A complex design's stage has moments of its own even if it has no groups. Its index is then its
-    letter, and there is no `count`.
+    Where each stage has moments of its own, one without groups has its letter as the index, and
+    no `count`.
     """
 
     stage: int  # The first stage that has these groups.
@@ -112,10 +107,10 @@ class Grouping:
 
 
 @attrs.define
-class Notation:
+class Notation(ABC):
     """Makes each symbol, under `assumptions`, and keeps the glossary. A name is its own LaTeX.
 
-    Without an `effect`, the arms' weights are symbols.
+    Without an `effect`, the arms' weights are symbols. Each variance formula has a subclass.
     """
 
     program: Program
@@ -123,10 +118,52 @@ class Notation:
     assumptions: tuple[str, ...] = ()
     glossary: dict[Expr, Entry] = attrs.Factory(dict)
 
-    def symbol(self, latex: str, text: str, about: str, *recipe: Any, **properties: bool) -> Expr:
-        return self._enter(sp.Symbol(latex, **properties), Entry(text, about, recipe))
+    @abstractmethod
+    def size(self) -> Expr:
+        """The symbol for the number of units in the study."""
 
-    def define(self, latex: str, text: str, about: str, value: Expr) -> Expr:
+    @abstractmethod
+    def grouping(self, stage: Stage) -> Grouping | None:
+        """The index of a stage's moments, or None if they are the whole population's."""
+
+    @abstractmethod
+    def has_rates_by_group(self, stage: Stage) -> bool:
+        """Whether a stage's sampling fraction, or its arms' shares, take that index too."""
+
+    @abstractmethod
+    def sum_over_groups(self, stage: Stage, grouping: Grouping, term: Expr) -> Expr:
+        """The sum of `term` over a stage's groups, each with its weight in the variance."""
+
+    @abstractmethod
+    def stage_label(self, stage: Stage) -> str | None:
+        """The letter that tells a stage's V matrices from the others', if they need one."""
+
+    def _size(self, letter: str) -> Expr:
+        """It is the design's own symbol, if that has this `letter` and the same meaning."""
+        program = self.program
+        entry = Entry(
+            letter, f"the number of {program.unit_word} in the study", quantities.SampleSize()
+        )
+        if program.samplings and program.samplings[-1].mechanism.clusters == program.clusters:
+            own = program.samplings[-1].split.sizes[-1]
+            if isinstance(own, Unknown) and own.name == letter:
+                return self._enter(own.as_sympy(), entry)
+        return self._enter(sp.Symbol(letter, positive=True), entry)
+
+    def symbol(
+        self,
+        latex: str,
+        text: str,
+        about: str,
+        quantity: quantities.Quantity | None = None,
+        kind: Kind = Kind.OTHER,
+        **properties: bool,
+    ) -> Expr:
+        return self._enter(sp.Symbol(latex, **properties), Entry(text, about, quantity, kind=kind))
+
+    def define(
+        self, latex: str, text: str, about: str, value: Expr, kind: Kind = Kind.OTHER
+    ) -> Expr:
         """A name for `value`, or `value` itself if it is zero."""
         if value == 0 or getattr(value, "is_ZeroMatrix", False):
             return value
@@ -134,7 +171,7 @@ class Notation:
         name = (
             sp.MatrixSymbol(latex, *value.shape) if is_matrix else sp.Symbol(latex, positive=True)
         )
-        return self._enter(name, Entry(text, about, definition=value))
+        return self._enter(name, Entry(text, about, definition=value, kind=kind))
 
     def matrix(self, latex: str, shape: tuple[Expr, Expr], entry: Entry) -> Expr:
         return self._enter(sp.MatrixSymbol(latex, *shape), entry)
@@ -149,15 +186,10 @@ class Notation:
         }
         return expr.xreplace(names) if names else expr
 
-    def size(self) -> Expr:
-        if self.program.is_complex:
-            about = f"the number of {self.program.unit_word} in the study"
-            return self.symbol("n", "n", about, "size", positive=True)
-        if self.program.clusters is None:
-            return self.symbol("n", "n", "the number of units in the study", "size", positive=True)
-        return self.symbol("m", "m", "the number of clusters in the study", "size", positive=True)
-
-    def dimension(self, letter: str) -> Expr:
+    def dimension(self, variable: Variable) -> Expr:
+        if not isinstance(variable, CovariateSet):
+            return sp.S.One
+        letter = variable.letter
         ranks = {stage.role.balanced: stage.role.rank for stage in self.program.stages}
         name = ({"W": "J", "X": "K"} | ranks).get(letter, f"d_{letter}")
         return sp.Symbol(name, integer=True, positive=True)
@@ -166,7 +198,8 @@ class Notation:
         """The arguments of v and L for this stage."""
         role, at = stage.role, self.program.stages.index(stage)
         about = f"the rank of {role.balanced}"
-        rank = self._enter(self.dimension(role.balanced), Entry(role.rank, about, ("rank", at)))
+        entry = Entry(role.rank, about, quantities.Rank(at))
+        rank = self._enter(self.dimension(CovariateSet(role.balanced)), entry)
         rank *= len(stage.split.parts) - 1
         if not stage.is_constrained:
             return rank, sp.oo
@@ -182,15 +215,8 @@ class Notation:
             Entry(threshold.name.replace("{", "").replace("}", ""), f"the {role.name} threshold"),
         )
 
-    def grouping(self, stage: Stage) -> Grouping | None:
-        if self.program.is_complex:
-            at = self.program.stages.index(stage)
-            if not stage.groups:
-                return Grouping(at, sp.Symbol(stage.role.letter), None, stage.role.name)
-        elif not stage.groups:
-            return None
-        else:
-            at = [set(other.groups) for other in self.program.stages].index(set(stage.groups))
+    def groups_of(self, at: int) -> Grouping:
+        """The strata or blocks of the stage with this index."""
         role = self.program.stages[at].role
         index, count = role.indices
         about = f"the number of {role.groups}"
@@ -204,7 +230,9 @@ class Notation:
         index = grouping.index.name
         where = f"at {grouping.word}" if grouping.count is None else f"in {grouping.word} {index}"
         about = f"{entry.about.rstrip(',')}, {where}"
-        entry = Entry(f"{entry.text}[{index}]", about, (*entry.recipe, grouping.stage))
+        assert isinstance(entry.quantity, quantities.ByGroup)
+        quantity = attrs.evolve(entry.quantity, at=grouping.stage)
+        entry = Entry(f"{entry.text}[{index}]", about, quantity, kind=entry.kind)
         return self._enter(sp.IndexedBase(latex)[grouping.index], entry)
 
     def fraction(self, grouping: Grouping | None) -> Expr:
@@ -217,25 +245,21 @@ class Notation:
             return sp.S.Zero
         about = f"the fraction of the {stage.unit_word} that is sampled"
         if not stage.mechanism._is_even:
-            about = f"the mean chance of the {stage.unit_word} that are sampled"
-        return self.per_group(grouping, "f", Entry("f", about, ("fraction",)))
-
-    @property
-    def outcomes(self) -> list[str]:
-        """The name of each arm's outcome."""
-        return list(map(str, range(len(self.program.arms)))) if self.program.has_arms else ["y"]
-
-    @property
-    def target(self) -> str:
-        """The name of the variable whose mean is estimated."""
-        return "tau" if self.program.has_arms else "y"
+            about = f"the mean inclusion probability of the {stage.unit_word} that are sampled"
+        return self.per_group(grouping, "f", Entry("f", about, quantities.SamplingFraction()))
 
     @property
     def contrast(self) -> list[Expr]:
         if self.effect is not None:
-            return [sp.nsimplify(weight, rational=True) for weight in self.effect.weights]
+            return list(map(_as_fraction, self.effect.weights))
         return [
-            self.symbol(f"c_{{{arm}}}", f"c{arm}", f"arm {arm}'s weight", "weight", arm, real=True)
+            self.symbol(
+                f"c_{{{arm}}}",
+                f"c{arm}",
+                f"arm {arm}'s weight",
+                quantities.ArmWeight(arm),
+                real=True,
+            )
             for arm in range(len(self.program.arms))
         ]
 
@@ -255,7 +279,7 @@ class Notation:
             arm: self.per_group(
                 grouping,
                 f"r_{arm}" if arm < 10 else f"r_{{{arm}}}",
-                Entry(f"r{arm}", about, ("arm_share", arm)),
+                Entry(f"r{arm}", about, quantities.ArmShare(arm)),
             )
             for arm, about in words.items()
         }
@@ -266,57 +290,74 @@ class Notation:
             "the covariance of the arms' differences from arm 0, for a variable of variance 1: "
             "1/r0 in every entry, plus each other arm's 1/r on the diagonal"
         )
-        entry = Entry("A", about, ("arm_differences", "equal_arms" in self.assumptions))
+        entry = Entry("A", about, quantities.ArmDifferences("equal_arms" in self.assumptions))
         return self.per_group(grouping, r"\boldsymbol{A}", entry)
 
-    def moment(self, left: str, right: str, given: str | None, grouping: Grouping | None) -> Expr:
-        """The covariance of two variables, or of their projections on `given`.
-
-        A variable is the capital letter of a covariate set, or an outcome. A star adjusts it.
-        """
-        (one, first), (other, second) = self._assumed(left), self._assumed(right)
-        shape = [self.dimension(name) if name.isupper() else sp.S.One for name in (left, right)]
-        is_matrix = grouping is None and shape != [1, 1]
-        if one * other == 0:
+    def moment(
+        self, left: Variable, right: Variable, given: CovariateSet | None, grouping: Grouping | None
+    ) -> Expr:
+        """The covariance of two variables, or of their projections on `given`."""
+        (left_multiple, left), (right_multiple, right) = self.assumed(left), self.assumed(right)
+        multiple = left_multiple * right_multiple
+        shape = self.dimension(left), self.dimension(right)
+        is_scalar = shape == (1, 1)
+        is_matrix = grouping is None and not is_scalar
+        if multiple == 0:
             return sp.ZeroMatrix(*shape) if is_matrix else sp.S.Zero
-        names = [first] if first == second else [first, second]
-        power, bar = "2" * (len(names) == 1), [] if given is None else [given]
+
+        variables = [left] if left == right else [left, right]
         letter = "S" if self.program.frame_clusters is None else r"\tilde{S}"
-        letter = letter if shape == [1, 1] else rf"\boldsymbol{{{letter}}}"
-        inner = r" \mid ".join([",".join(_GREEK.get(name, name) for name in names), *bar])
-        latex = f"{letter}{'^2' if power else ''}_{{{inner}}}"
-        subject = " and ".join(map(self._in_words, names))
-        kind = "variance" if shape == [1, 1] else "covariance"
-        about = f"the {kind} of {subject}" + (f" that {given} explains" if given else "")
-        text = f"S{power}({'|'.join([','.join(names), *bar])})"
-        entry = Entry(text, about, ("covariance", first, second, given))
+        latex, text = letter if is_scalar else rf"\boldsymbol{{{letter}}}", "S"
+        if left == right:
+            latex, text = f"{latex}^2", "S2"
+        subscript, inside = ",".join(map(latex_of, variables)), ",".join(map(str, variables))
+        subject = " and ".join(map(self.in_words, variables))
+        about = f"the {'variance' if is_scalar else 'covariance'} of {subject}"
+        if given is not None:
+            subscript += rf" \mid {given}"
+            inside += f"|{given}"
+            about += f" that {given} explains"
+        latex = f"{latex}_{{{subscript}}}"
+        quantity = quantities.Covariance(left, right, given)
+        entry = Entry(f"{text}({inside})", about, quantity, kind=Kind.MOMENT)
+
         if is_matrix:
-            moment = self.matrix(latex, (shape[0], shape[1]), entry)
+            moment = self.matrix(latex, shape, entry)
         else:
             moment = self.per_group(grouping, latex, entry)
-        return moment if one * other == 1 else one * other * moment
+        return moment if multiple == 1 else multiple * moment
 
-    def _in_words(self, name: str) -> str:
-        plain = name.rstrip("*")
-        words = _OUTCOMES.get(plain, plain)
-        if plain.isdigit() and not self.is_plain_difference:
-            words = f"the outcome in arm {plain}"
-        return words if plain == name else f"{words}, adjusted,"
+    def in_words(self, variable: Variable) -> str:
+        if isinstance(variable, CovariateSet):
+            return variable.letter
+        if isinstance(variable, UnexplainedEffects):
+            return "the effects left unexplained by the blocks and covariates"
+        if isinstance(variable, Target):
+            words = "the unit effects" if variable.is_effect else "the outcome"
+        elif self.is_plain_difference:
+            words = "the treated outcome" if variable.arm == 1 else "the control outcome"
+        else:
+            words = f"the outcome in arm {variable.arm}"
+        return words if variable.fit is Fit.NONE else f"{words}, adjusted,"
 
-    def _assumed(self, name: str) -> tuple[Expr, str]:
-        """Under the assumptions, `name` varies as this multiple of this variable."""
-        plain, star = name.rstrip("*"), "*" * name.count("*")
-        multiple, total = sp.S.One, sp.Add(*self.contrast) if self.program.has_arms else 1
-        if "additive" in self.assumptions and plain.isdigit():
-            name = f"0{star}"
-        elif "additive" in self.assumptions and (plain == "tau" or (plain == "rho" and total == 0)):
-            multiple, name = total, f"0{star}"
+    def assumed(self, variable: Variable) -> tuple[Expr, Variable]:
+        """A multiple and a variable, whose product varies as `variable` under the assumptions."""
+        multiple = sp.S.One
+        total_weight = sp.Add(*self.contrast) if self.program.has_arms else 1
+        if "additive" in self.assumptions:
+            match variable:
+                case ArmOutcome(fit=fit):
+                    variable = ArmOutcome(0, fit)
+                case Target(is_effect=True, fit=fit):
+                    multiple, variable = total_weight, ArmOutcome(0, fit)
+                case UnexplainedEffects() if total_weight == 0:
+                    multiple, variable = sp.S.Zero, ArmOutcome(0)
         if "constant_control" in self.assumptions:
-            if name == "0":
+            if variable == ArmOutcome(0):
                 multiple = sp.S.Zero
-            elif name == "1" and self.is_plain_difference:
-                name = "tau"
-        return multiple, name
+            elif variable == ArmOutcome(1) and self.is_plain_difference:
+                variable = EFFECTS
+        return multiple, variable
 
     def _enter(self, name: Expr, entry: Entry) -> Expr:
         self.glossary.setdefault(name, entry)

@@ -1,31 +1,39 @@
 """What a derivation's page holds, whatever form it is printed in."""
 
+from collections.abc import Sequence
+
 import attrs
 import sympy as sp
 
-from resem_dsl.symbolic.notation import ASSUMPTIONS, Expr, L, Notation, v
+from resem_dsl.symbolic.closed_form.known_results import conditions_of, lead_of
+from resem_dsl.symbolic.closed_form.variance import ClosedForm
+from resem_dsl.symbolic.functions import L, chi2_quantile, v
+from resem_dsl.symbolic.notation import ASSUMPTIONS, Entry, Expr, Notation
 from resem_dsl.symbolic.printers import Printers
-from resem_dsl.symbolic.rules import Equation, Step
 from resem_dsl.symbolic.solution import Solution
+from resem_dsl.symbolic.steps import Equation, Step
 from resem_dsl.symbolic.wording import in_words
 
 _FUNCTIONS = {
     L: "the first of k independent standard Gaussians, given that their squares sum to at most a",
     v: "the variance of L(k, a), which is P(chi2(k + 2) <= a) / P(chi2(k) <= a)",
+    chi2_quantile: "the threshold at which the share a of all draws is accepted",
 }
 
 
 @attrs.frozen(eq=False)
 class Page:
     design: list[str]
+    lead: Step
+    lead_key: list[tuple[Expr, str]]
     assumptions: list[str]
     steps: tuple[Step, ...]
     key: list[tuple[Expr, str]]
     printers: Printers
 
 
-def page_of(solution: Solution) -> Page:
-    notation = solution.notation
+def page_of(form: ClosedForm) -> Page:
+    solution, notation, lead = form.solution, form.notation, lead_of(form)
     steps, seen = [], set[Expr]()
     for step in solution.steps:
         equations: list[Equation] = []
@@ -34,15 +42,45 @@ def page_of(solution: Solution) -> Page:
             seen.add(equation.left)
         steps.append(attrs.evolve(step, equations=tuple(equations)))
 
+    glossary = _merged(notation.glossary, form.words.glossary)
+    weighting = solution.formula.weighting_in_words(notation.program)
+    return Page(
+        design=in_words(notation.program, notation.effect, weighting),
+        lead=lead,
+        lead_key=key_of([lead], glossary),
+        assumptions=[*_assumptions(solution), *conditions_of(form)],
+        steps=tuple(steps),
+        key=key_of(steps, glossary),
+        printers=Printers(glossary),
+    )
+
+
+def key_of(steps: Sequence[Step], glossary: dict[Expr, Entry]) -> list[tuple[Expr, str]]:
+    """The symbols and functions in these `steps`, each with its meaning."""
     sides = sp.Tuple(*(side for s in steps for e in s.equations for side in (e.left, e.right)))
     used = sides.atoms(sp.Symbol, sp.Indexed, sp.MatrixSymbol)
-    used -= {name.base.label for name in used if isinstance(name, sp.Indexed)}
-    key = [(name, e.about) for name, e in notation.glossary.items() if name in used and e.about]
-    key += [
-        (kind(*sp.symbols("k a")), about) for kind, about in _FUNCTIONS.items() if sides.has(kind)
+    used -= {name.base.label for name in used if isinstance(name, sp.Indexed)} - _bare(sides)
+    key = [(name, e.about) for name, e in glossary.items() if name in used and e.about]
+    arguments = sp.symbols("k a")
+    return key + [
+        (kind(*arguments), about) for kind, about in _FUNCTIONS.items() if sides.has(kind)
     ]
-    words = in_words(notation.program, notation.effect)
-    return Page(words, _assumptions(notation), tuple(steps), key, Printers(notation.glossary))
+
+
+def _bare(expr: Expr) -> set[Expr]:
+    """The symbols that stand in `expr` without an index."""
+    return expr.xreplace(dict.fromkeys(expr.atoms(sp.Indexed), sp.Dummy())).atoms(sp.Symbol)
+
+
+def _merged(of_steps: dict[Expr, Entry], of_formula: dict[Expr, Entry]) -> dict[Expr, Entry]:
+    """One glossary. A symbol of the steps gives way to another of the formula that has its name."""
+    taken = {entry.text: name for name, entry in of_formula.items()}
+    merged = {}
+    for name, entry in of_steps.items():
+        if taken.get(entry.text, name) != name and name.is_Symbol:
+            entry = attrs.evolve(entry, text=f"{entry.text}'", latex=f"{{{name.name}}}'")
+        merged[name] = entry
+    return merged | {name: entry for name, entry in of_formula.items() if name not in merged}
 
 
 def _undefined(expr: Expr, notation: Notation, seen: set[Expr]) -> list[Equation]:
@@ -56,22 +94,15 @@ def _undefined(expr: Expr, notation: Notation, seen: set[Expr]) -> list[Equation
     return equations
 
 
-def _assumptions(notation: Notation) -> list[str]:
-    program = notation.program
-    unit = program.unit_word[:-1]
+def _assumptions(solution: Solution) -> list[str]:
+    notation, program = solution.notation, solution.notation.program
     assumptions = [
         "The outcomes and covariates are fixed, and only the draw is random. Variances and "
         "covariances are the finite population's.",
-        f"The number of {unit}s grows, and no single {unit} dominates a variance.",
+        *solution.formula.asymptotics_in_words(program),
     ]
-    if program.has_arms:
-        assumptions.append(
-            f"Each arm keeps a share of the {unit}s, and no {unit}'s outcome depends on another's "
-            "treatment."
-        )
-    if program.is_complex:
-        assumptions[1] = "The number of first-stage units grows, and none dominates a variance."
-        assumptions.append("Where a count varies from draw to draw, it is taken at its mean.")
     if any(stage.is_constrained for stage in program.stages):
-        assumptions.append("The thresholds and the number of covariates stay fixed as it grows.")
+        assumptions.append(
+            "The thresholds and the number of covariates stay fixed as the study grows."
+        )
     return [*assumptions, *(ASSUMPTIONS[name] for name in notation.assumptions)]

@@ -2,14 +2,14 @@
 
 from collections.abc import Sequence
 from functools import cached_property
-from typing import Any
 
 import attrs
 import numpy as np
 
 from resem_dsl.arrays import Floats, Ints
 from resem_dsl.compiler.fixed_coefficients import fixed_coefficients
-from resem_dsl.compiler.program import Program, Stage
+from resem_dsl.compiler.program import Program
+from resem_dsl.compiler.stage import Stage
 from resem_dsl.criteria.shape import Shape, Tier
 from resem_dsl.drawing.sampler import Sampler
 from resem_dsl.errors import DataError
@@ -17,10 +17,23 @@ from resem_dsl.laws.predicted_interval import SmallSample, evenness_of
 from resem_dsl.laws.region import Region
 from resem_dsl.linalg.basis import Basis, inverse, inverse_root
 from resem_dsl.mechanisms.quotas import given_counts
-from resem_dsl.population.outsized import theory_caveats
+from resem_dsl.population.diagnostics import theory_caveats
 from resem_dsl.population.potential_outcomes import Estimand
 from resem_dsl.population.units import Units
+from resem_dsl.symbolic.individuals import Individuals
+from resem_dsl.symbolic.variables import (
+    ADJUSTED_EFFECTS,
+    EFFECTS,
+    REGRESSORS,
+    ArmOutcome,
+    CovariateSet,
+    Fit,
+    Target,
+    UnexplainedEffects,
+    Variable,
+)
 from resem_dsl.terms.covariates import Terms
+from resem_dsl.terms.labels import Label
 
 
 @attrs.frozen
@@ -34,19 +47,21 @@ class Resizing:
 
 @attrs.frozen(eq=False)
 class Population:
-    """Values are arrays of shape (groups, rows, columns). Covariates are in standardized bases.
+    """The values in the paper's formula. `ComplexPopulation` has those in the stage-wise one.
+
+    Values are arrays of shape (groups, rows, columns). Covariates are in standardized bases.
 
     `at` is the place of the stage whose groups are meant. Sizes are the design's on average over
-    its lots, unless it is `resized`.
+    its random rounding, unless it is `resized`.
     """
 
     sampler: Sampler
     estimand: Estimand
     resized: Resizing | None = None
     _bases: dict[Terms, tuple[Basis, tuple[str, ...]]] = attrs.field(factory=dict, init=False)
-    _own_bases: dict[Terms, Basis] = attrs.field(factory=dict, init=False)
+    _domain_bases: dict[Terms, Basis] = attrs.field(factory=dict, init=False)
     _shapes: dict[int, tuple[Shape, Floats]] = attrs.field(factory=dict, init=False)
-    _outcomes: dict[int, Floats] = attrs.field(factory=dict, init=False)
+    _residuals: dict[Fit, Floats] = attrs.field(factory=dict, init=False)
 
     @property
     def program(self) -> Program:
@@ -60,7 +75,7 @@ class Population:
         return _per_group(np.bincount(self._codes[at]) / len(self.units))
 
     def size(self, at: int | None = None) -> Floats:
-        sizes = np.bincount(self._codes[at], self._chances)
+        sizes = np.bincount(self._codes[at], self._probabilities)
         return _per_group(sizes * (self.resized.n / sizes.sum() if self.resized else 1))
 
     def fraction(self, at: int | None = None) -> Floats:
@@ -68,7 +83,8 @@ class Population:
         return self.size(at) / self.share(at) / population
 
     def arm_share(self, arm: int, at: int | None = None) -> Floats:
-        stage, sizes = self.program.stages[-1], np.bincount(self._codes[at], self._chances)
+        stage = self.program.assignment
+        sizes = np.bincount(self._codes[at], self._probabilities)
         if stage.split.is_by_group:
             labels = self.units.groups(stage.groups).labels
             counts = given_counts(stage.split.sizes[1:], stage.role, labels)
@@ -76,26 +92,33 @@ class Population:
         else:
             shares = np.array([self.resized.shares if self.resized else stage.split.shares(*sizes)])
         if shares.min() <= 0:
-            raise DataError("A block is due to treat all its sampled units. Treat fewer there.")
+            raise DataError(
+                "The design would treat all of a block's sampled units. Treat fewer there."
+            )
         return _per_group(shares[:, arm])
 
     def weight(self, arm: int) -> float:
         return float(self.estimand.weights[arm])
 
-    def arm_differences(self, is_equal: bool, at: int | None = None) -> Floats:
+    def arm_differences(self, has_equal_arms: bool, at: int | None = None) -> Floats:
         count = len(self.program.arms)
         shares = np.hstack([self.arm_share(arm, at) for arm in range(count)])
-        shares = np.full_like(shares, 1 / count) if is_equal else shares
+        shares = np.full_like(shares, 1 / count) if has_equal_arms else shares
         return np.eye(count - 1) / shares[:, 1:] + 1 / shares[:, :1]
 
-    def covariance(self, left: str, right: str, given: str | None, at: int | None = None) -> Floats:
+    def covariance(
+        self, left: Variable, right: Variable, given: CovariateSet | None, at: int | None = None
+    ) -> Floats:
         if given is not None:
             through = inverse(self.covariance(given, given, None))
             return (
                 self.covariance(left, given, None) @ through @ self.covariance(given, right, None)
             )
+        return self._covariances(self._variable(left), self._variable(right), at)
+
+    def _covariances(self, left: Floats, right: Floats, at: int | None) -> Floats:
         codes = self._codes[at]
-        first, second = (_centred(self._variable(name), codes) for name in (left, right))
+        first, second = _centred(left, codes), _centred(right, codes)
         sizes = np.bincount(codes)
         if len(sizes) == 1:
             return (first @ second.T)[None] / max(len(codes) - 1, 1)
@@ -104,21 +127,61 @@ class Population:
             sums[:, i, j] = np.bincount(codes, first[i] * second[j])
         return sums / _per_group(np.maximum(sizes - 1, 1))
 
+    def labels(self, at: int) -> tuple[Label, ...]:
+        return self.units.groups(self.program.stages[at].groups).labels
+
+    def expected_counts(self, at: int, named: int | None) -> Floats:
+        """The units that a stage takes, in all or in each group of the stage `named`."""
+        return self._summed(self.size(at), at, named).ravel()
+
+    def mean_fractions(self, at: int, named: int | None) -> Floats:
+        """A stage's sampling fraction, overall or in each group of the stage `named`."""
+        available = self._summed(self.size(at) / self.fraction(at), at, named)
+        return (self._summed(self.size(at), at, named) / available).ravel()
+
+    def stage_covariances(
+        self, at: int, values: Floats, named: int | None
+    ) -> tuple[Floats, Floats]:
+        """What a stage adds to the covariance of the means of `values`, over all its units.
+
+        The second array is that with replacement. Both have an entry for each group of the stage
+        `named`, or else just one.
+        """
+        unlimited = self.share(at) ** 2 / self.size(at) * self._covariances(values, values, at)
+        left = 1 - self.fraction(at) if self.program.stages[at].split.drops else 1
+        return self._summed(left * unlimited, at, named), self._summed(unlimited, at, named)
+
+    def _group_codes(self, at: int) -> Ints:
+        return self._codes[at]
+
+    def _summed(self, by_group: Floats, at: int, named: int | None) -> Floats:
+        """Values for a stage's groups, summed within those of the stage `named`, or else all."""
+        if named is None:
+            return by_group.sum(0, keepdims=True)
+        outer, places = self._group_codes(named), np.zeros(len(by_group), np.int64)
+        places[self._group_codes(at)] = outer
+        sums = np.zeros((outer.max() + 1, *by_group.shape[1:]))
+        np.add.at(sums, places, by_group)
+        return sums
+
     def rank(self, at: int) -> int:
-        """That of a stage's covariates, in the groups where it leaves anything to chance."""
-        stage = self.program.stages[at]
-        weights = self.share(at) * (self.fraction(at) < 1 - 1e-12 if stage.split.drops else 1)
-        covariance = weights * self.covariance(stage.role.balanced, stage.role.balanced, None, at)
+        """The rank of a stage's balanced covariates, in the groups that it does not take whole."""
+        stage, weights = self.program.stages[at], self.share(at)
+        if stage.split.drops:
+            weights = np.where(self.fraction(at) < 1 - 1e-12, weights, 0)
+        balanced = CovariateSet(stage.role.balanced)
+        covariance = weights * self.covariance(balanced, balanced, None, at)
         return int(inverse_root(covariance.sum(0)).any(0).sum())
 
-    def region(self, at: int, tier: int | None = None, gram: Any = None) -> Region:
-        """That of a stage's ball, or of one `tier`, given the covariance of the imbalance."""
-        if tier is None:
-            return self.program.stages[at].region(self.rank(at))
-        return self.tier(at, tier, gram)[0].region
+    def region(self, at: int) -> Region:
+        """The acceptance region of a stage whose criterion is spherical."""
+        return self.program.stages[at].region(self.rank(at))
 
     def tier(self, at: int, tier: int, gram: Floats) -> tuple[Tier, Floats]:
-        """Also the map from a covariance with the imbalance to loadings on the tier's own."""
+        """A tier, and the map from a covariance with the imbalance to loadings on its coordinates.
+
+        `gram` is the covariance of the imbalance.
+        """
         if at not in self._shapes:
             stage, whiten = self.program.stages[at], inverse_root(gram)
             loadings, others = self.balanced(stage).loadings, len(stage.split.parts) - 1
@@ -130,11 +193,11 @@ class Population:
         shape, whiten = self._shapes[at]
         return shape.tiers[tier], shape.tiers[tier].basis @ whiten.T
 
-    def reach(self, at: int, tier: int, gram: Floats) -> Floats:
+    def omega(self, at: int, tier: int, gram: Floats) -> Floats:
         loadings = self.tier(at, tier, gram)[1]
         return (loadings.T @ loadings)[None]
 
-    def left(self, at: int, tier: int, gram: Floats) -> Floats:
+    def gamma(self, at: int, tier: int, gram: Floats) -> Floats:
         own, loadings = self.tier(at, tier, gram)
         return (loadings.T @ own.region.covariance @ loadings)[None]
 
@@ -144,7 +207,7 @@ class Population:
         return self.basis(stage.balanced)[0]
 
     def small_sample(self, n: float) -> SmallSample:
-        """For a study of `n`. Clusters of uneven sizes count as fewer equal ones."""
+        """The corrections for a study of `n`. Uneven clusters count as fewer equal ones."""
         program, at = self.program, len(self.program.stages) - 1
         last, n_arms = program.stages[at], len(program.arms)
         own, shares = at if last.split.is_by_group else None, np.ones(1)
@@ -159,8 +222,24 @@ class Population:
         slopes = len(self.adjustable(last)[0].rows) / len(domains) if is_estimated else 0
         sharing = n_arms if last.slopes == "shared" else 1
         groups = min(len(self.share(at)), max(1, n // n_arms))
-        columns = len(self._variable("F")) // (len(domains) * sharing)
+        columns = len(self._variable(REGRESSORS)) // (len(domains) * sharing)
         return SmallSample.of(n * shares, evenness, variances, groups, columns, slopes / sharing)
+
+    @property
+    def individuals(self) -> Individuals:
+        """The individuals' expected counts in each arm, for the interval of a 0/1 outcome."""
+        shares = self._assignment_probabilities
+        copies = (self.resized.N if self.resized else len(self.units)) / len(self.units)
+        sampled = self._probabilities * self.size().item() / self._probabilities.sum()
+        return Individuals(
+            counts=self.units.totals(self.units.everyone) * self.units.mean_size,
+            scale=self.units.mean_size,
+            weights=np.ones(len(self.units)),
+            expected=sampled * shares,
+            inclusion=sampled / copies,
+            clusters=np.arange(len(self.units)),
+            expected_clusters=sampled * shares,
+        )
 
     def caveats(self, n: float) -> list[str]:
         return theory_caveats(self.program, self.units.cluster_sizes, self.program.smallest_arm(n))
@@ -182,122 +261,156 @@ class Population:
         return self._bases[terms]
 
     def adjustable(self, stage: Stage) -> tuple[Basis, tuple[str, ...]]:
-        """Where means are ratios, these are among the individuals who count."""
-        if not (self._is_normalised and self.program.is_own(stage)):
+        """A basis for a stage's adjustment covariates, and their names.
+
+        Where means are ratios, the covariates are linearised within the estimand's domains.
+        """
+        if not (self._is_linearised and self.program.adjusts_among_members(stage)):
             return self.basis(stage.adjustable)
-        return self._own_basis(stage.adjustable), self.units.matrix(stage.adjustable).names
+        return self._domain_basis(stage.adjustable), self.units.matrix(stage.adjustable).names
 
     def regressions(self, stage: Stage) -> list[tuple[Floats, Floats]]:
         """For each domain, a stage's covariates, and the limit of each arm's slopes on them."""
-        at, n_arms = len(self.program.stages) - 1, len(self.program.arms)
-        own = at if self.program.stages[at].split.is_by_group and n_arms > 1 else None
-        codes, found, shares = self._codes[at], [], list[Floats]([np.ones(1)])
-        if n_arms > 1:
-            shares = [self.arm_share(arm, own).ravel()[self._codes[own]] for arm in range(n_arms)]
+        codes, shares = self._codes[len(self.program.stages) - 1], self._assignment_probabilities
+        n_arms, found = len(shares), []
         fixed = fixed_coefficients(stage, self.units.matrix(stage.adjustable).names)
         for (domain, _), columns in zip(
-            self.estimand.domains, self._own(stage.adjustable), strict=True
+            self.estimand.domains, self._by_domain(stage.adjustable), strict=True
         ):
             basis, moments = Basis.of(columns), []
             z, sizes = _centred(basis.rows, codes), 1.0 if domain.sizes is None else domain.sizes
             for outcome, share in zip(_centred(domain.outcomes, codes), shares, strict=True):
-                weights = share if stage.slopes == "shared" else 1 / (share * self._chances)
+                weights = share if stage.slopes == "shared" else 1 / (share * self._probabilities)
                 weights = weights / np.maximum(sizes, 1 / self.units.mean_size)
                 moments.append(z * weights @ np.vstack([z, outcome]).T / weights.sum())
             if stage.slopes == "shared":
-                moments = [np.average(moments, 0, [np.mean(x) for x in shares])] * n_arms
+                moments = [np.average(moments, 0, shares.mean(1))] * n_arms
             slopes = np.array([basis.to_columns @ inverse(x[:, :-1]) @ x[:, -1] for x in moments])
             found.append((columns, slopes if fixed is None else np.tile(fixed, (n_arms, 1))))
         return found
 
+    def regression_slopes(self, stage: Stage) -> tuple[Floats, tuple[str, ...]] | None:
+        """The limit of a stage's slopes and their names, or None to report the optimal ones."""
+        if stage.slopes == "optimal":
+            return None
+        columns = self.adjustable(stage)[1]
+        slopes = self.regressions(attrs.evolve(stage, coefficients=None))[0][1]
+        if stage.split.drops:
+            slopes = self.estimand.weights @ slopes
+        first_share = 0.0
+        if self.program.is_ratio:
+            first_share = stage.split.shares(round(self.size().item()))[0]
+        count = len(stage.coefficient_names(columns))
+        return self.program.reported(stage, slopes.ravel()[:count], columns, first_share)
+
     @property
-    def _is_normalised(self) -> bool:
+    def _is_linearised(self) -> bool:
         return self.estimand.domains[0][0].members is not None
 
-    def _own(self, terms: Terms) -> list[Floats]:
-        """The columns, for each domain."""
+    def _by_domain(self, terms: Terms) -> list[Floats]:
+        """The covariates' columns, linearised within each of the estimand's domains."""
         units = self.units
         return [
             units.matrix(terms).take()
             if x.members is None
-            else units.normalised(terms, x.members)[0]
+            else units.deviations(terms, x.members)[0]
             for x, _ in self.estimand.domains
         ]
 
-    def _own_basis(self, terms: Terms) -> Basis:
-        if terms not in self._own_bases:
-            self._own_bases[terms] = Basis.of(np.vstack(self._own(terms)))
-        return self._own_bases[terms]
+    def _domain_basis(self, terms: Terms) -> Basis:
+        if terms not in self._domain_bases:
+            self._domain_bases[terms] = Basis.of(np.vstack(self._by_domain(terms)))
+        return self._domain_bases[terms]
 
-    def _adjusted(self, stars: int) -> Floats:
-        """The outcomes by arm, less their fit at the stage that is this far from the end."""
-        if stars not in self._outcomes:
-            stage, signs = self.program.stages[-stars], (sign for _, sign in self.estimand.domains)
+    def arm_outcomes(self, fit: Fit) -> Floats:
+        """The outcomes by arm, less their `fit`."""
+        if fit is Fit.NONE:
+            return self.estimand.outcomes
+        if fit not in self._residuals:
+            stage = self.program.stages[0 if fit is Fit.SAMPLING else -1]
+            signs = (sign for _, sign in self.estimand.domains)
             regressions = self.regressions(stage)
             if stage.coefficients is not None and stage.split.drops:  # It is the effect's own.
                 weights = self.estimand.weights[:, None]
                 regressions = [(x, b * weights / (weights**2).sum()) for x, b in regressions]
             fits = (sign * b @ x for sign, (x, b) in zip(signs, regressions, strict=True))
-            self._outcomes[stars] = self.estimand.outcomes - sum(fits)
-        return self._outcomes[stars]
+            self._residuals[fit] = self.estimand.outcomes - sum(fits)
+        return self._residuals[fit]
 
     @cached_property
-    def _chances(self) -> Floats:
-        """Each unit's chance of being in the study."""
-        chances = np.ones(len(self.units))
+    def _probabilities(self) -> Floats:
+        """Each unit's inclusion probability."""
+        probabilities = np.ones(len(self.units))
         for stage in self.program.samplings:
             if stage.split.is_by_group:
                 strata = self.units.groups(stage.groups)
                 counts = given_counts(stage.split.sizes[1:], stage.role, strata.labels)[:, 0]
-                chances *= (counts / strata.sizes)[strata.codes]
+                probabilities *= (counts / strata.sizes)[strata.codes]
             else:
-                chances *= (stage.split.drawn or 1) / len(self.units)
-        return chances
+                probabilities *= (stage.split.drawn or 1) / len(self.units)
+        return probabilities
+
+    @cached_property
+    def _assignment_probabilities(self) -> Floats:
+        """Each unit's probability of each arm if it is sampled, by arm and unit."""
+        if not self.program.has_arms:
+            return np.ones((1, len(self.units)))
+        last = len(self.program.stages) - 1
+        at = last if self.program.stages[last].split.is_by_group else None
+        by_group = [self.arm_share(arm, at).ravel() for arm in range(len(self.program.arms))]
+        return np.array(by_group)[:, self._codes[at]]
 
     @cached_property
     def _codes(self) -> dict[int | None, Ints]:
+        """Each unit's group at each stage, with the groups that the design merges as one."""
         codes: dict[int | None, Ints] = {None: np.zeros(len(self.units), np.int64)}
         for at, stage in enumerate(self.program.stages):
             groups = self.units.groups(stage.groups)
             codes[at] = groups.codes
-            expected = np.ceil(np.bincount(groups.codes, self._chances) - 1e-9).astype(np.int64)
+            expected = np.ceil(np.bincount(groups.codes, self._probabilities) - 1e-9).astype(
+                np.int64
+            )
             if (merged := stage.mechanism._merged(groups.labels, expected)) is not None:
                 codes[at] = np.where(merged, 0, np.cumsum(~merged))[groups.codes]
             if stage.split.drops and not self.resized:
                 codes[at] = self.sampler.first.quotas.merged()[codes[at]]
         return codes
 
-    def _variable(self, name: str) -> Floats:
-        plain = name.rstrip("*")
-        if plain.isdigit() or plain in ("tau", "y"):
-            outcomes = self.estimand.outcomes if plain == name else self._adjusted(name.count("*"))
-            return (outcomes[int(plain)] if plain.isdigit() else self.estimand.weights @ outcomes)[
-                None
-            ]
-        if name == "rho":
-            return self._unexplained_effects
+    def _variable(self, variable: Variable) -> Floats:
+        """A variable's values, with a row for each coordinate and a column for each unit."""
+        match variable:
+            case ArmOutcome(arm, fit):
+                return self.arm_outcomes(fit)[arm][None]
+            case Target(fit=fit):
+                return (self.estimand.weights @ self.arm_outcomes(fit))[None]
+            case UnexplainedEffects():
+                return self._unexplained_effects
         for stage in self.program.stages:
-            if name == stage.role.balanced:
+            if variable == CovariateSet(stage.role.balanced):
                 return self.balanced(stage).rows
-            if name == stage.role.adjusted:
+            if variable == CovariateSet(stage.role.adjusted):
                 return self.adjustable(stage)[0].rows
-        if not self._is_normalised:
+        return self._regressors()
+
+    def _regressors(self) -> Floats:
+        """The values of every covariate that the analysis uses."""
+        if not self._is_linearised:
             return self.basis(self.program.regressors)[0].rows
         own, raw, overall = self.program.regressors_in_ratios
         means = Basis.of(self.units.matrix(overall, on_means=True).take())
-        return np.vstack([self.basis(raw)[0].rows, self._own_basis(own).rows, means.rows])
+        return np.vstack([self.basis(raw)[0].rows, self._domain_basis(own).rows, means.rows])
 
     @cached_property
     def _unexplained_effects(self) -> Floats:
-        last, codes = self.program.stages[-1], self._codes[len(self.program.stages) - 1]
+        last, codes = self.program.assignment, self._codes[len(self.program.stages) - 1]
         if last.slopes != "optimal" and last.coefficients is None:
-            return _centred(self._variable("tau*"), codes)
-        effects, known = (_centred(self._variable(name), codes) for name in ("tau", "F"))
-        weighted = known / self._chances / (1 / self._chances).sum()
+            return _centred(self._variable(ADJUSTED_EFFECTS), codes)
+        effects, known = (_centred(self._variable(name), codes) for name in (EFFECTS, REGRESSORS))
+        weighted = known / self._probabilities / (1 / self._probabilities).sum()
         return effects - (effects @ weighted.T) @ inverse(weighted @ known.T) @ known
 
 
-def _per_group(values: Any) -> Floats:
+def _per_group(values: Floats) -> Floats:
     return np.asarray(values, dtype=float)[:, None, None]
 
 

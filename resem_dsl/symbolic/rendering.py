@@ -1,12 +1,15 @@
 """A derivation's page as plain text and LaTeX. Users' text is escaped in each."""
 
+import itertools
 import re
 import textwrap
 from collections.abc import Callable
 
-from resem_dsl.display.result import paragraph
+from resem_dsl.display.result import paragraph, printable
+from resem_dsl.symbolic.notation import Expr
 from resem_dsl.symbolic.page import Page
-from resem_dsl.symbolic.rules import Equation
+from resem_dsl.symbolic.printers import Printers
+from resem_dsl.symbolic.steps import Equation, Step
 
 RELATIONS = {"=": "=", "~": r"\mathrel{\dot\sim}"}
 _LATEX_ESCAPES = {
@@ -49,46 +52,75 @@ def prose(text: str, escape: Callable[[str], str], math: Callable[[str], str]) -
 
 
 def as_text(page: Page) -> str:
-    show = page.printers.text
     blocks = ["The design", *(paragraph(text, "  ") for text in page.design)]
+    blocks += step_lines(page.lead.rule, page.lead, page.printers)
+    blocks += ["  where", *key_lines(page.lead_key, page.printers, "    ")]
     blocks += ["", "Assumptions", *(f"  - {paragraph(x, '    ')[4:]}" for x in page.assumptions)]
     for count, step in enumerate(page.steps, start=1):
-        blocks += ["", f"{count}. {step.rule}", paragraph(step.text, "  ")]
-        for equation in step.equations:
-            line = f"{show(equation.left)} {equation.relation} {show(equation.right)}"
-            # The only spaces at which a line may break are those before a sign.
-            line = line.replace(" ", "\0").replace("\0+", " +").replace("\0-", " -")
-            lines = textwrap.wrap(
-                line, 82, subsequent_indent="    ", break_long_words=False, break_on_hyphens=False
-            )
-            blocks += ["      " + text.replace("\0", " ") for text in lines]
-    width = max(len(show(name)) for name, _ in page.key) if page.key else 0
-    blocks += ["", "Symbols"]
-    for name, about in page.key:
-        blocks.append(f"  {show(name):{width}}  {paragraph(about, ' ' * (width + 4)).lstrip()}")
-    return "\n".join(blocks)
+        blocks += step_lines(f"{count}. {step.rule}", step, page.printers)
+    return "\n".join([*blocks, "", "Symbols", *key_lines(page.key, page.printers)])
+
+
+def step_lines(heading: str, step: Step, printers: Printers) -> list[str]:
+    lines = ["", heading, paragraph(step.text, "  ")]
+    for equation in step.equations:
+        left, right = printers.text(equation.left), printers.text(equation.right)
+        line = printable(f"{left} {equation.relation} {right}")
+        pieces = (piece.replace(" ", "\0") for piece in _pieces(line))
+        wrapped = textwrap.wrap(
+            " ".join(pieces),
+            82,
+            subsequent_indent="    ",
+            break_long_words=False,
+            break_on_hyphens=False,
+        )
+        lines += ["      " + text.replace("\0", " ") for text in wrapped]
+    return lines
+
+
+def _pieces(line: str) -> list[str]:
+    """`line`, cut before its signs. It is cut inside brackets only where a term is too long."""
+    depths = list(itertools.accumulate((char == "(") - (char == ")") for char in line))
+    signs = [found.start() for found in re.finditer(" [-+]", line)]
+    if len(line) <= 78 or not signs:
+        return [line]
+    outermost = min(depths[at] for at in signs)
+    cuts = [-1, *(at for at in signs if depths[at] == outermost), len(line)]
+    return [x for start, end in itertools.pairwise(cuts) for x in _pieces(line[start + 1 : end])]
+
+
+def key_lines(key: list[tuple[Expr, str]], printers: Printers, indent: str = "  ") -> list[str]:
+    names = [printable(printers.text(name)) for name, _ in key]
+    width = min(max(map(len, names), default=0), 30)
+    hanging = indent + " " * (width + 2)
+    return [
+        f"{indent}{name:{width}}  {paragraph(about, hanging).lstrip()}"
+        for name, (_, about) in zip(names, key, strict=True)
+    ]
 
 
 def as_latex(page: Page, standalone: bool) -> str:
     def said(text: str) -> str:
         return prose(text, _escaped, "${}$".format)
 
+    def key(entries: list[tuple[Expr, str]]) -> list[str]:
+        return [
+            rf"\noindent\hangindent=6em\makebox[6em][l]{{${page.printers.latex(name)}$}}"
+            rf"{said(about)}\par\smallskip"
+            for name, about in entries
+        ]
+
     blocks = [r"\subsection*{The design}", *(f"{_escaped(text)}\n" for text in page.design)]
+    blocks += [rf"\subsection*{{{page.lead.rule}}}", said(page.lead.text)]
+    blocks += [*_align(page.printers, page.lead), *key(page.lead_key)]
     blocks += [r"\subsection*{Assumptions}", r"\begin{itemize}"]
     blocks += [*(rf"\item {_escaped(text)}" for text in page.assumptions), r"\end{itemize}"]
     blocks.append(r"\subsection*{Derivation}")
     for count, step in enumerate(page.steps, start=1):
         blocks.append(rf"\paragraph{{{count}. {said(step.rule)}.}} {said(step.text)}")
-        if step.equations:
-            rows = [row for equation in step.equations for row in aligned(page, equation)]
-            body = " \\\\\n".join(f"{left} &{right}" for left, right in rows)
-            blocks += [r"\begin{align*}", body, r"\end{align*}"]
+        blocks += _align(page.printers, step)
     blocks.append(r"\subsection*{Symbols}")
-    for name, about in page.key:
-        blocks.append(
-            rf"\noindent\hangindent=6em\makebox[6em][l]{{${page.printers.latex(name)}$}}"
-            rf"{said(about)}\par\smallskip"
-        )
+    blocks += key(page.key)
     if standalone:
         head = [r"\documentclass{article}", r"\usepackage{amsmath}", r"\allowdisplaybreaks"]
         margins = r"\textwidth=16cm \oddsidemargin=0cm \textheight=23cm \topmargin=-1cm"
@@ -96,10 +128,16 @@ def as_latex(page: Page, standalone: bool) -> str:
     return "\n".join(blocks) + "\n"
 
 
-def aligned(page: Page, equation: Equation, width: int = 56) -> list[tuple[str, str]]:
+def _align(printers: Printers, step: Step) -> list[str]:
+    rows = [row for equation in step.equations for row in aligned(printers, equation)]
+    body = " \\\\\n".join(f"{left} &{right}" for left, right in rows)
+    return [r"\begin{align*}", body, r"\end{align*}"] if rows else []
+
+
+def aligned(printers: Printers, equation: Equation, width: int = 56) -> list[tuple[str, str]]:
     """The rows of an equation, each cut at the point of alignment."""
-    first, *rest = page.printers.latex_lines(equation.right, width)
-    left = page.printers.latex(equation.left)
+    first, *rest = printers.latex_lines(equation.right, width)
+    left = printers.latex(equation.left)
     return [
         (left, f"{RELATIONS[equation.relation]} {first}"),
         *(("", rf"\quad {x}") for x in rest),

@@ -1,13 +1,14 @@
 """A design in words."""
 
-from resem_dsl.compiler.program import Effect, Program, Stage
+from resem_dsl.compiler.program import Effect, Program
+from resem_dsl.compiler.stage import Stage
 from resem_dsl.errors import shown
 from resem_dsl.terms.covariates import Covariates, Term, Terms
 from resem_dsl.terms.labels import joined
 from resem_dsl.terms.node import name_text
 
 
-def in_words(program: Program, effect: Effect | None) -> list[str]:
+def in_words(program: Program, effect: Effect | None, weighting: str) -> list[str]:
     """A paragraph for each stage, and one for the estimator of `effect`, or of any."""
     paragraphs, earlier = [], None
     for stage in program.stages:
@@ -19,28 +20,26 @@ def in_words(program: Program, effect: Effect | None) -> list[str]:
                 stage.criterion, stage.role.sides, covariates
             )
         if stage.walks:
-            text += " Find that draw by a walk, which is uniform over such draws only in the limit."
+            text += (
+                " Find that draw with a Metropolis sampler, which is uniform over such draws "
+                "only in the limit."
+            )
         paragraphs.append(text)
         earlier = stage
     if program.is_joint:
         paragraphs.append("If either criterion fails, draw both the sample and the arms again.")
-    return [*paragraphs, _estimator(program), *_effects(program, effect)]
+    return [*paragraphs, _estimator(program, weighting), *_effects(program, effect)]
 
 
 def _units(stage: Stage, earlier: Stage | None) -> str:
     clusters = stage.mechanism.clusters
+    sampled = "of the sampled" if stage.split.drops else "sampled"
     if earlier is not None and earlier.mechanism.clusters == clusters:
-        return f"{'of the ' * stage.split.drops}sampled {stage.unit_word}"
+        return f"{sampled} {stage.unit_word}"
     if clusters is not None:
         whole = f"whole clusters of {stage.mechanism._cluster_text}"
         return whole if earlier is None else f"{whole}, among those in the sample,"
-    return (
-        "units"
-        if earlier is None
-        else "of the sampled individuals"
-        if stage.split.drops
-        else "sampled individuals"
-    )
+    return "units" if earlier is None else f"{sampled} individuals"
 
 
 def _effects(program: Program, effect: Effect | None) -> list[str]:
@@ -52,10 +51,11 @@ def _effects(program: Program, effect: Effect | None) -> list[str]:
         f"{shown(each.name)} ({', '.join(f'{weight:.4g}' for weight in each.weights)})"
         for each in effects[:20]
     ]
-    weights += [f"{len(effects) - 20} more"] * (len(effects) > 20)
+    if len(effects) > 20:
+        weights.append(f"{len(effects) - 20} more")
     subject = "this effect" if effect else "any effect"
     return [
-        f"The formulas are for {subject}, a sum of the arms' means with weights. Arm {arms}. "
+        f"The formulas are for {subject}, a weighted sum of the arms' means. Arm {arms}. "
         f"In that order, the weights are: {joined(weights)}."
     ]
 
@@ -71,27 +71,22 @@ def _set(letter: str, terms: Terms) -> str:
     return f"{letter} = ({', '.join(words)})"
 
 
-def _estimator(program: Program) -> str:
+def _estimator(program: Program, weighting: str) -> str:
     text = "Estimate the population mean by the sample mean"
     if program.has_arms:
         text = "Estimate the average effect by the difference between the arms' means"
         text = "Estimate each effect from the arms' means" if program.is_plural else text
-    if program.is_complex:
-        text += ", with each individual's sampling weight"
-    elif program.is_ratio:
-        text += " over individuals"
-    elif program.clusters is not None:
-        text += " of scaled cluster totals"
-    if program.stages[-1].groups and (program.has_arms or not program.is_complex):
-        text += f", weighted over the {program.stages[-1].role.groups}"
+    text += weighting
     if program.by:
         text += f", in each subgroup of {joined([name_text(term.name) for term in program.by])}"
-    parts = []
+    adjustments = []
     for stage in reversed(program.stages):
         if stage.is_adjusted:
             kind = "estimated optimal" if stage.coefficients is None else "fixed"
             if stage.coefficients is None and stage.slopes != "optimal":
                 kind = {"shared": "the arms' shared", "separate": "regression"}[stage.slopes]
             covariates = _set(stage.role.adjusted, stage.adjusted)
-            parts.append(f"for {stage.role.imbalance} in {covariates} with {kind} coefficients")
-    return f"{text}." + (f" Adjust it {', and '.join(parts)}." if parts else "")
+            adjustments.append(
+                f"for {stage.role.imbalance} in {covariates} with {kind} coefficients"
+            )
+    return f"{text}." + (f" Adjust it {', and '.join(adjustments)}." if adjustments else "")

@@ -2,8 +2,8 @@
 
 import hashlib
 import sys
-from collections.abc import Iterable, Mapping
-from typing import Any, TypeAlias
+from collections.abc import Iterable, Mapping, Sequence
+from typing import Any, Protocol, TypeAlias
 
 import attrs
 import numpy as np
@@ -12,6 +12,7 @@ from resem_dsl.data.column import Column
 from resem_dsl.data.reading import read_table
 from resem_dsl.data.table import amounts_of, column_of
 from resem_dsl.errors import DesignError, shown
+from resem_dsl.inputs import ArrayLike, FrameLike, Values
 from resem_dsl.terms.node import Node, call_text, is_symbol, name_text, quoted
 
 MAX_COLUMNS = 1000
@@ -19,7 +20,23 @@ MAX_COLUMNS = 1000
 
 @attrs.frozen(repr=False)
 class Named(Node):
-    """A column of the data."""
+    """A column of the data, as a covariate. `categorical`, `filled` and `numeric` return one.
+
+    Attributes
+    ----------
+    name : str
+        The column's name.
+    is_categorical : bool
+        Whether its numbers are codes for categories.
+    is_filled : bool
+        Whether its missing values are imputed.
+
+    Examples
+    --------
+    >>> import resem_dsl as rd
+    >>> rd.filled("enroll").is_filled
+    True
+    """
 
     name: str
     is_categorical: bool = False
@@ -34,7 +51,25 @@ class Named(Node):
 
 @attrs.frozen(repr=False)
 class Given(Node):
-    """A column given as an array. Two with the same values are the same covariate."""
+    """A covariate given as an array. Two with the same values are the same covariate.
+
+    Attributes
+    ----------
+    digest : str
+        A hash of the values.
+    column : Column
+        A private copy of the values.
+    is_categorical : bool
+        Whether its numbers are codes for categories.
+    is_filled : bool
+        Whether its missing values are imputed.
+
+    Examples
+    --------
+    >>> import resem_dsl as rd
+    >>> rd.categorical({"region": [1, 2, 1]})
+    <array region>
+    """
 
     digest: str
     column: Column = attrs.field(eq=False)
@@ -43,6 +78,7 @@ class Given(Node):
 
     @property
     def name(self) -> str:
+        """The name of the array's column, or `x1`, `x2` and so on if it had none."""
         return self.column.name
 
     def __str__(self) -> str:
@@ -51,10 +87,25 @@ class Given(Node):
 
 @attrs.frozen(repr=False)
 class Covariates(Node):
-    """A set of covariates known only by a name, for symbolic work.
+    """A placeholder for a set of covariates, for deriving formulas without data.
 
-    >>> Covariates("W")
-    Covariates("W")
+    Only `derive` can work with a design that has one. A SymPy symbol serves the same purpose.
+
+    Parameters
+    ----------
+    name : str
+        The name that stands for the set in formulas.
+
+    Attributes
+    ----------
+    name : str
+        That name.
+
+    Examples
+    --------
+    >>> import resem_dsl as rd
+    >>> rd.Assign(rd.CRE(share=0.5) | rd.mahalanobis(rd.Covariates("X")) <= rd.accept(0.01))
+    Assign(CRE(share=0.5) | mahalanobis(Covariates("X")) <= accept(0.01))
     """
 
     name: str = attrs.field()
@@ -82,33 +133,116 @@ Term: TypeAlias = Named | Given | Covariates | ClusterSize
 Terms: TypeAlias = tuple[Term, ...]
 
 
-def categorical(column: Any) -> Term:
-    """Read a column's numbers as codes for categories, so that it becomes dummies.
+class SymbolLike(Protocol):
+    """A SymPy symbol, which stands for a set of covariates as `Covariates` does."""
 
-    >>> categorical("race")
-    categorical(race)
+    @property
+    def name(self) -> str: ...
+
+    @property
+    def is_Symbol(self) -> bool: ...
+
+
+# What users may give as covariates: names, arrays, frames, placeholders, or lists of those.
+CovariatesLike: TypeAlias = (
+    str
+    | Term
+    | SymbolLike
+    | ArrayLike
+    | FrameLike
+    | Mapping[Any, Values]
+    | Sequence["CovariatesLike"]
+)
+# What `categorical`, `filled` and `numeric` take. A list would be read as several names.
+OneColumn: TypeAlias = str | Named | Given | ArrayLike | FrameLike | Mapping[Any, Values]
+
+
+def categorical(column: OneColumn) -> Named | Given:
+    """Treat a column as categories, so that it enters a design as dummy variables.
+
+    Use it for numeric codes, such as 1 to 5 for regions. A text column becomes dummies without it,
+    unless it has more than 100 labels. The first level in sorted order is left out.
+
+    Parameters
+    ----------
+    column : str or array-like
+        A column's name, or its values as an array or series with one for each row of the data. It
+        may also be the result of `categorical`, `filled` or `numeric`.
+
+    Returns
+    -------
+    Named or Given
+        A covariate, to use wherever a design takes one.
+
+    Examples
+    --------
+    >>> import resem_dsl as rd
+    >>> rd.mahalanobis("age", rd.categorical("race"))
+    mahalanobis(age, categorical(race))
     """
     return attrs.evolve(_one_column("categorical", column), is_categorical=True)
 
 
-def filled(column: Any) -> Term:
-    """Allow gaps in a covariate: fill them with its mean, and add an indicator of them.
+def filled(column: OneColumn) -> Named | Given:
+    """Allow missing values in a covariate: impute its mean, and add a missingness indicator.
 
-    In a column of categories, the gaps become one more category.
+    In a column of categories, the missing values become one more category. In `Effects(by=...)`,
+    they become a subgroup. Without `filled`, a missing value in a covariate is an error.
 
-    >>> filled("enroll")
-    filled(enroll)
+    Parameters
+    ----------
+    column : str or array-like
+        A column's name, or its values as an array or series with one for each row of the data. It
+        may also be the result of `categorical`, `filled` or `numeric`.
+
+    Returns
+    -------
+    Named or Given
+        A covariate, to use wherever a design takes one.
+
+    Examples
+    --------
+    >>> import resem_dsl as rd
+    >>> design = rd.Survey(rd.SRS(400) | rd.mahalanobis(rd.filled("enroll")) <= rd.accept(0.1))
+    >>> draw = rd.compile_design(design, rd.example_data("schools")).draw(seed=1)
+    >>> draw.balance()["covariate"].tolist()
+    ['enroll', 'enroll[missing]']
     """
     return attrs.evolve(_one_column("filled", column), is_filled=True)
 
 
-def numeric(column: Any) -> Term:
-    """Read a column as plain numbers: labels as their codes, money or measures, and dates as days.
+def numeric(column: OneColumn) -> Named | Given:
+    """Read a column of money, measures, dates or labelled codes as plain numbers.
 
-    It also serves as an outcome, and the text "numeric(visit)" wherever a column is named.
+    Money and measures, such as `$1,200` or `3 kg`, must be in one unit. Dates become days since
+    1970. A labelled Stata or SPSS column gives its codes, even if its labels are yes and no.
 
-    >>> numeric("visit")
-    numeric(visit)
+    The result serves as a covariate or an outcome. So does the text `"numeric(income)"`, which can
+    also name a size or a weight.
+
+    Parameters
+    ----------
+    column : str or array-like
+        A column's name, or its values as an array or series with one for each row of the data. It
+        may also be the result of `categorical`, `filled` or `numeric`.
+
+    Returns
+    -------
+    Named or Given
+        A covariate, to use wherever a design takes one.
+
+    Notes
+    -----
+    A date is written `2024-03-04`, `04.03.2024`, `4 March 2024` or `04mar2024`, with or without a
+    time. With dots, the day is first. With slashes, some day over 12 must show the order.
+
+    Examples
+    --------
+    >>> import resem_dsl as rd
+    >>> data = {"income": ["$10", "$14", "$20", "$28"] * 20, "treated": [0, 0, 1, 1] * 20}
+    >>> income = rd.numeric("income")
+    >>> round(rd.analyze("Assign(CRE(40))", data, outcome=income, treatment="treated").estimate)
+    12
     """
     term = _one_column("numeric", column)
     if isinstance(term, Given):
@@ -117,7 +251,7 @@ def numeric(column: Any) -> Term:
     return attrs.evolve(term, name=name)
 
 
-def _one_column(function: str, column: Any) -> Named | Given:
+def _one_column(function: str, column: OneColumn) -> Named | Given:
     terms = terms_of(column)
     if len(terms) != 1 or not isinstance(terms[0], Named | Given):
         raise DesignError(f'{function} takes one column, as in {function}("age").')

@@ -3,6 +3,7 @@
 import json
 import re
 import sys
+from collections.abc import Iterable, Mapping
 from typing import Any
 
 import attrs
@@ -12,6 +13,7 @@ from resem_dsl.errors import DesignError, shown
 
 _NAME = re.compile(r"[^\W\d]\w*")
 RESERVED = ("inf",)
+MAX_DEPTH = 50  # Of an expression that is given for a number.
 
 
 class Node:
@@ -32,6 +34,12 @@ class Unknown(Node):
     name: str
     symbol: Any = attrs.field(default=None, eq=False)
 
+    def as_sympy(self) -> Any:
+        """The user's own SymPy symbol, or else the plain one of that name."""
+        import sympy
+
+        return sympy.Symbol(self.name) if self.symbol is None else self.symbol
+
     def __str__(self) -> str:
         return self.name if is_bare(self.name) else call_text("Symbol", quoted(self.name))
 
@@ -46,11 +54,33 @@ def scalar_of(value: Any, what: str) -> int | float | Unknown:
         return value
     if is_symbol(value):
         return Unknown(value.name, value)
+    if not is_number(value) and is_too_deep(value):
+        raise DesignError(
+            f"{what} is nested more than {MAX_DEPTH} levels deep. Give a number or a single SymPy "
+            "symbol."
+        )
     if getattr(value, "is_number", False) and getattr(value, "is_extended_real", False):
         value = float(value)
     if not is_number(value):
         raise DesignError(f"{what} must be a number or a single SymPy symbol, not {shown(value)}.")
     return int(value) if abs(value) < 2**53 and value == int(value) else float(value)
+
+
+def is_too_deep(value: Any) -> bool:
+    """Whether `value` nests too deeply to evaluate or print. It is measured without recursion."""
+    level = [value]
+    for _ in range(MAX_DEPTH + 1):
+        level = list({id(part): part for whole in level for part in _parts(whole)}.values())
+    return bool(level)
+
+
+def _parts(value: Any) -> Iterable[Any]:
+    if isinstance(value, Mapping):
+        return value.values()
+    if isinstance(value, list | tuple):
+        return value
+    is_expression = "sympy" in sys.modules and isinstance(value, sys.modules["sympy"].Basic)
+    return value.args if is_expression else ()
 
 
 def is_bare(name: str) -> bool:

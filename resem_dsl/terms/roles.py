@@ -23,11 +23,16 @@ class Role:
 
     @property
     def subscript(self) -> str:
-        """Its letter, in LaTeX."""
+        """The role's letter as a LaTeX subscript."""
         return self.letter if len(self.letter) == 1 else f"{{{self.letter}}}"
 
+    @property
+    def distance_label(self) -> str:
+        """The paper's symbol for the stage's distance, with its meaning, for printed results."""
+        return f"M_{self.letter} ({self.imbalance.removeprefix('the ')})"
+
     def numbered(self, number: int) -> "Role":
-        """For the second stage of this kind, the third, and so on."""
+        """The role of the stage with that `number` among its kind, counted from 1."""
         if number == 1:
             return self
         letters = {x: f"{getattr(self, x)}{number}" for x in ("letter", "balanced", "rank")}

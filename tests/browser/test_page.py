@@ -13,6 +13,7 @@ from tests import served
 from tests.served import settle
 
 SMALL = "Survey(SRS(400)) >> Assign(CRE(160) | mahalanobis(meals) <= accept(0.1))"
+BUDGETED = "A two-stage trial on a budget"
 expect.set_options(timeout=60_000)
 
 
@@ -60,9 +61,10 @@ def test_the_address_gives_a_design_whose_numbers_are_pythons(page, schools):
     found = rd.compile_design(SMALL, schools).simulate(y1="y1", y0="y0", seed=1)
     expect(page.locator("#words")).to_contain_text("Sample 400 units")
     assert figures(page, "cover")[0].startswith(f"{found.coverage:.1%}")
-    assert figures(page, "sd, derived") == [f"{found.theory.sd:.3g}"]
+    assert figures(page, "standard error, asymptotic") == [f"{found.theory.sd:.3g}"]
     assert page.locator("#histogram .bar").count() > 20
     assert page.locator("#balance .dot").count() == 1
+    expect(page.locator("#distances")).to_contain_text("M_T is the assignment criterion's distance")
     typed(page, "Survey(SRS(77))")
     page.wait_for_url("**/*77*")
     page.reload()
@@ -77,6 +79,129 @@ def test_an_error_is_marked_in_place_and_its_suggestion_mends_it(page):
     settle(page)
     assert page.input_value("#text") == "# 😀\nSurvey(SRS(400, strata=level))"
     assert page.locator(".stale, mark").count() == 0
+
+
+def errors(page):
+    return page.locator(".problem:visible").all_inner_texts()
+
+
+def test_familiar_slips_are_mended_by_their_buttons(page):
+    typed(page, "Survey(SRS(1,000, strata=“level”)) > Assign(CRE(share=50%))")
+    for right in ('"level"', ">>", "0.5", "1000"):
+        page.get_by_role("button", name=f"Change to {right}").click()
+    settle(page)
+    assert errors(page) == []
+    expect(page.locator("#draw")).to_contain_text("500 of 1,000")
+
+
+def test_arms_with_one_column_are_explained_and_take_an_effect(page):
+    expect(page.locator("#assumed")).to_be_hidden()
+    page.select_option("#reps", "200")
+    page.select_option("#gallery", label="Three arms, as in Project STAR")
+    settle(page)
+    expect(page.locator("#shared")).to_contain_text("All arms use the column 'math'")
+    assert (len(figures(page, "type I error")), figures(page, "power")) == (1, [])
+    page.get_by_label("Effect of small").press_sequentially("8.05", delay=400)
+    settle(page)
+    assert (figures(page, "true value"), figures(page, "power")) == (["8.05"], ["100%"])
+    page.wait_for_url("**/*8.05*")
+    page.reload()
+    expect(page.get_by_label("Effect of small")).to_have_value("8.05")
+    page.get_by_label("Outcome if regular").select_option("reading")
+    settle(page)
+    expect(page.locator("#added input")).to_have_value("")
+
+
+def test_a_design_with_symbols_for_covariates_brings_no_error(page):
+    typed(page, "Survey(SRS(n)) >> Assign(CRE(n1) | mahalanobis(X) <= a)")
+    expect(page.locator("#prompt")).to_contain_text("in the place of 'X'")
+    expect(page.locator("#symbolic")).to_be_hidden()
+    assert errors(page) == []
+    expect(page.locator("#results")).to_be_hidden()
+    heading = "getComputedStyle(document.getElementById('study-title'), '::after').content"
+    assert page.evaluate(heading) == "none"
+    typed(page, SMALL)
+    expect(page.locator("#results")).to_be_visible()
+    expect(page.locator("#prompt")).to_be_hidden()
+
+
+def neyman_sd(schools, n, n1):
+    effects = schools.y1 - schools.y0
+    return (schools.y1.var() / n1 + schools.y0.var() / (n - n1) - effects.var() / 6194) ** 0.5
+
+
+def test_the_formula_leads_and_its_value_follows_the_symbols_sliders(page, schools):
+    def expect_sd(n, n1):
+        for place in ("#sd b", "#lead-value b"):
+            expect(page.locator(place)).to_have_text(f"{neyman_sd(schools, n, n1):.4g}")
+
+    typed(page, "Survey(SRS(n)) >> Assign(CRE(n1))")
+    assert page.locator("#meaning h3").first.inner_text() == "The formula"
+    expect(page.locator("#lead-text")).to_contain_text("Neyman's (1923)")
+    expect_sd(400, 200)
+    size = page.locator("#lead-symbols tr", has_text="units in the population")
+    expect(size.locator(".quantity")).to_have_text("6,194")
+    page.get_by_role("slider", name="n units sampled").focus()
+    for _ in range(5):
+        page.keyboard.press("ArrowRight")
+    expect_sd(500, 200)
+    page.get_by_label("Value of n1").fill("600")
+    expect(page.locator("#invalid")).to_contain_text("leaves no controls")
+    settle(page)
+    assert (errors(page), page.inner_text("#sd")) == ([], "")
+    page.get_by_label("Value of n1").fill("123")
+    expect_sd(500, 123)
+    expect(page.locator("#draw")).to_contain_text("123 of 500")
+    assert saved(page, "#save-numbers") == "Survey(SRS(500))\n>> Assign(CRE(123))\n"
+    page.wait_for_url("**/*123*")
+    page.reload()
+    expect_sd(500, 123)
+
+
+def test_a_cost_and_a_budget_give_an_optimum_that_the_sliders_can_take(page, schools):
+    page.select_option("#reps", "200")
+    page.select_option("#gallery", label=BUDGETED)
+    design = rd.parse(page.input_value("#text"))
+    best = rd.optimize(design, cost="500*m + 40*m*k", budget=40_000, data=schools, y1="y1", y0="y0")
+    expect(page.locator("#best-design")).to_have_text(str(best.design))
+    page.click("#best-formulas summary")
+    expect(page.locator("#best-equations math").first).to_be_visible()
+    page.click("#use-best")
+    expect(page.get_by_label("Value of m")).to_have_value(str(best.values["m"]))
+    expect(page.locator("#sd b")).to_have_text(f"{best.sd:.4g}")
+    page.set_viewport_size({"width": 360, "height": 700})
+    assert page.evaluate("document.documentElement.scrollWidth") <= 360
+    for box, text, said in (
+        ("#budget", "<img src=x>", "not '<img src=x>'"),
+        ("#budget", "10", "buys no valid design"),
+        ("#cost", "m + <img src=x>", "cannot be read from '<img src=x>'"),
+    ):
+        page.fill(box, text)
+        expect(page.locator("#cost-problem")).to_contain_text(said)
+        settle(page)
+        assert (len(errors(page)), page.locator("img, #best:visible").count()) == (1, 0)
+
+
+def test_an_error_is_shown_once_and_only_a_files_opens_its_options(page):
+    wrong = [
+        "Survey(SRS(2, strata=levle))",
+        "Survey(SRS(2)) >> Assign(CRE(9))",
+        "Survey(SRS(9999))",
+    ]
+    file = {"name": "a.csv", "mimeType": "text/csv", "buffer": b"y,g\n1,a\n2,A\n3,a\n4,A\n"}
+    for has_file in (False, True):
+        if has_file:
+            page.set_input_files("#file", file)
+            expect(page.locator("#reading")).to_be_visible()
+        for text in [*wrong, "Survey(SRS(2"]:
+            typed(page, text)
+            assert len(errors(page)) == 1
+            assert page.get_attribute("#reading", "open") is None
+    typed(page, "Survey(SRS(2, strata=g))")
+    assert ["label_case" in x for x in errors(page)] == [True]
+    page.select_option("[name=label_case]", "merge")
+    settle(page)
+    assert errors(page) == []
 
 
 def test_it_can_be_used_by_keyboard_alone(page):
@@ -101,7 +226,7 @@ def test_it_can_be_used_by_keyboard_alone(page):
     page.keyboard.type("The simple random")
     expect(page.locator("#words")).to_contain_text("population mean")
     settle(page)
-    own, pinned = map(float, figures(page, "sd, derived"))
+    own, pinned = map(float, figures(page, "standard error, asymptotic"))
     assert own != pinned
     assert page.locator("#histogram .pinned").count() == 1
     page.keyboard.press("Home")
@@ -148,11 +273,11 @@ def test_a_file_of_ones_own_is_used_and_its_words_stay_text(page):
     page.set_input_files("#file", file)
     expect(page.locator("#population option:checked")).to_have_text(f"{word}.csv")
     typed(page, f'Assign(CRE(arms=["{word}", b, c]) | max_t("{word}") <= 1)')
-    expect(page.locator("#study-problem")).to_contain_text("Pick the column")
+    expect(page.locator("#prompt")).to_contain_text("Choose the column")
     page.locator("#outcomes select").first.select_option(word)
     settle(page)
     expect(page.locator("#effect option")).to_have_text(["b", "c"])
-    assert figures(page, "true value") == ["0"]
+    assert figures(page, "true value of") == ["0"]
     assert page.locator("img").count() == 0
 
 

@@ -65,7 +65,7 @@ export function histogram(theory, simulation, reps, pinned) {
   const lines = curves.map(([points, kind]) =>
     shape("polyline", { class: kind, points: points.map(([x, y]) => `${place(x)},${floor - rise(y)}`).join(" ") }),
   );
-  const label = `A histogram of ${errors.length} simulated errors, under the derived density`;
+  const label = `A histogram of ${errors.length} simulated errors, with their asymptotic density`;
   return picture(floor + 22, label, [...bars, ...lines, ...axis(place, reach, floor)]);
 }
 
@@ -75,7 +75,7 @@ export function balancePlot(rows) {
   const parts = [];
   let [y, heading] = [0, null];
   for (const x of rows) {
-    const own = x.arm ? `${short(x.arm)}, less the first arm` : x.stage === "assignment" ? "treated less control" : `${x.stage}: sample less population`;
+    const own = x.arm ? `${short(x.arm)} minus the first arm` : x.stage === "assignment" ? "treated minus control" : `${x.stage}: sample minus population`;
     if (own !== heading) {
       heading = own;
       parts.push(shape("text", { x: 0, y: (y += LINE) - 5, "font-weight": 600 }, own));
@@ -88,7 +88,7 @@ export function balancePlot(rows) {
       shape("circle", { class: "dot", cx: place(x.standardized), cy: y - LINE / 2, r: 4 }),
     );
   }
-  parts.push(...axis(place, reach, y + 2), words(place(0), y + 33, "difference, in standard deviations", "middle"));
+  parts.push(...axis(place, reach, y + 2), words(place(0), y + 33, "standardized mean difference", "middle"));
   const label = rows.map((x) => `${x.stage} ${x.covariate} ${figure(x.standardized, 2)}`).join(", ");
   return picture(y + 38, `Standardized differences: ${label}`, parts);
 }

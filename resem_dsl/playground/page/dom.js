@@ -33,5 +33,7 @@ export function figure(value, digits = 3) {
 export const percent = (share, decimals = 0) =>
   share === null || share === undefined ? "–" : `${(100 * share).toFixed(decimals)}%`;
 
+export const assigned = (pairs) => pairs.map(([name, value]) => `${name} = ${Number.isInteger(value) ? value : figure(value, 4)}`).join(", ");
+
 export const row = (name, ...cells) =>
   element("tr", {}, element("th", { scope: "row" }, name), ...cells.map((x) => element("td", {}, x)));

@@ -3,12 +3,18 @@
 import { Channel, post } from "./channel.js";
 import { byId, option } from "./dom.js";
 import * as editor from "./editor.js";
-import { showMeaning } from "./meaning.js";
-import { showChoices, showDraw, showResults } from "./study.js";
+import { showMeaning, showQuantities } from "./meaning.js";
+import { clearOptimum, showOptimum } from "./optimum.js";
+import { showAdded, showChoices, showDraw, showResults } from "./study.js";
+import * as symbols from "./symbols.js";
 
 const OWN = "own file";
-const channels = { formulas: new Channel(), study: new Channel(), saving: new Channel() };
-const state = { file: null, outcomes: new Map(), study: null, pinned: null, own: null };
+const channels = Object.fromEntries(["formulas", "value", "optimum", "study", "saving"].map((x) => [x, new Channel()]));
+const state = { file: null, outcomes: new Map(), added: new Map(), study: null, pinned: null, own: null };
+state.question = undefined; // What the optimum was last asked.
+state.hasMoved = false; // Whether a symbol's slider has moved since its value was asked for.
+state.numbered = undefined; // The design's text, with the sliders' values for its symbols.
+const problems = { formulas: null, study: null };
 const start = await post("start");
 const on = (id, kind, listener) => byId(id).addEventListener(kind, listener);
 
@@ -21,9 +27,13 @@ function settings() {
     file: population === OWN ? state.file : null,
     reading: Object.fromEntries(fields.map((x) => [x.name, x.value])),
     outcomes: Object.fromEntries(state.outcomes),
+    added: Object.fromEntries(state.added),
     effect: Number(byId("effect").value),
     seed: Math.min(Math.max(Math.trunc(Number(byId("seed").value)), 0), Number.MAX_SAFE_INTEGER),
     reps: Number(byId("reps").value),
+    values: Object.fromEntries(symbols.chosen),
+    cost: byId("cost").value,
+    budget: byId("budget").value,
   };
 }
 
@@ -34,14 +44,66 @@ function mark(id, isBusy, isStale) {
 
 function derive() {
   mark("meaning", true, true);
+  problems.formulas = problems.study = null;
   const show = (event) => {
     if (event.sliders) editor.showSliders(event.sliders);
     if (event.words) mark("meaning", true, false);
     if (event.is_done) mark("meaning", false);
-    if (event.problem) editor.showProblem(event.problem);
+    if (event.problem) showProblems({ formulas: event.problem });
     showMeaning(event);
   };
   channels.formulas.ask("formulas", { text: editor.text() }, show, 100);
+}
+
+// The sliders of any symbols, and the formula's value at them. The study shows any error.
+function evaluate(delay = 0) {
+  const found = {};
+  const show = (event) => {
+    if (!Object.assign(found, event).is_done) return;
+    if (found.sliders) symbols.showSliders(found.sliders);
+    else symbols.hide();
+    symbols.showValue(found);
+    if (state.hasMoved) return evaluate();
+    state.numbered = found.design;
+    byId("save-numbers").hidden = byId("symbolic").hidden;
+    byId("save-numbers").disabled = !found.design;
+    byId("meaning").classList.remove("moved");
+    mark("value", false, false);
+    optimize();
+  };
+  state.hasMoved = false;
+  channels.value.ask("value", settings(), show, delay);
+  mark("value", true, true);
+  byId("meaning").classList.add("moved");
+  byId("save-numbers").disabled = true;
+}
+
+// To end each evaluation at the next move would show none during a drag. So the one under way is
+// shown with its own numbers, and the next is of the newest.
+function follow() {
+  if (channels.value.isBusy) state.hasMoved = true;
+  else evaluate();
+  run(250);
+}
+
+// The best design does not depend on the sliders of sizes, so it is not sought again when they move.
+function optimize() {
+  const asked = { ...settings(), values: Object.fromEntries(symbols.thresholds()), seed: 0, reps: 1 };
+  const question = byId("symbolic").hidden || !asked.cost.trim() ? null : JSON.stringify(asked);
+  if (question === state.question) return;
+  state.question = question;
+  channels.optimum.stop();
+  clearOptimum(question ? "Searching…" : "Type a cost and a budget.");
+  mark("optimum", Boolean(question));
+  if (!question) return;
+  const found = {};
+  const show = (event) => {
+    if (!Object.assign(found, event).is_done) return;
+    showOptimum(found, asked, symbols.set);
+    mark("optimum", false);
+  };
+  channels.optimum.ask("optimum", asked, show, 300);
+  if (channels.study.isBusy) run(400); // They share a process, and a simulation may be long.
 }
 
 function progress(status, share) {
@@ -59,37 +121,59 @@ function run(delay = 0) {
   const show = (event) => {
     Object.assign(study, event);
     showChoices(event, pickOutcome);
+    showAdded(event, setEffect);
+    if (event.quantities || event.is_done) {
+      showQuantities(study.quantities ?? []);
+      byId("meaning").classList.remove("unmeasured");
+    }
     if (event.theory || event.draw) showDraw(event);
     if (study.theory) {
       showResults((state.study = study), state.pinned);
       mark("study", true, false);
-      byId("pin").disabled = false;
+      byId("results").hidden = byId("pin").disabled = false;
     }
-    if (event.problem) showStudyProblem(event.problem, !study.columns && !asked.file);
-    if (event.problem && !event.problem.end && !study.columns) byId("reading").open = true;
+    if (event.problem) showProblems({ study: event.problem });
+    if (event.problem?.is_of_file) byId("reading").open = true;
+    if (event.prompt) byId("prompt").textContent = event.prompt;
+    if (event.prompt || (event.problem && !state.study)) byId("results").hidden = true;
+    if (event.prompt) byId("assumed").hidden = byId("effect-field").hidden = true;
+    if (event.problem && !study.theory) byId("shared").textContent = "";
     const done = study.simulation?.reps ?? 0;
-    if (event.is_done) progress(study.problem ? "" : "Done", study.problem ? 0 : 1);
+    if (event.is_done && (study.problem || study.prompt)) progress(study.problem ? "See the error" : "", 0);
+    else if (event.is_done) progress("Done", 1);
     else progress(done ? "Simulating…" : "Working…", done ? done / asked.reps : undefined);
   };
   channels.study.ask("study", asked, show, delay);
-  byId("study-problem").textContent = "";
+  showProblems({ study: null });
+  byId("meaning").classList.add("unmeasured");
+  byId("prompt").textContent = "";
   byId("pin").disabled = true;
   mark("study", true, true);
   progress(state.study ? "Working…" : "Warming up…");
   keepAddress();
 }
 
-// A problem with a word of the text is marked there. If it is one of grammar, it is there already.
-function showStudyProblem(problem, isOfText) {
-  if (problem.end) editor.showProblem(problem);
-  byId("study-problem").textContent = problem.end && isOfText ? "" : problem.message;
+// Each error is shown once: under the text if it is the design's or marks a word, or else by the data.
+function showProblems(found) {
+  const { formulas, study } = Object.assign(problems, found);
+  const ofText = formulas ?? (study?.end ? study : null);
+  editor.showProblem(ofText);
+  byId("study-problem").textContent = study && study.message !== ofText?.message ? study.message : "";
 }
 
+const bounded = (size) => Math.min(Math.max(size || 0, -1e50), 1e50);
 const refresh = () => editor.setText(editor.text());
 
 function pickOutcome(arm, column) {
   state.outcomes.set(arm, column);
+  state.added.clear(); // They were on the last outcome's scale.
   refresh();
+}
+
+function setEffect(arm, size) {
+  state.added.set(arm, bounded(size));
+  evaluate(150);
+  run(250);
 }
 
 function choose(population) {
@@ -97,6 +181,13 @@ function choose(population) {
   if (!byId("population").value) byId("population").selectedIndex = 0;
   byId("reading").hidden = population !== OWN;
   state.outcomes.clear();
+  state.added.clear();
+  symbols.chosen.clear(); // Another population has other ranges.
+}
+
+function setPrices({ cost, budget }) {
+  byId("cost").value = cost ?? "";
+  byId("budget").value = budget ?? "";
 }
 
 let addressTimer;
@@ -106,13 +197,29 @@ function keepAddress() {
 }
 
 function address() {
-  const { text: design, population, seed } = settings();
-  return `${location.origin}/#${new URLSearchParams({ design, ...(population !== OWN && { population }), seed })}`;
+  const { text: design, population, seed, cost, budget } = settings();
+  const parts = new URLSearchParams({ design, seed });
+  for (const [name, value] of symbols.chosen) parts.set(`value.${name}`, value);
+  if (cost) parts.set("cost", cost);
+  if (budget) parts.set("budget", budget);
+  if (population !== OWN) {
+    parts.set("population", population);
+    for (const [arm, column] of state.outcomes) parts.set(`outcome.${arm}`, column);
+    for (const [arm, size] of state.added) if (size) parts.set(`effect.${arm}`, size);
+  }
+  return `${location.origin}/#${parts}`;
 }
 
 function openAddress() {
   const given = new URLSearchParams(location.hash.slice(1));
   choose(given.get("population") ?? "schools");
+  for (const [key, value] of given) {
+    const [, kind, arm] = key.match(/^(outcome|effect|value)\.(.*)/s) ?? [];
+    if (kind === "outcome") state.outcomes.set(arm, value);
+    if (kind === "effect") state.added.set(arm, bounded(Number(value)));
+    if (kind === "value") symbols.choose(arm, Number(value));
+  }
+  setPrices({ cost: given.get("cost"), budget: given.get("budget") });
   byId("seed").value = given.get("seed") ?? 1;
   state.own = { text: "", population: byId("population").value };
   byId("gallery").value = 0;
@@ -123,11 +230,12 @@ async function openFile(file) {
   const most = `${start.most_bytes / 1e6} MB`;
   const tooLarge = { problem: { message: `A file may have at most ${most} here. Use Python for larger ones.` } };
   const answer = file.size > start.most_bytes ? tooLarge : await post(`file?${new URLSearchParams({ name: file.name })}`, file);
-  if (answer.problem) return showStudyProblem(answer.problem);
+  if (answer.problem) return showProblems({ study: answer.problem });
   state.file = answer.file;
   byId("population").querySelector(`[value="${OWN}"]`)?.remove();
   byId("population").append(option(OWN, file.name));
   byId("reading").querySelectorAll("[name]").forEach((field) => (field.value = ""));
+  byId("reading").open = false;
   choose(OWN);
   refresh();
 }
@@ -145,7 +253,7 @@ function save(job, name) {
   byId("saving").textContent = `Making ${name}…`;
   channels.saving.ask(job, settings(), (event) => {
     if (event.content) download(name, event.content);
-    if (event.problem) byId("saving").textContent = event.problem.message;
+    if (event.problem || event.prompt) byId("saving").textContent = event.prompt ?? event.problem.message;
     if (event.is_done && !channels.study.isBusy) byId("stop").textContent = "Next seed";
   });
   byId("stop").textContent = "Stop";
@@ -177,11 +285,22 @@ editor.onEdit(() => {
     state.own = { text: editor.text(), population: byId("population").value };
   }
   derive();
+  showQuantities([]);
+  evaluate(150);
   run(250);
 });
+symbols.onMove(follow);
+for (const id of ["cost", "budget"]) {
+  on(id, "input", () => {
+    optimize();
+    keepAddress();
+  });
+}
 on("gallery", "change", ({ target }) => {
   const entry = start.gallery[target.value] ?? state.own;
   if (byId("population").value !== OWN) choose(entry.population);
+  symbols.chosen.clear();
+  if (entry.cost) setPrices(entry);
   editor.setText(entry.text);
 });
 on("population", "change", ({ target }) => {
@@ -201,6 +320,7 @@ on("unpin", "click", () => {
   byId("pin").focus();
 });
 on("save-resem", "click", () => download("design.resem", `${editor.text().trimEnd()}\n`));
+on("save-numbers", "click", () => download("design.resem", `${state.numbered}\n`));
 on("save-python", "click", () => save("python", "design.py"));
 on("save-latex", "click", () => save("latex", "design.tex"));
 on("save-report", "click", () => save("report", "report.html"));

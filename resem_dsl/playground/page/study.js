@@ -1,21 +1,33 @@
 // The design on a population, beside any pinned one.
 
 import { balancePlot, histogram, stageBars } from "./charts.js";
-import { byId, element, figure, option, percent, row } from "./dom.js";
+import { assigned, byId, element, figure, option, percent, row } from "./dom.js";
+
+const isNull = (x) => x.has_arms && x.theory.tau === 0;
 
 const FIGURES = {
-  "95% intervals that cover (± s.e.)": ({ simulation: x }) =>
+  "true value of the estimand": (x) => figure(x.theory.tau, 4),
+  "standard error, asymptotic": (x) => figure(x.theory.sd),
+  "standard error, simulated": (x) => figure(x.simulation?.sd),
+  "variance reduction from covariates": (x) => percent(x.theory.reduction),
+  "coverage of 95% intervals (± s.e.)": ({ simulation: x }) =>
     x ? `${percent(x.coverage, 1)} ± ${percent(x.mc_error, 1)}` : "–",
-  "sd, derived": (x) => figure(x.theory.sd),
-  "sd, simulated": (x) => figure(x.simulation?.sd),
-  "variance that criteria and Adjust save": (x) => percent(x.theory.reduction),
-  "true value": (x) => figure(x.theory.tau, 4),
-  "power: intervals without 0": (x) => percent(x.simulation?.power),
 };
 
-function described({ population, outcomes, effects, effect, asked }) {
+// Where the null hypothesis is true, the rate of rejection is not power. A survey tests nothing.
+function rejections(both) {
+  const of = (isWanted) => both.map((x) => (x.has_arms && isNull(x) === isWanted ? percent(x.simulation?.power) : "–"));
+  const rows = [];
+  if (both.some((x) => x.has_arms && !isNull(x))) rows.push(row("power at the 5% level", ...of(false)));
+  if (both.some(isNull)) rows.push(row("type I error rate, as the true value is 0", ...of(true)));
+  return rows;
+}
+
+function described({ population, outcomes, added, effects, effect, values, asked }) {
   const lines = [population, outcomes.map((pair) => pair.join(": ")).join(", ")];
-  if (effects.length > 1) lines.push(`effect: ${effects[effect]}`);
+  lines.push(...added.filter(([, size]) => size).map(([arm, size]) => `effect of ${arm}: ${size}`));
+  if (effects.length > 1) lines.push(`estimand: ${effects[effect]}`);
+  if (values.length) lines.push(assigned(values));
   return [...lines, asked.text.replace(/^#.*\n/gm, "").trim()].join("\n");
 }
 
@@ -30,14 +42,15 @@ export function showResults(study, pinned) {
   byId("histogram").replaceChildren(histogram(theory, simulation, study.asked.reps, beside));
   const heads = pinned ? [row("", "this design", beside ? "pinned, dashed" : "pinned, on other data")] : [];
   const rows = Object.entries(FIGURES).map(([name, of]) => row(name, ...both.map(of)));
-  byId("figures").replaceChildren(...heads, ...rows);
+  byId("figures").replaceChildren(...heads, ...rows, ...rejections(both));
   byId("pinned").hidden = !pinned;
   byId("pinned-text").textContent = pinned ? described(pinned) : "";
   const notes = new Set([...study.warnings, ...theory.notes, ...(simulation?.notes ?? [])]);
   byId("notes").replaceChildren(...[...notes].map((text) => element("p", { class: "note" }, text)));
 }
 
-export function showDraw({ draw = [], balance, unshown }) {
+export function showDraw({ draw = [], distances = "", balance, unshown }) {
+  byId("distances").textContent = distances;
   byId("draw").replaceChildren(...draw.map((cells) => row(...cells)));
   const plot = balance?.length ? balancePlot(balance) : element("p", { class: "quiet" }, "This design balances no covariates.");
   const rest = unshown ? `The report has ${unshown} more rows.` : "";
@@ -65,4 +78,26 @@ export function showChoices({ columns, outcomes, effects, effect }, pick) {
     );
   }
   box.querySelectorAll("select").forEach((select, at) => (select.value = outcomes[at][1]));
+}
+
+// A field for the effect of each arm that shares its column with another, and the reason for it.
+export function showAdded({ added, shared }, set) {
+  if (shared !== undefined) byId("shared").textContent = shared;
+  if (!added) return;
+  const [box, key] = [byId("added"), JSON.stringify(added.map(([arm]) => arm))];
+  byId("assumed").hidden = !added.length;
+  if (box.dataset.key !== key) {
+    box.dataset.key = key;
+    byId("shared").textContent = "";
+    box.replaceChildren(
+      ...added.map(([arm]) => {
+        const input = element("input", { type: "number", step: "any", placeholder: 0 });
+        input.addEventListener("input", () => set(arm, input.valueAsNumber));
+        return element("label", { class: "field" }, arm === "treated" ? "Treatment effect" : `Effect of ${arm}`, input);
+      }),
+    );
+  }
+  box.querySelectorAll("input").forEach((input, at) => {
+    if (input !== document.activeElement) input.value = added[at][1] || "";
+  });
 }

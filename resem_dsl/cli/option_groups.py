@@ -1,0 +1,128 @@
+"""Options that travel together through several commands.
+
+A command takes a group as one parameter, and `as_command` makes an option of each of its fields.
+So a new option is one field here, and one entry in the method that passes the group on.
+"""
+
+import functools
+import re
+from collections.abc import Callable
+from typing import Any
+
+import attrs
+
+import resem_dsl as rd
+from resem_dsl.cli import options as o
+from resem_dsl.cli.commands import by_arm, numbers_of, one_or_list
+from resem_dsl.errors import ResemError
+
+_NUMBERS = re.compile(r"\{.*|[-+0-9.,eE ]*[0-9.]", re.DOTALL)  # JSON, or a number however written.
+_FUNCTIONS = {"analyze": "analyze", "test": "randomization_test", "balance": "balance"}
+
+
+@attrs.frozen
+class Study:
+    """Where a finished study's sample and arms are in its table, and what it was drawn from."""
+
+    treatment: o.Treatment = None
+    treated_label: o.TreatedLabel = None
+    incomplete_blocks: o.Incomplete = "error"
+    N: o.Size = None
+    M: o.Clusters = None
+    sampled: o.Sampled = None
+    id: o.Id = None
+
+    def bound(self, verb: str, source: Any) -> Callable[..., Any]:
+        """A record's method `verb`, or for a design that function with the sample's options."""
+        if isinstance(source, rd.Design):
+            return functools.partial(
+                getattr(rd, _FUNCTIONS[verb]),
+                source,
+                id=self.id,
+                sampled=one_or_list(self.sampled),
+                N=_counts("--N", self.N),
+                M=_counts("--M", self.M),
+            )
+        has_other_id = self.id is not None and self.id != source.to_frame().columns[0]
+        if self.sampled or self.N or self.M or has_other_id:
+            raise ResemError(
+                "A record has its own ids and population. Drop --id, --sampled, --N and --M."
+            )
+        return getattr(source, verb)
+
+    def arm_keywords(self) -> dict[str, Any]:
+        return {
+            "treatment": one_or_list(self.treatment),
+            "treated_label": self.treated_label,
+            "incomplete_blocks": self.incomplete_blocks,
+        }
+
+
+@attrs.frozen
+class Outcomes:
+    """The outcomes of a finished study, and what to do where they are missing."""
+
+    outcome: o.Outcome = None
+    missing: o.Missing = "error"
+
+    def keywords(self) -> dict[str, Any]:
+        return {"outcome": one_or_list(self.outcome), "missing": self.missing}
+
+
+@attrs.frozen
+class Estimation:
+    """How effects and their intervals are estimated."""
+
+    means: o.Means = None
+    level: o.Level = 0.95
+    method: o.Method = "corrected"
+    conservative: o.Conservative = None
+    in_sample: o.InSample = False
+
+    def keywords(self) -> dict[str, Any]:
+        return {
+            "means": numbers_of("--means", self.means),
+            "level": self.level,
+            "method": self.method,
+            "conservative": self.conservative or False,
+            "in_sample": self.in_sample,
+        }
+
+
+@attrs.frozen
+class PotentialOutcomes:
+    """The columns of a population whose outcomes are known under every arm."""
+
+    y1: o.Y1 = None
+    y0: o.Y0 = None
+    y: o.Y = None
+
+    def keywords(self, design: Any) -> dict[str, Any]:
+        y = by_arm("--y", self.y, design)
+        if isinstance(y, list):
+            raise ResemError(
+                "--y is given more than once, which needs ARM=COLUMN for each named arm."
+            )
+        return {"y1": self.y1, "y0": self.y0, "y": y}
+
+
+@attrs.frozen
+class Output:
+    """Where a draw's list and record are written, and whether the list has weights."""
+
+    out: o.ListOut = None
+    record_out: o.RecordOut = None
+    weights: o.Weights = False
+    force: o.Force = False
+
+
+def _counts(option: str, texts: list[str] | None) -> Any:
+    """The value of --N or --M: one stage's counts, or a list with an entry for each stage.
+
+    NAME=NUMBER pairs that are given one by one belong to one stage. Any other word names a column.
+    """
+    if not texts or all("=" in text for text in texts):
+        return numbers_of(option, texts)
+    return one_or_list(
+        [numbers_of(option, x) if "=" in x or _NUMBERS.fullmatch(x) else x for x in texts]
+    )

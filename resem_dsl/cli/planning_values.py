@@ -1,0 +1,132 @@
+"""The planning values that the commands power and optimize share."""
+
+from typing import Annotated, Any
+
+import attrs
+from typer import Option
+
+from resem_dsl.cli.commands import by_arm
+from resem_dsl.errors import ResemError, shown
+
+
+@attrs.frozen
+class Planning:
+    """What is known of the outcome before the study."""
+
+    sd: Annotated[
+        list[str] | None,
+        Option(
+            help=(
+                "The outcome's standard deviation. Give it twice for the treated and then the "
+                "controls, or as ARM=SD for each arm."
+            )
+        ),
+    ] = None
+    rate: Annotated[
+        float | None, Option(help="For a 0/1 outcome, the reference arm's rate, in place of --sd.")
+    ] = None
+    of: Annotated[
+        list[str] | None,
+        Option(
+            help="The effect or subgroup to plan for. By default, the one that is hardest to "
+            "detect."
+        ),
+    ] = None
+    N: Annotated[
+        int | None,
+        Option("--N", help="The population's size. By default, infinite or the pilot's."),
+    ] = None
+    R2_S: Annotated[
+        list[float] | None,
+        Option(
+            "--R2-S",
+            "--R2_S",
+            help=(
+                "The share of the variance that the sampling criterion's covariates explain. "
+                "Repeat it for tiers."
+            ),
+        ),
+    ] = None
+    R2_T: Annotated[
+        list[float] | None,
+        Option(
+            "--R2-T",
+            "--R2_T",
+            help=(
+                "The share of the variance that the assignment criterion's covariates explain. "
+                "Repeat it for tiers."
+            ),
+        ),
+    ] = None
+    R2_E: Annotated[
+        float | None,
+        Option(
+            "--R2-E",
+            "--R2_E",
+            help="The share that the population covariates of Adjust explain. By default, --R2-S.",
+        ),
+    ] = None
+    R2_C: Annotated[
+        float | None,
+        Option(
+            "--R2-C",
+            "--R2_C",
+            help="The share that the sample covariates of Adjust explain. By default, --R2-T.",
+        ),
+    ] = None
+    effect_sd: Annotated[
+        float | None,
+        Option(
+            help="The standard deviation of the unit effects. By default, the smallest possible."
+        ),
+    ] = None
+    R2_effect: Annotated[
+        float | None,
+        Option(
+            "--R2-effect",
+            help="The share of the unit effects' variance that the covariates explain.",
+        ),
+    ] = None
+    design_effect: Annotated[
+        float | None, Option(help="A factor on the variance, for unequal weights.")
+    ] = None
+    icc: Annotated[float | None, Option(help="The intraclass correlation of clusters.")] = None
+    cluster_size: Annotated[
+        list[float] | None,
+        Option(
+            help="The number of individuals in a cluster. If it varies, repeat it with typical "
+            "sizes."
+        ),
+    ] = None
+    J: Annotated[
+        int | None,
+        Option(
+            "--J",
+            help="The number of covariates in the sampling criterion, counting indicator "
+            "variables.",
+        ),
+    ] = None
+    K: Annotated[
+        int | None,
+        Option(
+            "--K",
+            help="The number of covariates in the assignment criterion, counting indicator "
+            "variables.",
+        ),
+    ] = None
+
+    def keywords(self, design: Any) -> dict[str, Any]:
+        given = {name: None if x == [] else x for name, x in attrs.asdict(self).items()}
+        sd = _sds(by_arm("--sd", self.sd, design))
+        return given | {"sd": sd, "of": tuple(self.of) if self.of else None}
+
+
+def _sds(given: Any) -> Any:
+    if isinstance(given, dict):
+        return {arm: _sds(text) for arm, text in given.items()}
+    if isinstance(given, list):
+        return list(map(_sds, given))
+    try:
+        return None if given is None else float(given)
+    except ValueError:
+        raise ResemError(f"--sd takes a number, or ARM=NUMBER, not {shown(given)}.") from None

@@ -1,0 +1,150 @@
+"""One stage of a lowered design: a mechanism, its criterion and its adjustment."""
+
+from collections.abc import Sequence
+from functools import cached_property
+from typing import TYPE_CHECKING, Literal
+
+import attrs
+
+from resem_dsl.compiler.weighting import Weighting
+from resem_dsl.criteria.criterion import Criterion
+from resem_dsl.criteria.mahalanobis import NO_CRITERION
+from resem_dsl.language.design import Coefficients
+from resem_dsl.mechanisms.mechanism import Mechanism
+from resem_dsl.mechanisms.sizes import Split
+from resem_dsl.terms.covariates import Terms
+from resem_dsl.terms.labels import columns_of
+from resem_dsl.terms.roles import Role
+
+if TYPE_CHECKING:
+    from resem_dsl.arrays import Floats
+    from resem_dsl.criteria.shape import Shape
+    from resem_dsl.laws.region import Region
+
+
+@attrs.frozen
+class Stage:
+    """`mechanism` splits the units that the stage before it kept, until `criterion` is met.
+
+    `adjustable` is what the estimator adjusts this stage for if `is_adjusted`, and otherwise what
+    `Adjust()` would. `coefficients` is None when they are to be estimated. They are then the
+    "optimal" ones, or a regression's own `slopes`: "separate" for each arm, or "shared" by all.
+
+    `number` counts the stages of its kind so far. It `has_weights` if the earlier stages may leave
+    its rows with unequal weights. Its units are then weighted totals. It `is_subsampled` if the
+    next stage samples other units than its own.
+    """
+
+    mechanism: Mechanism
+    criterion: Criterion = NO_CRITERION
+    adjustable: Terms = ()
+    is_adjusted: bool = False
+    coefficients: Coefficients | None = None
+    slopes: Literal["optimal", "separate", "shared"] = "optimal"
+    number: int = 1
+    has_weights: bool = False
+    search: str = "rejection"
+    is_subsampled: bool = False
+    weighting: Weighting = Weighting.EQUAL  # What a sampling stage leaves on the units it keeps.
+
+    @cached_property
+    def role(self) -> Role:
+        return self.mechanism._role.numbered(self.number)
+
+    @property
+    def unit_word(self) -> str:
+        return "units" if self.mechanism.clusters is None else "clusters"
+
+    @property
+    def columns(self) -> tuple[str, ...]:
+        """Those that its mechanism reads."""
+        mechanism = self.mechanism
+        return tuple(
+            filter(None, (*self.groups, *columns_of(mechanism.clusters), mechanism._amount))
+        )
+
+    @cached_property
+    def split(self) -> Split:
+        return self.mechanism._split
+
+    @property
+    def groups(self) -> tuple[str, ...]:
+        return self.mechanism._groups
+
+    @property
+    def balanced(self) -> Terms:
+        return self.criterion.covariates
+
+    @property
+    def accounted_for(self) -> Terms:
+        """The balanced covariates that the analysis uses. The greedy design has none."""
+        return self.balanced if self.mechanism._has_asymptotic_theory else ()
+
+    @property
+    def on_means(self) -> bool:
+        """Whether the criterion is on the individuals' means, where those are not the units'."""
+        # To balance the totals of unequally weighted units can force their means apart.
+        if self.has_weights and self.mechanism._is_even:
+            return bool(self.balanced)
+        is_plain = self.mechanism.clusters is None and self.mechanism._is_even
+        return self.criterion._distance.on == "means" and not is_plain
+
+    @property
+    def is_constrained(self) -> bool:
+        return self.criterion._is_binding
+
+    @property
+    def is_round(self) -> bool:
+        """Whether its criterion does the same to every direction, so that its rank says all."""
+        return self.criterion._is_spherical
+
+    @property
+    def is_plain(self) -> bool:
+        """Whether its criterion is the paper's: a ball."""
+        return self.is_round and not self.criterion._is_ranked
+
+    @property
+    def walks(self) -> bool:
+        return self.search == "walk" and self.is_constrained
+
+    def region(self, rank: int) -> "Region":
+        """Where a round criterion keeps the imbalance: `rank` coordinates for each part but one.
+
+        Any other has a `shape`, by which the estimator narrows the variance itself.
+        """
+        criterion = self.criterion if self.is_round else NO_CRITERION
+        return criterion._region(rank * (len(self.split.parts) - 1))
+
+    def having_reached(self, distance: float, among: int | None = None) -> "Stage":
+        """With a criterion that claims no more balance than a best draw at `distance` has."""
+        if not self.criterion._may_tie:
+            return self
+        among = (among or self.criterion._best_of) if distance else 1
+        own = self.criterion._with_best(reached=distance, among=among)
+        return attrs.evolve(self, criterion=own)
+
+    def shape(self, differences: "Floats", owners: Sequence[int]) -> "Shape":
+        from resem_dsl.criteria.shape import Shape
+
+        return Shape.of(self.criterion, differences, owners, self.mechanism._arms)
+
+    @property
+    def adjusted(self) -> Terms:
+        return self.adjustable if self.is_adjusted else ()
+
+    def coefficient_names(self, columns: tuple[str, ...]) -> tuple[str, ...]:
+        """The columns, for each arm or each difference from the first arm that has coefficients."""
+        arms = self.split.kept if self.slopes == "separate" else self.split.parts[1:]
+        if len(arms) == 1 or self.slopes == "shared":
+            return columns
+        return tuple(f"{arm}: {column}" for arm in arms for column in columns)
+
+    @property
+    def removes_balanced(self) -> bool:
+        """Whether estimated coefficients leave nothing for the criterion to constrain."""
+        return self.coefficients is None and set(self.balanced) <= set(self.adjusted)
+
+    @property
+    def is_contained(self) -> bool:
+        """Whether the adjustment covers every covariate that the criterion constrains."""
+        return not self.is_constrained or set(self.balanced) <= set(self.adjustable)

@@ -1,0 +1,32 @@
+"""Which sampling stages a table lists the units of. A frame of villages lacks the households."""
+
+from resem_dsl.compiler.program import Program
+from resem_dsl.compiler.stage import Stage
+from resem_dsl.errors import listed
+from resem_dsl.population.units import Units
+from resem_dsl.terms.covariates import Named
+
+_FEW_ROWS = 1.1  # A frame with this many for each cluster is a list of them, with some doubled.
+
+
+def listed_depth(program: Program, start: int, rows: Units) -> int:
+    """The place of the first sampling stage from `start` on whose units `rows` do not list."""
+    stages = program.samplings
+    later = range(start, len(stages))
+    lacking = (at for at in later if unlisted(stages[at - 1], stages[at], rows, _FEW_ROWS))
+    return next(lacking, len(stages))
+
+
+def unlisted(earlier: Stage, stage: Stage, rows: Units, few: float = 1) -> str:
+    """Why `stage` cannot yet be drawn from `rows`, or nothing if it can."""
+    names = (*stage.columns, *(term.name for term in stage.balanced if isinstance(term, Named)))
+    if absent := [name for name in dict.fromkeys(names) if name not in rows.table]:
+        return f"it has no column {listed(absent)}"
+    outer = earlier.mechanism.clusters
+    if (
+        outer
+        and not stage.mechanism.clusters
+        and few * len(rows.in_clusters(outer)) >= len(rows.rows)
+    ):
+        return f"it has only one row for each cluster of {earlier.mechanism._cluster_text}"
+    return ""

@@ -1,0 +1,254 @@
+"""Every effect's fit in samples whose rows have weights of their own.
+
+First the sample is taken as the population. The estimate is then a weighted mean, or the
+assignment's own regression estimator on weighted totals. The sampling stages add their terms to it.
+
+See equations (28), (32) and (37) of docs/methods.md.
+"""
+
+from functools import cached_property
+from typing import NamedTuple
+
+import attrs
+import numpy as np
+
+from resem_dsl.arrays import Flags, Floats, Ints
+from resem_dsl.estimation.assignment_noise import AssignmentNoise
+from resem_dsl.estimation.batch import Batch
+from resem_dsl.estimation.calibration import Calibration
+from resem_dsl.estimation.covariate_model import Model
+from resem_dsl.estimation.fit import Fit
+from resem_dsl.estimation.fitting import fits_of
+from resem_dsl.estimation.influence import Influence, Level, LevelValues
+from resem_dsl.estimation.leverage import Leverage
+from resem_dsl.estimation.proportions import Proportions
+from resem_dsl.estimation.sampling_stages import SamplingStages
+from resem_dsl.estimation.sampling_variance import DomainUnits
+from resem_dsl.estimation.weighted_rows import WeightedRows
+from resem_dsl.population.samples import Partition
+from resem_dsl.studies.study import Study
+
+
+class _Domain(NamedTuple):
+    """A subgroup. Its rows' `weights` sum to 1 in each study, and after calibration to `size`."""
+
+    weights: Floats
+    size: Floats
+    is_empty: Flags
+    units: list[DomainUnits]  # By sampling stage.
+
+
+class _InSample(NamedTuple):
+    """A `fit` that takes the sample as the population, and what the sampling stages see of it.
+
+    By row, they see the `known` influence values, less those that are `in_noise` already, and by
+    stage any `noises` of the assignment.
+    """
+
+    fit: Fit
+    levels: dict[Level, LevelValues]
+    known: Floats
+    in_noise: Floats | float
+    noises: list[Floats | float]
+
+
+@attrs.frozen(eq=False)
+class WeightedEstimator:
+    """`study` is the first of the `rows`' studies. A batch of several must have no covariates.
+
+    `outcome` is by counted row, and `arms` is by study and assigned unit.
+    """
+
+    study: Study
+    rows: WeightedRows
+    outcome: Floats
+    arms: Ints
+
+    @classmethod
+    def of(cls, study: Study) -> "WeightedEstimator":
+        outcome = study.outcome[study.units.rows]
+        return cls(study, WeightedRows.of_study(study), outcome, study.arms[None])
+
+    @cached_property
+    def calibration(self) -> Calibration:
+        if self.study.program.stages[0].adjusted:
+            return Calibration.of(self.study)
+        weights = self.rows.counted.weights
+        return Calibration.none(weights / self._layout.to_cells(self._layout.counts))
+
+    @property
+    def has_own_residuals(self) -> bool:
+        """Whether the assigned units' residuals are in no sampling stage's term."""
+        return self.study.program.has_arms and bool(self._sampling.is_nested[:, -1].all())
+
+    def fits(
+        self, members: Flags | None, is_binary: bool, pooled: Flags | bool = False
+    ) -> list[Fit]:
+        """For the rows of the table that are `members`. `pooled` is as in `Batch`."""
+        assert members is not None
+        counted = self.rows.counted
+        is_member = members[counted.of_members(counted.population.rows)]
+        domain = self._domain(counted.weights * is_member)
+        if self.study.program.has_arms:
+            found = self._effects(members, is_member, domain, is_binary, pooled)
+        else:
+            found = [self._mean(domain, is_binary)]
+        return [self._with_sampling(own, domain) for own in found]
+
+    @property
+    def _layout(self) -> Partition:
+        return self.rows.counted.layout
+
+    @cached_property
+    def _sampling(self) -> SamplingStages:
+        return SamplingStages(self.rows, self.calibration)
+
+    @cached_property
+    def _noise(self) -> AssignmentNoise:
+        return AssignmentNoise(self.rows, self._sampling)
+
+    def _domain(self, weights: Floats) -> _Domain:
+        layout = self._layout
+        weights = weights / layout.to_cells(np.maximum(layout.by_sample(weights), 1e-300))
+        size = layout.by_sample(weights * self.calibration.g)
+        return _Domain(
+            weights, np.where(size > 0, size, 1), size <= 0, self._sampling.domains(weights)
+        )
+
+    def _mean(self, domain: _Domain, is_binary: bool) -> _InSample:
+        layout, weights = self._layout, domain.weights
+        # Measured from one of its own values, a constant outcome is exactly zero.
+        origin = self.outcome[layout.starts[:-1] + layout.padded(weights).argmax(1)]
+        y = np.where(weights > 0, self.outcome - layout.to_cells(origin), 0)
+        mean = layout.by_sample(weights * self.calibration.g * y) / domain.size
+        known = weights * (y - layout.to_cells(mean)) / layout.to_cells(domain.size)
+        no_variance = np.zeros((len(mean), 1, 1))
+        fit = Fit(
+            estimate=(origin + mean)[:, None],
+            gaussian=no_variance,
+            balanced=(),
+            regions=(),
+            df=np.full(len(mean), np.inf),
+            is_saturated=np.zeros(len(mean), dtype=bool),
+            is_empty=domain.is_empty,
+        )
+        if is_binary:
+            rate = origin + layout.by_sample(weights * y)
+            fit = attrs.evolve(fit, proportions=self._proportion(rate, weights))
+        return _InSample(fit, {}, known, 0.0, [0.0] * len(domain.units))
+
+    def _proportion(self, rate: Floats, weights: Floats) -> Proportions:
+        """A weighted mean of 0s and 1s, at Kish's effective sample size."""
+        layout, selections = self._layout, self.rows.counted.selections
+        excluded = 1 - np.prod([selection.probabilities for selection in selections], axis=0)
+        squares = np.maximum(layout.by_sample(weights**2), 1e-300)
+        unsampled = layout.by_sample(weights**2 * excluded) / squares
+        p, n = np.clip(rate, 0, 1)[:, None], 1 / squares[:, None]
+        return Proportions(
+            np.ones(1), p, n, unsampled, self._sampling.clustering(weights, unsampled)
+        )
+
+    def _effects(
+        self,
+        members: Flags,
+        is_member: Flags,
+        domain: _Domain,
+        is_binary: bool,
+        pooled: Flags | bool,
+    ) -> list[_InSample]:
+        study, layout, assigned = self.study, self._layout, self.rows.assigned
+        model = Model.of(study.program.experiment, study.units, members, freed=study.freed)
+        batch = attrs.evolve(self._batch(model, is_member, domain), pooled=pooled)
+        options = {"with_influence": True, "is_binary": is_binary}
+        found = []
+        for fit in fits_of(model, batch, study.regions[-1:], "corrected", **options):
+            assert fit.effects is not None
+            effects, in_noise = (assigned.shared_out(x.ravel(), self._weights) for x in fit.effects)
+            # The effects are measured from their mean under the calibrated weights.
+            mean = layout.by_sample(self.calibration.g * effects) / domain.size
+            known = (effects - layout.to_cells(mean) * domain.weights) / layout.to_cells(
+                domain.size
+            )
+            levels = self._noise.uncounted(fit, domain.weights)
+            noises = self._noise.by_stage(fit, model, batch)
+            fit = attrs.evolve(fit, is_empty=fit.is_empty | domain.is_empty)
+            if fit.proportions is not None:
+                fit = attrs.evolve(
+                    fit, proportions=self._arm_rates(fit.proportions, domain.weights)
+                )
+            found.append(_InSample(fit, levels, known, in_noise, noises))
+        return found
+
+    @property
+    def _weights(self) -> Floats:
+        return self.rows.counted.weights
+
+    def _batch(self, model: Model, is_member: Flags, domain: _Domain) -> Batch:
+        """The assigned units' weighted totals over the members, as a population of their own."""
+        assigned, blocks, (studies, n) = self.rows.assigned, self.rows.blocks, self.arms.shape
+        assert blocks is not None
+        individuals = self._layout.counts / n
+
+        def totals(values: Floats | float) -> Floats:
+            own = assigned.sums(np.where(is_member, self._weights * values, 0))
+            return own.reshape(studies, n) / individuals[:, None]
+
+        g = None
+        if len(self.calibration.z) and not domain.is_empty[0]:
+            g = assigned.first_of(self.calibration.g)[None] / domain.size
+        return Batch(
+            y=totals(self.outcome)[:, None],
+            z=model.z[None] if studies == 1 else np.zeros((1, 0, n)),
+            arms=self.arms,
+            groups=blocks.cells_of(np.arange(studies * n)).reshape(studies, n) % blocks.counts[0],
+            strata=np.zeros((1, n), np.int64),
+            weights=np.full((1, n), 1 / n),
+            fractions=np.ones((1, n)),
+            individuals=individuals,
+            sizes=totals(1.0),
+            g=g,
+            study_arms=self.study.arm_sizes,
+        )
+
+    def _arm_rates(self, rates: Proportions, weights: Floats) -> Proportions:
+        """With each arm's sum of weights turned into Kish's effective sample size."""
+        layout = self._layout
+        kish = 1 / np.maximum(layout.by_sample(weights**2), 1e-300)
+        total = np.maximum(layout.by_sample(self._weights * (weights > 0)), 1e-300)
+        n = rates.n * np.where(layout.any_by_sample(weights > 0), kish / total, 1)[:, None]
+        clustering = self._sampling.clustering(weights, np.ones(1))
+        return attrs.evolve(rates, n=n, clustering=clustering)
+
+    def _with_sampling(self, in_sample: _InSample, domain: _Domain) -> Fit:
+        study, fit, layout = self.study, in_sample.fit, self._layout
+        total = layout.to_cells(layout.by_sample(in_sample.known))
+        x, gamma = self.calibration.residuals(in_sample.known - self.calibration.shares * total)
+        x -= in_sample.in_noise
+        terms = self._sampling.terms([x + noise for noise in in_sample.noises], domain.units)
+        influence = Influence(
+            in_sample.levels | {level: own for term in terms for level, own in term.levels.items()}
+        )
+        result = Fit.from_influence(
+            fit.estimate + self.calibration.shift,
+            influence,
+            study.regions,
+            is_saturated=fit.is_saturated | terms[0].is_saturated,
+            is_empty=fit.is_empty,
+        )
+        coefficients: list[Floats | None] = [None] * len(terms)
+        if study.program.stages[0].is_adjusted:
+            coefficients[0] = gamma[None]
+        return attrs.evolve(
+            result,
+            df=influence.df(result.variance, self.rows.assigned.counts),
+            coefficients=(*coefficients, *fit.coefficients),
+            removed=(*(term.removed for term in terms), *fit.removed),
+            proportions=fit.proportions,
+            leverage=fit.leverage or self._first_stage_leverage(domain, terms[0].unit_df),
+        )
+
+    def _first_stage_leverage(self, domain: _Domain, df: Floats) -> Leverage:
+        first = self._sampling.stages[0]
+        shares = first.units.sums(self.rows.in_sample(self.calibration.g * domain.weights))
+        coefficients = first.units.padded(shares * np.sqrt(first.d))
+        return Leverage(coefficients, df, df.shape[1], Level("units", 0))

@@ -1,0 +1,141 @@
+"""Power for a 0/1 outcome, where the effect sets the arms' rates and so their variances."""
+
+from collections.abc import Callable
+
+import attrs
+import numpy as np
+from scipy import special
+
+from resem_dsl.arrays import Floats
+from resem_dsl.errors import OutOfReach, ResemError
+from resem_dsl.laws.arm_rates import ArmRates
+from resem_dsl.laws.predicted_interval import PredictedInterval
+from resem_dsl.simulation.binary_interval import BinaryInterval
+
+
+@attrs.frozen(eq=False)
+class BinaryPower:
+    """One estimate's power in a study of one size, as a function of the effect.
+
+    `at_rates` gives the interval when the arms have other rates than the `baseline`.
+    """
+
+    baseline: ArmRates
+    at_rates: Callable[[Floats], BinaryInterval]
+
+    def power(self, effect: float, level: float) -> float:
+        return self.at_effect(effect).power(level, self._null)
+
+    def at_effect(self, effect: float | None) -> BinaryInterval:
+        """The interval under this `effect`, or without one, at the rates as they are."""
+        if effect is None:
+            return self._interval(self.baseline.rates)
+        least, most = self._possible_effects
+        if not least - 1e-12 <= effect <= most + 1e-12:
+            raise ResemError(
+                f"An effect of {effect:g} would take a rate outside 0 to 1. For this 0/1 outcome, "
+                f"give an effect between {least:.4g} and {most:.4g}: it is a difference in rates, "
+                "so 5 percentage points is 0.05."
+            )
+        shift = effect - self._baseline_effect
+        return self._interval(self.baseline.rates + shift * self._steps)
+
+    def power_at_baseline(self, level: float) -> float:
+        """The probability of leaving out zero at the rates as they are, as `simulate` counts it."""
+        return self.at_effect(None).power(level)
+
+    def minimum_detectable_effect(self, target: float, level: float) -> float:
+        """The least rise with the `target` power, or the least fall if no rise has it."""
+        least, most = self._possible_effects
+        nearest = min(max(0.0, least), most)
+        if self.power(nearest, level) >= target:
+            return nearest
+        for furthest in (most, least):
+            if self.power(furthest, level) >= target:
+                return self._bisect(nearest, furthest, target, level)
+        raise OutOfReach(
+            f"No effect that keeps the rates between 0 and 1 has a power of {target:g} at this "
+            "size. Plan a larger study, or accept less power."
+        )
+
+    def _bisect(self, short: float, enough: float, target: float, level: float) -> float:
+        """Power moves in small steps, so this returns the side that is sure to have the target."""
+        while abs(enough - short) > 1e-4 * abs(enough) + 1e-13:
+            middle = (short + enough) / 2
+            if self.power(middle, level) < target:
+                short = middle
+            else:
+                enough = middle
+        return enough
+
+    def _interval(self, rates: Floats) -> BinaryInterval:
+        return self.at_rates(np.clip(rates, 0, 1))
+
+    @property
+    def _null(self) -> float:
+        """The estimand with no effect: 0 for a contrast, and for a mean its baseline rate."""
+        is_contrast = abs(self.baseline.weights.sum()) < 1e-9
+        return 0.0 if is_contrast else self.baseline.value
+
+    @property
+    def _baseline_effect(self) -> float:
+        return self.baseline.value - self._null
+
+    @property
+    def _steps(self) -> Floats:
+        """By arm, the change in its rate for each unit of effect.
+
+        The arms of positive weight move together. The reference arm stays, unless it is alone.
+        """
+        weights, is_free = self.baseline.weights, ~self.baseline.is_reference
+        choices = (is_free & (weights > 0), is_free, weights > 0, weights < 0)
+        moves = next(choice for choice in choices if weights[choice].sum() != 0)
+        return np.where(moves, 1 / weights[moves].sum(), 0.0)
+
+    @property
+    def _possible_effects(self) -> tuple[float, float]:
+        moves = self._steps != 0
+        rates, steps = self.baseline.rates[moves], self._steps[moves]
+        ends = self._baseline_effect + np.sort([-rates / steps, (1 - rates) / steps], axis=0)
+        return float(ends[0].max()) + 0.0, float(ends[1].min()) + 0.0
+
+
+def pilot_at_rates(pilot: PredictedInterval, arms: ArmRates, rates: Floats) -> BinaryInterval:
+    """The interval on a population like the pilot, whose `arms` have these other `rates`.
+
+    The design effect is the pilot's, but for the part that follows the intraclass correlation.
+    A 0/1 effect cannot be the same for everyone, so the excess variance moves too.
+    """
+    if np.array_equal(rates, arms.rates):
+        return BinaryInterval(pilot, arms)
+    icc = np.array([_icc_at(*arm) for arm in zip(arms.icc, arms.rates, rates, strict=True)])
+    moved, binomial = attrs.evolve(arms, rates=rates, icc=icc), arms.binomial_variances.sum()
+    design_effect = pilot.estimated_variance / binomial if binomial > 0 else arms.unsampled
+    if (before := _cluster_inflation(arms)) > 0:
+        # Blocks and covariates may have removed some of what the clusters would add.
+        kept = min(max(design_effect - arms.unsampled, 0) / before, 1)
+        design_effect += kept * (_cluster_inflation(moved) - before)
+    estimated = design_effect * moved.binomial_variances.sum()
+    excess = pilot.excess / pilot.n + moved.monotone_excess - arms.monotone_excess
+    true = estimated - min(max(excess, 0), estimated)
+    return BinaryInterval(pilot.with_variances(true, estimated), moved)
+
+
+def _cluster_inflation(arms: ArmRates) -> float:
+    """The share by which the arms' intraclass correlations raise the binomial variance."""
+    parts = arms.binomial_variances
+    return float(parts @ (arms.icc * (arms.clustering - 1)) / parts.sum()) if parts.any() else 0.0
+
+
+def _icc_at(icc: float, rate: float, other_rate: float) -> float:
+    """The intraclass correlation at `other_rate`, if that of a latent Gaussian stays the same."""
+    from scipy.optimize import brentq
+
+    def observed(latent: float, p: float) -> float:
+        slope = np.sqrt((1 - latent) / (1 + latent))
+        return float(1 - 2 * special.owens_t(special.ndtri(p), slope) / (p * (1 - p)))
+
+    if icc <= 0 or min(rate, 1 - rate, other_rate, 1 - other_rate) < 1e-9:
+        return icc
+    latent = brentq(lambda x: observed(x, rate) - icc, -0.5, 1)
+    return max(observed(latent, other_rate), 0)

@@ -1,0 +1,121 @@
+"""The options that the power calculations share, and the scenario that they describe."""
+
+from collections.abc import Mapping, Sequence
+from typing import Any, TypedDict
+
+import numpy as np
+
+from resem_dsl import arguments
+from resem_dsl.compiler.checks import require_numbers
+from resem_dsl.compiler.lowering import lower
+from resem_dsl.compiler.program import Program
+from resem_dsl.errors import DesignError, ResemError, listed, shown, suggestion, warn
+from resem_dsl.inputs import ArrayLike, ColumnLike, LabelLike, Number, OutcomesLike, TableLike
+from resem_dsl.language.design import Design
+from resem_dsl.planning.from_values import FromValues
+from resem_dsl.planning.multistage import MultistageFromValues
+from resem_dsl.planning.pilot import Pilot
+from resem_dsl.planning.scenario import Scenario
+from resem_dsl.terms.roles import ROLES
+
+
+class PlanningValues(TypedDict, total=False):
+    sd: Number | Sequence[Number] | ArrayLike | Mapping[Any, Number] | None
+    rate: Number | None
+    R2_S: Number | Sequence[Number] | None
+    R2_T: Number | Sequence[Number] | None
+    R2_E: Number | None
+    R2_C: Number | None
+    N: Number | None
+    effect_sd: Number | None
+    R2_effect: Number | None
+    J: int | None
+    K: int | None
+    of: LabelLike | Sequence[LabelLike] | None
+    icc: Number | None
+    cluster_size: Number | Sequence[Number] | ArrayLike | None
+    design_effect: Number | None
+
+
+class PilotPopulation(TypedDict, total=False):
+    data: TableLike | None
+    y1: ColumnLike | None
+    y0: ColumnLike | None
+    y: OutcomesLike | None
+    id: str | None
+    N: Number | None
+    of: LabelLike | Sequence[LabelLike] | None
+
+
+class PlanningOptions(PlanningValues, PilotPopulation):
+    """Planning values or a pilot population, which `power` describes."""
+
+
+_VALUES, _PILOT = tuple(PlanningValues.__annotations__), tuple(PilotPopulation.__annotations__)
+
+
+def scenario(
+    design: Design | str,
+    given: Mapping[str, Any],
+    *,
+    is_resized: bool = False,
+    has_symbols: bool = False,
+) -> Scenario:
+    """If it `has_symbols` in any stage, it serves only to make others, with `Scenario.of`."""
+    program = lower(design)
+    require_numbers(program, sizes=False)
+    symbols = [symbol for stage in program.samplings[1:] for symbol in stage.split.symbols]
+    if symbols and not has_symbols:
+        raise DesignError(
+            f"Power can vary only the first stage's size. Put a number in the place of "
+            f"{symbols[0]}, or let optimize choose it."
+        )
+    given = {name: value for name, value in given.items() if value is not None}
+    is_pilot = bool(given.keys() & set(_PILOT) - set(_VALUES))
+    known = _PILOT if is_pilot else _VALUES
+    if unknown := given.keys() - set(known):
+        name = min(unknown)
+        kind = "With a pilot population" if is_pilot else "With planning values"
+        raise ResemError(
+            f"{kind}, the arguments are {listed(known, 20)}, and not {shown(name)}."
+            + suggestion(name, known)
+        )
+    if not program.has_limit_law:
+        warn(
+            "The greedy design has no known asymptotic distribution, so this result is for "
+            "complete randomization."
+        )
+    N = arguments.whole("N", given["N"], 2) if "N" in given else None
+    if "rate" in given and "sd" in given:
+        raise ResemError(
+            "rate= sets each arm's standard deviation, so it cannot go with sd=. Give rate= for a "
+            "0/1 outcome, and sd= for any other."
+        )
+    if is_pilot:
+        return Pilot(program, given, N, is_resized)
+    _warn_of_unused(program, given)
+    from_values = MultistageFromValues if program.is_complex else FromValues
+    return from_values(program, given, N, is_resized)
+
+
+def _warn_of_unused(program: Program, given: Mapping[str, Any]) -> None:
+    lacking = {}  # For each planning value that the design cannot use, what it would need.
+    if not program.has_arms:
+        lacking["effect_sd"] = lacking["R2_effect"] = "an Assign"
+    for role in ROLES:
+        stage = next((stage for stage in program.stages if stage.role is role), None)
+        is_adjusted = stage is not None and stage.is_adjusted
+        is_constrained = stage is not None and stage.is_constrained
+        R2_balanced, R2_adjusted = f"R2_{role.letter}", f"R2_{role.adjusted}"
+        criterion = f"a criterion in {role.node}(...)"
+        if role.node == "Survey" and len(program.samplings) > 1:
+            criterion += ", at the first stage"
+        if not is_adjusted:
+            lacking[R2_adjusted] = f"{role.node}(...), and Adjust({role.option}=...)"
+            if not is_constrained:
+                lacking[role.rank] = lacking[R2_balanced] = f"{criterion}, or Adjust"
+        elif R2_adjusted in given and not is_constrained:
+            lacking[R2_balanced] = criterion
+    for name, value in given.items():
+        if name in lacking and np.any(value):
+            warn(f"{name}= has no effect on this design. It needs {lacking[name]}.")

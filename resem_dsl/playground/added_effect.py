@@ -1,0 +1,20 @@
+"""Potential outcomes with a treatment effect of the user's choosing.
+
+The source of `with_effect` is copied into the Python that the page gives, so it needs only NumPy.
+"""
+
+import numpy as np
+
+
+def with_effect(y: np.ndarray, effect: float) -> np.ndarray:
+    """The outcomes `y` under a treatment with this average effect.
+
+    The effect is added to each outcome. A binary outcome stays binary: a proportion `effect` of
+    the units change from 0 to 1, or from 1 to 0 if it is negative.
+    """
+    if not np.isin(y, (0, 1)).all():
+        return y + effect
+    can_change = np.random.RandomState(0).permutation(np.flatnonzero(y == (effect < 0)))
+    changed = y.copy()
+    changed[can_change[: round(abs(effect) * len(y))]] = effect > 0
+    return changed

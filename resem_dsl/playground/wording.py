@@ -1,0 +1,83 @@
+"""What the page says beside its numbers."""
+
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+
+from resem_dsl.compiler.program import Program
+from resem_dsl.errors import shown
+from resem_dsl.playground.setting import Setting, is_binary
+
+
+def estimand_names(program: Program, results: Any) -> list[str]:
+    """A name for each of several `results`. A subgroup is named with its column."""
+    if not isinstance(results, Sequence):
+        return []
+    keys = results.to_dict()["effects"]  # type: ignore[attr-defined]
+    if not program.by:
+        return [key["effect"] for key in keys]
+    # The subgroups come first, and then the difference of each from the first.
+    each = len(program.effects)
+    labels = [key["group"] for key in keys[::each]]
+    groups = [_subgroup(program, label) for label in labels[: (len(labels) + 1) // 2]]
+    groups += [f"({group}) minus ({groups[0]})" for group in groups[1:]]
+    if each == 1 and not program.named_arms:
+        return groups
+    return [f"{groups[at // each]}: {key['effect']}" for at, key in enumerate(keys)]
+
+
+def estimand_key(results: Any, at: int) -> tuple[str, ...]:
+    """The names that pick one of several `results`, as `of=` takes them: the effect's is first."""
+    if not isinstance(results, Sequence):
+        return ()
+    keys = results.to_dict()["effects"]  # type: ignore[attr-defined]
+    key = keys[at if at < len(keys) else 0]
+    return tuple(key[x] for x in ("effect", "group") if key[x] is not None)
+
+
+def _subgroup(program: Program, label: str) -> str:
+    columns, values = [term.name for term in program.by], label.split(":")
+    if len(values) != len(columns):  # A value has a colon of its own.
+        columns, values = [":".join(columns)], [label]
+    return ", ".join(f"{column} = {value}" for column, value in zip(columns, values, strict=True))
+
+
+def distances(program: Program) -> str:
+    """What M_S and M_T stand for, in the stages that have a balance criterion."""
+    return " ".join(
+        f"M_{stage.role.letter} is the {stage.role.name} criterion's distance between "
+        f"{stage.role.sides}."
+        for stage in program.stages
+        if stage.balanced
+    )
+
+
+def shared_outcome(setting: Setting) -> str:
+    """Why arms with one column do not differ, or what has been added to make them differ."""
+    if not setting.added:
+        return ""
+    arm = next(iter(setting.added))
+    column, values = setting.outcomes[arm], setting.values(arm)
+    sharing = [own for own, name in setting.outcomes.items() if name == column]
+    if is_binary(values):
+        scale = (
+            f"The outcome is 1 in {values.mean():.1%} of the rows, and an effect of 0.01 raises "
+            "that by one percentage point."
+        )
+    else:
+        scale = f"The outcome's standard deviation is {_rounded(float(np.nanstd(values, ddof=1)))}."
+    if any(setting.added.values()):
+        return f"The simulation adds the effect that you set to {shown(column)}. {scale}"
+    arms = "Both arms" if len(sharing) == 2 else "All arms"
+    if len(sharing) < len(setting.outcomes):
+        arms = f"The arms {', '.join(sharing[:-1])} and {sharing[-1]}"
+    return (
+        f"{arms} use the column {shown(column)}, so the true effect between them is 0 by "
+        "construction. This says nothing about a real treatment. To see the power, set an "
+        f"effect. {scale}"
+    )
+
+
+def _rounded(value: float) -> str:
+    return f"{float(f'{value:.3g}'):,.12g}"

@@ -1,0 +1,25 @@
+"""How a randomization test is to be run."""
+
+import attrs
+
+from resem_dsl import arguments
+from resem_dsl.inputs import ArmPair, ColumnLike, Executor, Number, Statistic
+from resem_dsl.runtime.streams import seed_or_new
+
+
+def _draws(draws: int) -> int:
+    return arguments.whole("draws", draws, most=10**8)
+
+
+@attrs.frozen(kw_only=True)
+class TestOptions:
+    """The options of `randomization_test`, which has their meanings. Records share them."""
+
+    pair: ArmPair | None
+    effect: Number | ColumnLike
+    statistic: Statistic
+    draws: int = attrs.field(converter=_draws)
+    seed: int = attrs.field(converter=seed_or_new)
+    max_tries: int | None = attrs.field(converter=arguments.tries_limit)
+    workers: int | None
+    executor: Executor | None

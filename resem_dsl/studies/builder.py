@@ -1,0 +1,101 @@
+"""From a user's table to a finished study: its sample, its arms, its margins and its outcomes."""
+
+from collections.abc import Mapping
+from typing import Any
+
+import attrs
+import numpy as np
+
+from resem_dsl.arrays import Flags
+from resem_dsl.compiler.checks import require_numbers
+from resem_dsl.compiler.program import Program
+from resem_dsl.data.column import Column
+from resem_dsl.data.reading import table_with
+from resem_dsl.data.table import Table
+from resem_dsl.errors import warn
+from resem_dsl.population.units import Units
+from resem_dsl.runtime.memory import require_memory
+from resem_dsl.studies.columns import arm_of_each_row, outcome_columns
+from resem_dsl.studies.conformity import checked
+from resem_dsl.studies.finding_the_sample import found_sample
+from resem_dsl.studies.margins import with_margins
+from resem_dsl.studies.missing_outcomes import with_outcome
+from resem_dsl.studies.options import StudyOptions
+from resem_dsl.studies.population_sizes import with_count_columns
+from resem_dsl.studies.study import Studies, Study
+
+_NO_ARM = (
+    "Give each sampled unit's arm. If these rows were never assigned, an analysis leaves them out "
+    "with missing='drop' (--missing drop)."
+)
+_NUMBERS_PER_ROW = 12  # While the study is found. Its analysis checks what more it needs.
+
+
+def studies_in_table(program: Program, data: Any, options: StudyOptions) -> Studies:
+    require_numbers(program)
+    outcome: Any = options.outcome
+    if data is None and np.ndim(outcome) == 1:  # Everything is given as arrays.
+        data = Table.of([], len(outcome))
+    table = table_with(data, options.id, program.columns, options.outcome, options.treatment)
+    require_memory(
+        _NUMBERS_PER_ROW * len(table),
+        f"A study in a table of {len(table):,} rows",
+        "Pass only the sampled rows, with N=, or use a machine with more memory.",
+    )
+    everyone = Units.of(table, options.id, program.frame_clusters, program.covariates)
+    outcomes, is_list = outcome_columns(everyone.table, options.outcome)
+    study, population = enrolled(program, everyone, _has_outcome(outcomes), options)
+    if options.means is not None:
+        _warn_if_means_are_unused(program)
+    return finished(study, population, outcomes, is_list, options)
+
+
+def enrolled(
+    program: Program, everyone: Units, has_outcome: Flags, options: StudyOptions
+) -> tuple[Study, Units | None]:
+    """The units of `everyone` that took part, with their arms; and their population, if at hand."""
+    everyone, N, M = with_count_columns(everyone, options.N, options.M)
+    arm, read = arm_of_each_row(program, everyone.table, options.treatment, options.treated_label)
+    study, population = found_sample(
+        program, everyone, has_outcome, arm, attrs.evolve(options, N=N, M=M)
+    )
+    if options.missing != "drop":
+        rows = study.units.rows[study.units.has_weight]
+        for column, indices in read:
+            if np.isnan(indices[rows]).any():
+                column.take(np.sort(rows)).require_complete(
+                    np.isnan(indices[np.sort(rows)]), _NO_ARM
+                )
+    return study, population
+
+
+def finished(
+    study: Study,
+    population: Units | None,
+    outcomes: Mapping[str, Column],
+    is_list: bool,
+    options: StudyOptions,
+) -> Studies:
+    """`study`, checked against its design, with its margins and with each of its `outcomes`."""
+    if not options.is_conditional:
+        study = with_margins(study, population, _has_outcome(outcomes), options.means)
+    whole = checked(study, options.incomplete_blocks)
+    by_outcome = {
+        name: with_outcome(whole, column, options.missing) for name, column in outcomes.items()
+    }
+    return Studies(whole, by_outcome, is_list or whole.program.is_plural)
+
+
+def _warn_if_means_are_unused(program: Program) -> None:
+    if not program.samplings:
+        warn(
+            "means= is not used, because a design with no Survey has no sample to calibrate. To "
+            "calibrate these rows, start the design with Survey(Weighted())."
+        )
+    elif not program.stages[0].adjusted:
+        warn("means= is not used, because the design has no Adjust(population=...) to name them.")
+
+
+def _has_outcome(outcomes: Mapping[str, Column]) -> Flags:
+    """For each row of the table, whether it has any."""
+    return np.any([~np.isnan(column.numbers()) for column in outcomes.values()], axis=0)

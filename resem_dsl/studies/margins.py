@@ -1,0 +1,178 @@
+"""The population means that a sample is calibrated to, and whether the sample can reach them."""
+
+from collections.abc import Mapping
+from typing import Any
+
+import attrs
+import numpy as np
+
+from resem_dsl import arguments
+from resem_dsl.arrays import Flags
+from resem_dsl.data.cell_text import label_of
+from resem_dsl.errors import DataError, listed, shown, suggestion, warn
+from resem_dsl.population.encoding import MISSING, key_of
+from resem_dsl.population.frame import means_of
+from resem_dsl.population.units import Units
+from resem_dsl.studies.study import Study
+from resem_dsl.terms.covariates import ClusterSize, Term, Terms
+from resem_dsl.terms.labels import Label, by_own_labels
+
+_ROUNDING = 0.011  # Published shares may miss a sum of 1 by this much.
+
+
+def with_margins(study: Study, population: Units | None, has_outcome: Flags, means: Any) -> Study:
+    """`study`, with the population's means of what its sample is adjusted for.
+
+    Its frame may know some already. The user states the others, or they are the `population`'s.
+    """
+    first, frame, units = study.program.stages[0], study.frame, study.units
+    lacking = tuple(term for term in first.adjusted if key_of(term) not in frame.means)
+    if not (first.split.drops and lacking):
+        return study
+    # Only the rows that can count for an outcome need these covariates.
+    counts = (has_outcome & ~np.isnan(study.arm))[units.rows] & units.has_weight
+    respondents = units if counts.all() or not counts.any() else units.at(np.flatnonzero(counts))
+    stated = _stated_means(lacking, respondents, means, is_required=population is None)
+    if population is not None:
+        measured = tuple(term for term in lacking if key_of(term) not in stated)
+        frame = attrs.evolve(frame, means={**frame.means, **means_of(measured, population)})
+    frame = frame.with_stated(stated)
+    return attrs.evolve(study, frame=frame, units=frame.sample_of(units))
+
+
+def _stated_means(terms: Terms, sample: Units, means: Any, *, is_required: bool) -> dict[str, Any]:
+    """The means that the user gave for `terms`, by name or in the order of the encoded columns."""
+    terms = tuple(term for term in terms if not isinstance(term, ClusterSize))
+    names = sample.column_names(terms)
+    if means is not None and not hasattr(means, "items"):
+        values = np.atleast_1d(means).tolist()
+        if len(values) != len(names):
+            raise DataError(
+                f"means= has {len(values)} values, but it needs one for each of {listed(names)}."
+            )
+        means = dict(zip(names, values, strict=True))
+    given = {str(name): value for name, value in (means if means is not None else {}).items()}
+    given = {f"numeric({name})": value for name, value in given.items()} | given
+    found: dict[str, Any] = {}
+    remaining = iter(names)
+    for term in terms:
+        own = [next(remaining) for _ in sample.encoded(term).names]
+        # Where arrays' names clash, the later ones carry a prime.
+        name = own[0] if own and sample.encoded(term).left_out is None else term.name
+        stated = _of_term(term, name, sample, given)
+        if not stated and is_required:
+            example = '{"a": 0.3, "b": 0.7}' if sample.encoded(term).levels else "..."
+            raise DataError(
+                f"The adjustment needs the population mean of {shown(name)}. Give it with "
+                f"means={{{shown(name)}: {example}}} (--means), or pass the whole population."
+                + suggestion(name, given).replace("Did you mean", "Is it")
+            )
+        found |= stated
+    return found
+
+
+def _of_term(term: Term, name: str, sample: Units, given: Mapping[str, Any]) -> dict[str, Any]:
+    encoded, key = sample.encoded(term), key_of(term)
+    inner = {k[len(name) + 1 : -1]: v for k, v in given.items() if k.startswith(f"{name}[")}
+    if encoded.left_out is None:
+        if name not in given:
+            return {}
+        if hasattr(given[name], "items"):
+            raise DataError(
+                f"means= gives shares of {shown(name)}, but that column holds numbers. If they "
+                f"stand for categories, write categorical({shown(name)}) in Adjust."
+            )
+        if len(encoded.names) > 1 and MISSING not in inner:
+            raise DataError(
+                f"means= also needs the share of missing values, as '{name}[{MISSING}]'."
+            )
+        missing = arguments.finite(
+            f"The share of missing values in {shown(name)}", inner.get(MISSING, 0), 0, 1
+        )
+        mean = arguments.finite(f"The mean of {shown(name)}", given[name])
+        return {key: mean, f"{key}[{MISSING}]": missing}
+    if name in given and not hasattr(given[name], "items"):
+        raise DataError(f"{shown(name)} holds categories, so means= needs a mapping of shares.")
+    stated = given.get(name, inner)
+    return {key: _shares(name, stated, encoded.levels)} if len(stated) else {}
+
+
+def _shares(name: str, stated: Mapping[Any, Any], levels: tuple[str, ...]) -> dict[str, float]:
+    """Each category's share of the population, from shares, percentages or counts.
+
+    One of the data's `levels` may be left out of shares, and then has the rest.
+    """
+    amounts: Mapping[Label, float] = {
+        (label_of(level),): arguments.finite(f"The share or count of {shown(level)}", amount, 0)
+        for level, amount in stated.items()
+    }
+    amounts = by_own_labels(amounts, [(level,) for level in levels])
+    shares = {level: amount for (level,), amount in amounts.items()}
+    unstated = [level for level in levels if level not in shares]
+    are_counts = max(shares.values()) > 1
+    if are_counts and unstated:
+        raise DataError(
+            f"means= gives counts of {shown(name)}, but none for {listed(unstated)}. Give each "
+            "category's count, spelt as in the data."
+        )
+    if len(unstated) == 1:
+        level = unstated.pop()
+        shares[level] = max(0.0, 1 - sum(shares.values()))
+        if shares[level] < 1e-9:
+            _report_no_share(name, level, [x for x in shares if x not in levels])
+    total = sum(shares.values())
+    if unstated or (abs(total - 1) > _ROUNDING and not are_counts):
+        lacks = f" It lacks {listed(unstated)}." if unstated else ""
+        raise DataError(f"means= needs counts of {shown(name)}, or shares that sum to 1.{lacks}")
+    return {level: share / total for level, share in shares.items()}
+
+
+def _report_no_share(name: str, level: str, unknown: list[str]) -> None:
+    """An error if it looks like a misspelling, which `unknown` categories suggest."""
+    problem = f"means= leaves no share of {shown(name)} for {shown(level)}, which the sample has."
+    cure = "Give each category's share, spelt as in the data."
+    if unknown:
+        raise DataError(f"{problem} It names {listed(unknown)}, which the sample lacks. {cure}")
+    warn(f"{problem} {cure}")
+
+
+def without_absent_categories(study: Study) -> tuple[Study, list[str]]:
+    """`study`, calibrated only to the categories that its rows have, and a note for each column.
+
+    No weights can give an absent category its share. That is an error if the user stated the
+    share. But a random sample may miss a rare category of its frame, and the others then divide
+    its share in proportion to their own.
+    """
+    first, frame, notes = study.program.stages[0], study.frame, list[str]()
+    if not first.split.drops or first.coefficients is not None:
+        return study, notes
+    means = dict(frame.means)
+    for term in first.adjusted:
+        shares = means.get(key_of(term))
+        if not isinstance(shares, Mapping):
+            continue
+        present = _categories_in(study.units, term)
+        absent = [level for level, share in shares.items() if share and level not in present]
+        if not absent:
+            continue
+        lost = sum(shares[level] for level in absent)
+        problem = (
+            f"No row with an outcome has {listed(absent)} in {shown(term.name)}, so no weights can "
+            f"give that its {100 * lost:.3g}% of the population."
+        )
+        cure = "Merge it with another category, in the data and in the population's shares."
+        if key_of(term) in frame.stated or lost > 1 - 1e-9:
+            raise DataError(f"{problem} Check its spelling. {cure}")
+        notes.append(f"{problem} The other categories are weighted up in its place. {cure}")
+        means[key_of(term)] = {x: shares[x] * (x in present) / (1 - lost) for x in shares}
+    if not notes:
+        return study, notes
+    frame, units = attrs.evolve(frame, means=means), attrs.evolve(study.units, means=means)
+    return attrs.evolve(study, frame=frame, units=units), notes
+
+
+def _categories_in(units: Units, term: Term) -> set[str]:
+    encoded = units.encoded(term)
+    assert encoded.left_out is not None
+    dummies = zip(encoded.levels, [encoded.left_out, *encoded.columns], strict=True)
+    return {level for level, dummy in dummies if dummy[units.rows].any()}
