@@ -44,6 +44,7 @@ from .planning.power import power as power
 from .planning.power import power_curve as power_curve
 from .planning.power import sample_size as sample_size
 from .planning.thresholds import threshold_advice as threshold_advice
+from .randomization.balance import balance as balance
 from .randomization.one_comparison import RandomizationTest as RandomizationTest
 from .randomization.procedure import randomization_test as randomization_test
 from .records.record import Record as Record
@@ -53,7 +54,6 @@ from .records.verification import verify as verify
 from .reporting.plots import plot as plot
 from .reporting.reports import report as report
 from .simulation.diagnosis import Diagnosis as Diagnosis
-from .studies.balance import balance as balance
 from .symbolic.derivation import Derivation as Derivation
 from .symbolic.derivation import derive as derive
 from .symbolic.theory import Theory as Theory
@@ -61,4 +61,5 @@ from .terms.covariates import Covariates as Covariates
 from .terms.covariates import categorical as categorical
 from .terms.covariates import filled as filled
 from .terms.covariates import numeric as numeric
+from .terms.index import index as index
 from .version import __version__ as __version__

@@ -4,7 +4,9 @@ import difflib
 import inspect
 import math
 import warnings
-from collections.abc import Iterable
+from collections.abc import Iterable, Iterator
+from contextlib import contextmanager
+from contextvars import ContextVar
 
 
 class ResemError(ValueError):
@@ -193,8 +195,23 @@ class ResemWarning(UserWarning):
     """
 
 
+_is_quiet = ContextVar("is_quiet", default=False)
+
+
+@contextmanager
+def quietly() -> Iterator[None]:
+    """Issue no warnings here. Unlike a filter of `warnings`, it leaves other threads alone."""
+    token = _is_quiet.set(True)
+    try:
+        yield
+    finally:
+        _is_quiet.reset(token)
+
+
 def warn(message: str) -> None:
     """Issue a `ResemWarning` that points at the first caller outside the package."""
+    if _is_quiet.get():
+        return
     frame, level = inspect.currentframe(), 1
     while frame is not None and frame.f_globals.get("__name__", "").startswith("resem_dsl"):
         frame, level = frame.f_back, level + 1

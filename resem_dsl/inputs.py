@@ -58,6 +58,13 @@ class ColumnTerm(Protocol):
     def is_filled(self) -> bool: ...
 
 
+class IndexTerm(Protocol):
+    """An outcome as `index` returns it."""
+
+    @property
+    def min_items(self) -> int: ...
+
+
 class ByLabel(Protocol[_Value_co]):
     """A value for each label: a mapping, or a pandas series with the labels as its index."""
 
@@ -90,7 +97,7 @@ ColumnLike: TypeAlias = str | ColumnTerm | Values
 # One column or several, by name alone. An array is a pandas index of names.
 ColumnNames: TypeAlias = str | ColumnTerm | Sequence[str | ColumnTerm] | ArrayLike
 # One column, a list of columns' names, or a column for each arm, factor or outcome's name.
-OutcomesLike: TypeAlias = ColumnLike | Mapping[Any, ColumnLike]
+OutcomesLike: TypeAlias = ColumnLike | IndexTerm | Mapping[Any, ColumnLike | IndexTerm]
 # A data frame, a mapping of columns, a file by its path or open in binary mode, or a `Table`.
 TableLike: TypeAlias = (
     FrameLike

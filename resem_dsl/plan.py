@@ -1,6 +1,6 @@
 """`compile_design`, and the `Plan` that it returns."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Mapping
 from typing import TYPE_CHECKING, Any, cast
 
 import attrs
@@ -25,6 +25,7 @@ from resem_dsl.inputs import (
     ColumnLike,
     Executor,
     Method,
+    Number,
     OutcomesLike,
     TableLike,
 )
@@ -36,6 +37,7 @@ from resem_dsl.population.diagnostics import (
     population_notes,
     totals_advice,
 )
+from resem_dsl.population.given_outcomes import GivenOutcomes
 from resem_dsl.population.later_covariates import joined
 from resem_dsl.population.potential_outcomes import PotentialOutcomes
 from resem_dsl.population.units import Units
@@ -317,6 +319,9 @@ class Plan:
         y1: ColumnLike | None = None,
         y0: ColumnLike | None = None,
         y: OutcomesLike | None = None,
+        d1: ColumnLike | Number | None = None,
+        d0: ColumnLike | Number | None = None,
+        d: Mapping[Any, ColumnLike | Number] | None = None,
         method: Method = "corrected",
     ) -> "TheoryResult":
         """Evaluate the design's variance and asymptotic distribution on known potential outcomes.
@@ -332,6 +337,11 @@ class Plan:
         y : str, array-like or mapping, optional
             Instead of those, the one outcome of a design without `Assign`. With named arms, it is a
             mapping from each arm's label to its potential outcomes.
+        d1, d0 : str, array-like or number, optional
+            With `Effects(received=)`, every unit's take-up when assigned to treatment and to
+            control. By default `d0` is 0. The outcomes are then those under each assignment.
+        d : mapping, optional
+            Instead of those, each named arm's take-up. The first arm's is 0 by default.
         method : {"corrected", "paper"}, default "corrected"
             The estimator and interval, as in `analyze`. With clusters, "paper" is the paper's
             estimator on their totals. It is not defined for weights, unequal probabilities or
@@ -356,10 +366,11 @@ class Plan:
         from resem_dsl.symbolic.solution import formulas
         from resem_dsl.symbolic.theory import theories_of
 
+        given = arguments.gathered(GivenOutcomes, locals())
         sampler = self._sampler.as_analysed(method)
         program = sampler.program
         sampler.require_listed()
-        estimands = PotentialOutcomes.of(program, sampler.population, y1, y0, y).estimands
+        estimands = PotentialOutcomes.of(program, sampler.population, given).estimands
         theories = theories_of(formulas(program), sampler, estimands)
         return cast("TheoryResult", theories if program.is_plural else theories[0])
 
@@ -369,6 +380,9 @@ class Plan:
         y1: ColumnLike | None = None,
         y0: ColumnLike | None = None,
         y: OutcomesLike | None = None,
+        d1: ColumnLike | Number | None = None,
+        d0: ColumnLike | Number | None = None,
+        d: Mapping[Any, ColumnLike | Number] | None = None,
         reps: int = 1000,
         seed: int | None = None,
         method: Method = "corrected",
@@ -391,6 +405,11 @@ class Plan:
         y : str, array-like or mapping, optional
             Instead of those, the one outcome of a design without `Assign`. With named arms, it is a
             mapping from each arm's label to its potential outcomes.
+        d1, d0 : str, array-like or number, optional
+            With `Effects(received=)`, every unit's take-up when assigned to treatment and to
+            control. By default `d0` is 0. The outcomes are then those under each assignment.
+        d : mapping, optional
+            Instead of those, each named arm's take-up. The first arm's is 0 by default.
         reps : int, default 1000
             The number of studies to simulate.
         seed : int, optional
@@ -432,9 +451,10 @@ class Plan:
         """
         from resem_dsl.simulation.repetitions import simulate
 
+        given = arguments.gathered(GivenOutcomes, locals())
         settings = (seed_or_new(seed), tries_limit(max_tries), method, level)
         sampler = self._sampler.as_analysed(method)
-        result = simulate(sampler, (y1, y0, y), reps, *settings, workers, executor, watch)
+        result = simulate(sampler, given, reps, *settings, workers, executor, watch)
         return cast("SimulationResult", result)
 
     def _require_apart(self, *needed: str) -> None:
@@ -572,7 +592,7 @@ def _check_amounts(program: Program, units: Units) -> None:
 
 def _check_later_columns(program: Program, units: Units) -> None:
     """Refuse placeholders and the id as covariates, and warn of an absent name that is a typo."""
-    for term in (*program.covariates, *program.by):
+    for term in (*program.covariates, *program.by, *program.along):
         if isinstance(term, Named) and term.name not in units.table:
             hint = suggestion(term.name, set(units.table.names) - set(program.columns), 0.8)
             if hint:

@@ -105,9 +105,9 @@ def written_designs(draw):
         design >>= draw(st.builds(rd.Adjust, maybe, maybe, beta=coefficients, **options))
     if draw(st.booleans()):
         by = st.none() | st.lists(names | names.map(rd.filled), max_size=2)
-        design >>= draw(
-            st.builds(rd.Effects, st.sampled_from([None, "pairwise"]) | contrasts, by=by)
-        )
+        options = {"scale": st.sampled_from(["difference", "ratio"]), "received": st.none() | names}
+        kinds = st.sampled_from([None, "pairwise"]) | contrasts
+        design >>= draw(st.builds(rd.Effects, kinds, by=by, along=by, **options))
     return design
 
 
@@ -360,3 +360,48 @@ def chains(draw):
         draw(st.booleans()),
         draw(st.sampled_from(_CRITERIA)),
     )
+
+
+_SAMPLES = [
+    "",
+    "Survey(SRS(160)) >> ",
+    "Survey(PPS(160, size=size)) >> ",
+    "Survey(SRS(40, clusters=village)) >> Survey(SRS(each=4, strata=village)) >> ",
+]
+_ASSIGNMENTS = [
+    "CRE(share=0.5)",
+    "CRE(share=0.4) | mahalanobis(x) <= accept(0.3)",
+    "CRE(share=0.5, blocks=region)",
+    "CRE(share=0.5, clusters=village)",
+]
+
+
+@attrs.frozen(eq=False)
+class FinishedStudy:
+    """`data` is the whole population. Its arm `z` and outcome `y` are known for the sample."""
+
+    drawn: rd.Design
+    adjustment: tuple
+    data: pd.DataFrame
+
+    def analysed(self, effects=None, *, before=(), y="y", **options):
+        """`before` are any stages between the assignment and the adjustment."""
+        design = self.drawn
+        for stage in (*before, *self.adjustment, effects or rd.Effects()):
+            design >>= stage
+        columns = {"outcome": y, "treatment": "z", "sampled": "sampled"}
+        return rd.analyze(design, self.data, **columns, **options)
+
+
+@st.composite
+def finished_studies(draw, assignments=tuple(_ASSIGNMENTS)):
+    sample, assignment = draw(st.sampled_from(_SAMPLES)), draw(st.sampled_from(assignments))
+    design, seed = rd.parse(f"{sample}Assign({assignment})"), draw(st.integers(0, 10**6))
+    rng, village = np.random.default_rng(seed), np.arange(360) // 6
+    x, c, noise = rng.normal(size=(3, 360))
+    data = pd.DataFrame({"village": village, "region": village % 2, "x": x, "c": c})
+    data["size"] = np.exp(0.3 * x)
+    drawn = rd.compile_design(design, data).draw(seed)
+    data["sampled"], data["z"] = drawn.sampled, np.where(drawn.sampled, drawn.treated, np.nan)
+    data["y"] = 10 + x + data.z * (1 + c) + noise
+    return FinishedStudy(design, draw(st.sampled_from([(), (rd.Adjust("x"),)])), data)

@@ -1,5 +1,6 @@
 """The commands analyze, test, balance and report."""
 
+import functools
 import json
 from pathlib import Path
 from typing import Annotated, Any
@@ -21,6 +22,10 @@ def analyze(
     outcomes: Outcomes,
     study: Study,
     estimation: Estimation,
+    latex: Annotated[bool, typer.Option("--latex", help="Print a table in LaTeX.")] = False,
+    markdown: Annotated[
+        bool, typer.Option("--markdown", help="Print a table in Markdown.")
+    ] = False,
     as_json: o.Json = False,
     read: Reader,
 ) -> None:
@@ -30,9 +35,14 @@ def analyze(
     population, with empty outcomes for the units not sampled, or the sampled rows alone, with --N.
     A record has its own population, ids and arms.
     """
+    if sum((latex, markdown, as_json)) > 1:
+        raise ResemError("Give only one of --latex, --markdown and --json.")
     run = study.bound("analyze", design_or_record(design))
     result = run(read(data), **outcomes.keywords(), **study.arm_keywords(), **estimation.keywords())
-    show(result, as_json)
+    if latex or markdown:
+        print(result.to_latex() if latex else result.to_markdown(), end="")
+    else:
+        show(result, as_json)
 
 
 def test(
@@ -104,8 +114,10 @@ def test(
         print(f"{100 * level:g}% interval: {number(interval[0], 5)} to {number(interval[1], 5)}")
 
 
-def _balance_table(source: Any, table: Any, columns: list[str] | None, study: Study) -> Any:
-    run = study.bound("balance", source)
+def _balance_table(
+    source: Any, table: Any, columns: list[str] | None, study: Study, **test: Any
+) -> Any:
+    run = functools.partial(study.bound("balance", source), **test)
     if not isinstance(source, rd.Design):
         if one_or_list(study.treatment) or study.treated_label:
             raise ResemError("A record has its own arms. Drop --treatment and --treated-label.")
@@ -132,22 +144,36 @@ def balance(
         ),
     ] = None,
     study: Study,
+    draws: o.BalanceDraws = None,
+    seed: o.BalanceSeed = 0,
     as_json: o.Json = False,
     read: Reader,
 ) -> None:
     """Print a covariate balance table, for the arms and for the sample.
 
     Each arm is compared with the first, and the sample with its population if that is in the data.
-    The last column is the standardized difference.
+    The last column is the standardized difference. A joint test compares the arms' balance with
+    that in other draws of the design.
     """
     from resem_dsl.display.result import aligned, jsonable
     from resem_dsl.drawing.balance_table import balance_cells
 
-    table = _balance_table(design_or_record(design), data and read(data), column or None, study)
+    source = design_or_record(design)
+    table = _balance_table(
+        source, data and read(data), column or None, study, draws=draws, seed=seed
+    )
     if table.empty:
         raise ResemError("This design balances no covariates. Name some with --column.")
-    text = "\n".join(["Balance", *aligned(balance_cells(table))])
-    print(json.dumps(jsonable(table.to_dict("records")), indent=2) if as_json else text)
+    if as_json:
+        rows = [
+            row | (table.attrs if row["stage"] == "assignment" else {})
+            for row in table.to_dict("records")
+        ]
+        print(json.dumps(jsonable(rows), indent=2))
+        return
+    print("Balance", *aligned(balance_cells(table)), sep="\n")
+    if table.attrs:
+        print(table.attrs["joint_test"])
 
 
 def report(

@@ -96,6 +96,9 @@ class PotentialOutcomes:
     y1: o.Y1 = None
     y0: o.Y0 = None
     y: o.Y = None
+    d1: o.D1 = None
+    d0: o.D0 = None
+    d: o.D = None
 
     def keywords(self, design: Any) -> dict[str, Any]:
         y = by_arm("--y", self.y, design)
@@ -103,7 +106,7 @@ class PotentialOutcomes:
             raise ResemError(
                 "--y is given more than once, which needs ARM=COLUMN for each named arm."
             )
-        return {"y1": self.y1, "y0": self.y0, "y": y}
+        return attrs.asdict(self) | {"y": y, "d": by_arm("--d", self.d, design)}
 
 
 @attrs.frozen

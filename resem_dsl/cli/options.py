@@ -61,7 +61,13 @@ Method = Annotated[
     ),
 ]
 
-Outcome = Annotated[list[str] | None, Option(help="The outcome column. Can be repeated.")]
+Outcome = Annotated[
+    list[str] | None,
+    Option(
+        help="The outcome column, or a form such as 'categorical(party)' or 'index(a, b)'. Can be "
+        "repeated."
+    ),
+]
 Treatment = Annotated[
     list[str] | None,
     Option(
@@ -148,3 +154,15 @@ Y = Annotated[
     list[str] | None,
     Option(help="The outcome column without Assign, or ARM=COLUMN for each named arm."),
 ]
+D1 = Annotated[
+    str | None, Option(help="For a complier effect, the column of take-up under treatment.")
+]
+D0 = Annotated[str | None, Option(help="The column of take-up under control. By default, none.")]
+D = Annotated[list[str] | None, Option(help="ARM=COLUMN, for each named arm's take-up.")]
+BalanceDraws = Annotated[
+    int | None,
+    Option(
+        help="The number of redraws in the test of balance. By default 1,999, and 0 for no test."
+    ),
+]
+BalanceSeed = Annotated[int, Option(help="The seed of those redraws.")]

@@ -25,6 +25,12 @@ class Planning:
     rate: Annotated[
         float | None, Option(help="For a 0/1 outcome, the reference arm's rate, in place of --sd.")
     ] = None
+    mean: Annotated[
+        float | None, Option(help="The reference arm's mean, for a ratio or a percent.")
+    ] = None
+    compliance: Annotated[
+        float | None, Option(help="The share of compliers. The effect is then theirs.")
+    ] = None
     of: Annotated[
         list[str] | None,
         Option(

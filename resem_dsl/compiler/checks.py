@@ -97,14 +97,14 @@ def _check_sizes(earlier: Stage, later: Stage) -> None:
 def check_adjustment(stages: Sequence[Stage], adjust: Adjust) -> None:
     """Refuse options of `adjust` that are for a stage that the design lacks."""
     options = {stage.role.option for stage in stages}
-    if "population" not in options and any(_numbers(adjust.gamma)):
+    if "population" not in options and any(fixed_numbers(adjust.gamma)):
         raise DesignError(
             "gamma= adjusts a sample towards its population, and this design has no Survey. "
             "Leave gamma out."
         )
     if adjust.slopes == "shared" and "sample" not in options:
         raise DesignError('slopes="shared" is about arms, and this design has no Assign. Drop it.')
-    if adjust.slopes == "shared" and (adjust.population or any(_numbers(adjust.gamma))):
+    if adjust.slopes == "shared" and (adjust.population or any(fixed_numbers(adjust.gamma))):
         raise DesignError(
             'With slopes="shared" the effects do not vary with the covariates, so population= and '
             "gamma= have nothing to adjust. Leave them out, and name every covariate in sample=."
@@ -112,7 +112,7 @@ def check_adjustment(stages: Sequence[Stage], adjust: Adjust) -> None:
     if "sample" not in options:
         population = stages[0].balanced if adjust.population is None else adjust.population
         unused = [term.name for term in adjust.sample or () if term not in population]
-        if unused or any(_numbers(adjust.beta)):
+        if unused or any(fixed_numbers(adjust.beta)):
             about = f" for {listed(unused)}" if unused else ""
             raise DesignError(
                 f"sample= and beta= adjust the difference between two arms{about}, and this design "
@@ -123,12 +123,12 @@ def check_adjustment(stages: Sequence[Stage], adjust: Adjust) -> None:
 
 def check_effects(program: Program) -> None:
     for stage in program.samplings:
-        if any(_numbers(stage.coefficients)) and (len(program.effects) > 1 or program.by):
+        if any(fixed_numbers(stage.coefficients)) and (len(program.effects) > 1 or program.by):
             raise DesignError(
                 "gamma= fixes the coefficients of one effect, and this design has several. Leave "
                 "it out to have each estimated, or name one contrast in Effects(...)."
             )
 
 
-def _numbers(coefficients: tuple | None) -> list[float]:
+def fixed_numbers(coefficients: tuple | None) -> list[float]:
     return [value[1] if isinstance(value, tuple) else value for value in coefficients or ()]

@@ -22,7 +22,7 @@ def effects_of(stage: Stage, node: Effects) -> tuple[Effect, ...]:
                 "This design has no Assign, so it has no arms to contrast. For the means of "
                 "subgroups, write Effects(by=...)."
             )
-        return (Effect("mean", (1.0,)),)
+        return (Effect("total" if node.scale == "total" else "mean", (1.0,)),)
     if kind is None and named is not None and named.factors:
         return _factorial(named)
 

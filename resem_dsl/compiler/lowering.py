@@ -6,6 +6,7 @@ import attrs
 
 from resem_dsl.compiler.checks import check_adjustment, check_effects, check_stages
 from resem_dsl.compiler.contrasts import effects_of
+from resem_dsl.compiler.estimand_checks import check_estimands
 from resem_dsl.compiler.program import Program, keeps_strata_apart
 from resem_dsl.compiler.stage import Stage
 from resem_dsl.compiler.weighting import Weighting
@@ -44,8 +45,12 @@ def lower(design: Design | str, ignore: Collection[str] = ()) -> Program:
         is_joint=design.is_single_stage,
         by=effects.by,
         is_plural=is_plural,
+        scale=effects.scale,
+        received=effects.received,
+        along=effects.along,
     )
     check_effects(program)
+    check_estimands(program)
     return program.on_ratios() if program.weighting is Weighting.BY_ROW else program
 
 

@@ -8,6 +8,7 @@ import attrs
 from resem_dsl.compiler.stage import Stage
 from resem_dsl.compiler.weighting import Weighting
 from resem_dsl.language.design import Design
+from resem_dsl.language.effects import Scale
 from resem_dsl.mechanisms.arms import Arms
 from resem_dsl.terms.covariates import Named, Terms, union
 from resem_dsl.terms.labels import Clusters
@@ -35,6 +36,13 @@ class Effect:
         total = sum(self.weights)
         return total if abs(total) > 1e-12 * max(map(abs, self.weights)) else 0.0
 
+    @property
+    def sides(self) -> tuple["Effect", "Effect"]:
+        """What it adds and what it subtracts, such as an arm's mean and the reference arm's."""
+        added = tuple(max(weight, 0.0) for weight in self.weights)
+        subtracted = tuple(max(-weight, 0.0) for weight in self.weights)
+        return Effect(self.name, added), Effect(self.name, subtracted)
+
 
 class Regressors(NamedTuple):
     """An analysis's covariates, by the form in which they enter its regressions."""
@@ -60,6 +68,14 @@ class Program:
     is_plural: bool = False  # Whether results come as a sequence, even if it holds just one.
     is_ratio: bool = False
     calibration_strata: tuple[str, ...] = ()  # Those whose total weights calibration keeps.
+    scale: Scale = "difference"
+    received: Named | None = None
+    along: tuple[Named, ...] = ()
+
+    @property
+    def is_linear(self) -> bool:
+        """Whether every estimand is a weighted sum of the arms' mean outcomes."""
+        return self.scale == "difference" and self.received is None and not self.along
 
     @property
     def weighting(self) -> Weighting:
@@ -142,7 +158,7 @@ class Program:
         """The names of the data's columns that the design uses."""
         names = [term.name for term in self.named_covariates]
         names += [name for stage in self.stages for name in stage.groups]
-        names += [term.name for term in self.by]
+        names += [term.name for term in (*self.by, *self.along)]
         return tuple(dict.fromkeys([*names, *(x for stage in self.stages for x in stage.columns)]))
 
     @property
@@ -241,6 +257,25 @@ class Program:
     def smallest_arm(self, n: float) -> float:
         """The number of units in the smallest arm of a study of `n`."""
         return n * min(self.assignment.split.shares(n)) if self.has_arms else n
+
+    @property
+    def slope_controls(self) -> Terms:
+        """The covariates that lower the noise in a moderator's slope, if effects are contrasts."""
+        last = self.assignment
+        is_estimated = self.has_arms and last.coefficients is None
+        are_contrasts = not any(effect.total for effect in self.effects)
+        return last.adjusted if is_estimated and are_contrasts else ()
+
+    def without_adjustment(self) -> "Program":
+        """With the arms adjusted only for the covariates that the sample is calibrated on."""
+        first, last = self.stages[0], self.assignment
+        if not (self.has_arms and last.is_adjusted):
+            return self
+        if first.split.drops and first.is_adjusted:
+            last = attrs.evolve(last, adjustable=first.adjustable)
+        else:
+            last = attrs.evolve(last, is_adjusted=False, slopes="optimal", coefficients=None)
+        return attrs.evolve(self, stages=(*self.stages[:-1], last))
 
     def with_stages(self, **changes: object) -> "Program":
         """This program with the same fields of each stage changed."""

@@ -33,6 +33,7 @@ class Column(RawColumn):
     codes: Array | None = None
     value_labels: Mapping[str, str] = attrs.Factory(dict)
     index: Any = None  # A pandas source's own row labels.
+    order: tuple[str, ...] = ()  # The labels from lowest to highest, if the source ranks them.
 
     def take(self, rows: Ints) -> "Column":
         """Some rows of the column. A row of -1 gives a missing value."""

@@ -1,5 +1,6 @@
 """A table: named columns of one length, converted from their source on first use."""
 
+import json
 from collections.abc import Callable, Iterable, Sequence
 from typing import Any
 
@@ -9,10 +10,12 @@ import numpy as np
 from resem_dsl.arrays import Array, Ints
 from resem_dsl.data.cell_text import label_of, tidy
 from resem_dsl.data.column import Column
+from resem_dsl.data.ranks import as_numbers, stated_order
 from resem_dsl.data.raw_column import Places
 from resem_dsl.errors import DataError, listed, shown, suggestion
 
 _MAX_NESTING = 20
+_ORDER = ", order="
 
 
 @attrs.frozen(eq=False, repr=False)
@@ -64,7 +67,7 @@ class Table:
         """The column of that name. "numeric(name)" gives it as plain numbers."""
         matches = self._matches(name)
         if not matches and (inner := amounts_of(name)):
-            return attrs.evolve(self[inner].amounts(), name=name)
+            return attrs.evolve(as_numbers(self[inner], order_of(name)), name=name)
         if not matches:
             raise DataError(
                 f"The data has no column {shown(name)}.{suggestion(name, self.names)} "
@@ -133,7 +136,26 @@ def amounts_of(name: str) -> str | None:
     """The inner name in "numeric(name)", or None for any other name."""
     if name.startswith("numeric(" * (_MAX_NESTING + 1)):
         raise DataError(f"numeric(...) may nest at most {_MAX_NESTING} deep. Write it once.")
-    return name[8:-1] if name.startswith("numeric(") and name.endswith(")") else None
+    if not (name.startswith("numeric(") and name.endswith(")")):
+        return None
+    return name[8:-1].rpartition(_ORDER)[0] if order_of(name) else name[8:-1]
+
+
+def order_of(name: str) -> tuple[str, ...]:
+    """The labels in 'numeric(name, order=["low", "high"])', or none for any other name."""
+    _, found, rest = name.rpartition(_ORDER)
+    try:
+        labels = json.loads(rest[:-1]) if found and name.startswith("numeric(") else None
+    except (ValueError, RecursionError):
+        return ()
+    is_list = isinstance(labels, list) and all(isinstance(label, str) for label in labels)
+    return tuple(labels or ()) if is_list else ()
+
+
+def numeric_name(name: str, order: Sequence[str]) -> str:
+    """The name under which a table gives the column `name` as numbers."""
+    ranked = _ORDER + json.dumps(list(order), ensure_ascii=False) if order else ""
+    return f"numeric({name}{ranked})"
 
 
 def name_of(value: Any) -> Any:
@@ -177,7 +199,8 @@ def column_of(name: object, source: Any) -> Column:
     elif values.dtype.kind not in "biuf":
         values = (values.astype(str) if values.dtype.kind == "c" else values).astype(object)
     index = getattr(source, "index", None) if library == "pandas" else None
-    return Column(label_of(name), values, is_categorical=is_categorical, index=index)
+    order = stated_order(source) if is_categorical else ()
+    return Column(label_of(name), values, is_categorical=is_categorical, index=index, order=order)
 
 
 def _from_sequence(source: Any) -> Array:

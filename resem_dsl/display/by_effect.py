@@ -6,6 +6,7 @@ from typing import TYPE_CHECKING, Any, NamedTuple, Self, TypeVar, overload
 import attrs
 import numpy as np
 
+from resem_dsl.display.journal_table import JournalTable
 from resem_dsl.display.result import Result, jsonable
 from resem_dsl.errors import UnknownName, listed, shown, suggestion
 from resem_dsl.inputs import LabelLike
@@ -140,6 +141,10 @@ class ByEffect(Result, Sequence[Item]):
         """The entries' names, with each subgroup's column beside its label."""
         texts = self._group_texts
         return [Key(x.outcome, texts.get(x.group or "", x.group), x.effect) for x in self._keys]
+
+    def _journal_table(self, digits: int) -> JournalTable:
+        header, *rows = self._rows()
+        return JournalTable(header, [rows], self._title())
 
     def _entry(self, at: int) -> dict[str, Any]:
         return self._items[at].to_dict()  # type: ignore[attr-defined]

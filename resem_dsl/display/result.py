@@ -8,6 +8,9 @@ from typing import TYPE_CHECKING, Any, ClassVar
 
 import numpy as np
 
+from resem_dsl import arguments
+from resem_dsl.display.journal_table import JournalTable
+
 if TYPE_CHECKING:
     import pandas as pd
 
@@ -67,6 +70,14 @@ class Result:
     def _rows(self) -> Sequence[Sequence[str]]:
         raise NotImplementedError
 
+    def _figure(self, key: str) -> Any:
+        """The value of one of its `_KEYS`."""
+        return getattr(self, key)
+
+    def _journal_table(self, digits: int) -> JournalTable:
+        rows = self._rows()
+        return JournalTable([""] * len(rows[0]), [rows], self._title())
+
     def to_dict(self) -> dict[str, Any]:
         """Return the result as plain numbers, text and lists, which is what `--json` prints.
 
@@ -83,7 +94,7 @@ class Result:
         >>> result.to_dict()["n"]
         445
         """
-        return {key: jsonable(getattr(self, key)) for key in self._KEYS}
+        return {key: jsonable(self._figure(key)) for key in self._KEYS}
 
     def to_frame(self) -> "pd.DataFrame":
         """Return the result's single-valued attributes as a table of one row.
@@ -104,13 +115,63 @@ class Result:
         """
         import pandas as pd
 
-        values = {key: getattr(self, key) for key in self._KEYS}
+        values = {key: self._figure(key) for key in self._KEYS}
         if "conf_int" in values:
             values["conf_low"], values["conf_high"] = values["conf_int"]
         single = {
             key: value for key, value in values.items() if value is None or np.isscalar(value)
         }
         return pd.DataFrame([single])
+
+    def to_latex(self, digits: int = 3) -> str:
+        """Write the result as a LaTeX table, which needs the package booktabs.
+
+        Estimates have a column for each outcome, with each standard error and interval beneath its
+        estimate. Any other result has the rows that it prints. Names are escaped, so that they show
+        as they are spelt. The result's `notes` are left for your own text.
+
+        Parameters
+        ----------
+        digits : int, default 3
+            The number of decimal places in a table of estimates.
+
+        Returns
+        -------
+        str
+            A `tabular` environment and a line of notes, to put inside a `table`.
+
+        Examples
+        --------
+        >>> import resem_dsl as rd
+        >>> nsw = rd.example_data("nsw")
+        >>> result = rd.analyze("Assign(CRE(185))", nsw, outcome="re78", treatment="treat")
+        >>> "treated & $1794$" in result.to_latex(digits=0)
+        True
+        """
+        return self._journal_table(arguments.whole("digits", digits, 0, 15)).latex()
+
+    def to_markdown(self, digits: int = 3) -> str:
+        """Write the result as a Markdown table, in the layout of `to_latex`.
+
+        Parameters
+        ----------
+        digits : int, default 3
+            The number of decimal places in a table of estimates.
+
+        Returns
+        -------
+        str
+            A pipe table and a line of notes.
+
+        Examples
+        --------
+        >>> import resem_dsl as rd
+        >>> nsw = rd.example_data("nsw")
+        >>> result = rd.analyze("Assign(CRE(185))", nsw, outcome="re78", treatment="treat")
+        >>> print(result.to_markdown(digits=0).splitlines()[2])
+        | treated |        1794 |
+        """
+        return self._journal_table(arguments.whole("digits", digits, 0, 15)).markdown()
 
     def __repr__(self) -> str:
         lines = aligned(self._rows())

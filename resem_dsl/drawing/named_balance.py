@@ -51,7 +51,7 @@ def named_rows(
         counts = blocks.counts(arms, len(program.arms))
         weights = weights * blocks.sizes[blocks.codes] / counts[blocks.codes, arms]
         by_arm = [study.spread(weights * (arms == arm)) * given for arm in range(len(program.arms))]
-        for name, values in (pair for term in terms for pair in _variables(term, study)):
+        for name, values in (pair for term in terms for pair in balance_variables(term, study)):
             means, spread = [_mean(values[study.rows], x) for x in by_arm], _sd(values[study.rows])
             rows += [
                 balance_row(stage, name, means[arm], means[0], spread) | {"arm": program.arms[arm]}
@@ -74,7 +74,7 @@ def _sample_rows(
         is_missing = values.codes < 0 if isinstance(values, Labels) else np.isnan(values)
         if is_missing[population.rows[~is_sampled]].all() and not is_sampled.all():
             continue  # It was collected from the sample alone.
-        for name, values in _variables(term, population):
+        for name, values in balance_variables(term, population):
             everyone = values[population.rows]
             reference = _mean(everyone, np.ones(len(everyone)))
             yield balance_row(
@@ -82,7 +82,7 @@ def _sample_rows(
             )
 
 
-def _variables(term: Named, units: Units) -> list[tuple[str, Floats]]:
+def balance_variables(term: Named, units: Units) -> list[tuple[str, Floats]]:
     """By row, with NaN if missing: a number or each category, then any mark of the missing."""
     encoded = encode(attrs.evolve(term, is_filled=True), units.column(term), units.rows, {})
     columns = dict(zip(encoded.names, encoded.columns, strict=True))

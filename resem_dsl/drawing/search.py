@@ -120,6 +120,11 @@ class Search:
         is_small = self.log_candidates < math.log(_FEW_CANDIDATES)
         return min(tries, math.exp(self.log_candidates)) if is_small else tries
 
+    @property
+    def expected_work(self) -> float:
+        """That of one draw, in units touched."""
+        return self.expected_tries * self.metric.work
+
     def default_max_tries(self, times: float = 1.0) -> int:
         """A number of tries that a feasible search almost never needs. Refuses a hopeless one.
 

@@ -128,6 +128,10 @@ class ShapedSearch(Search):
             search = attrs.evolve(self, thresholds=self.thresholds | {ranked: max(runner_up, own)})
         return Search.holding(search, arms, pair, seed)
 
+    @property
+    def expected_work(self) -> float:
+        return self._draws * super().expected_work
+
     def default_max_tries(self, times: float = 1.0) -> int:
         if self._draws * times * self.metric.work > HOPELESS_WORK:
             raise NoAcceptableDraw(
@@ -218,6 +222,10 @@ class WalkingSearch(ShapedSearch):
     @property
     def is_uniform(self) -> bool:
         return not self._walks
+
+    @property
+    def expected_work(self) -> float:
+        return self._walk.tuning.steps * self._walk.work if self._walks else super().expected_work
 
     def default_max_tries(self, times: float = 1.0) -> int:
         if not self._walks:

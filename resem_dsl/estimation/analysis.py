@@ -60,7 +60,9 @@ def analyze(
         be left out if the columns are given as arrays.
     outcome : str, array, list of str or mapping
         The outcome's column, or its values. For several outcomes, give a list of columns or a
-        mapping by name. Each outcome has its own missing values.
+        mapping by name. Each outcome has its own missing values. `categorical("party")` gives the
+        share of each answer, `numeric("answer", order=...)` an ordered answer's ranks, and
+        `index(...)` the mean of several items' z scores.
     treatment : str, array or list of str, optional
         The column that holds each row's arm, or its values. A design with `Assign` needs it. Two
         arms coded 1/0, true/false, yes/no or treatment/control are understood, and named arms are

@@ -51,11 +51,12 @@ def bell_mccaffrey(df: Floats, expected: Floats, components: Ints, is_strict: bo
 
 def satterthwaite(residuals: Sequence[Residuals], fitted: Floats, units: Ints | int) -> Floats:
     """The degrees of freedom of a variance that adds a `fitted` term to the `residuals`."""
-    variances, dfs = [], []
+    variances, dfs = list[Floats](), list[Floats]()
     for own in residuals:
         size = int(own.components.max(initial=0)) + 1
-        variances.append(group_sums.sums(own.components, size, own.squares))
-        dfs.append(group_sums.sums(own.components, size, own.df))
+        for sums, values in ((variances, own.squares), (dfs, own.df)):
+            by_component = group_sums.sums(own.components, size, values)
+            sums.append(np.broadcast_to(by_component, (len(fitted), size)))
     variance, df = np.hstack(variances), np.hstack(dfs)
     fitted = np.maximum(fitted, 0)  # Rounding can leave it just below.
     total = np.maximum(variance.sum(1) + fitted, 1e-300)

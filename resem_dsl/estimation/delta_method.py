@@ -37,6 +37,32 @@ def delta_method(value: Floats, gradient: Sequence[Floats | float], fits: Sequen
     return attrs.evolve(result, df=np.where(is_asymptotic, np.inf, df), removed=removed)
 
 
+def function_of(value: float, *terms: tuple[float, Fit]) -> Fit:
+    """`delta_method` for a single study, from each fit with the function's derivative in it."""
+    gradient, fits = zip(*terms, strict=True)
+    if not np.isfinite([value, *gradient]).all():  # As for a ratio to a mean of 0.
+        unknown = np.full((1, 1, 1), np.nan)
+        return attrs.evolve(
+            function_of(0.0, (1.0, fits[0])), estimate=np.array([[value]]), gaussian=unknown
+        )
+    return delta_method(np.array([value]), gradient, fits)
+
+
+def with_error_of(fit: Fit, other: Fit) -> Fit:
+    """`fit`, for an estimate that also has the error of `other`, as from an estimated constant."""
+    both = function_of(fit.value, (1.0, fit), (1.0, other))
+    return attrs.evolve(both, coefficients=fit.coefficients, proportions=fit.proportions)
+
+
+def correlation(one: Fit, other: Fit) -> float:
+    """That of two estimates in a single study, or 0 if either has no variance."""
+    first, second = float(one.variance[0]), float(other.variance[0])
+    if not first * second > 0:
+        return 0.0
+    total = function_of(0.0, (first**-0.5, one), (second**-0.5, other))
+    return float(np.clip(total.variance[0] / 2 - 1, -1, 1))
+
+
 def difference(one: Fit, other: Fit) -> Fit:
     fit = delta_method(one.estimate[:, 0] - other.estimate[:, 0], (1, -1), (one, other))
     if one.proportions is None or other.proportions is None:

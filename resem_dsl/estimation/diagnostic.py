@@ -11,6 +11,7 @@ class Kind(enum.Enum):
     """In the order in which they are reported. The value starts the note."""
 
     NO_ESTIMATE = "No estimate"
+    UNBOUNDED = "Unbounded interval"
     NO_VARIATION = "No variation"
     OUT_OF_RANGE = "Out of range"
     FEW_EVENTS = "Few events"

@@ -1,14 +1,28 @@
 """The result of an analysis."""
 
 from collections.abc import Mapping
+from typing import Any
 
 import attrs
 
 from resem_dsl.arrays import Floats
+from resem_dsl.display.by_effect import Key
+from resem_dsl.display.journal_table import JournalTable
 from resem_dsl.display.result import Result, number, p_text
 from resem_dsl.estimation.diagnostic import Diagnostic
+from resem_dsl.estimation.estimands.binned_effects import BinnedEffects
+from resem_dsl.estimation.estimates_table import estimates_table
 
 DESIGN_EFFECTS = ("design_effect", "effective_n", "kish_design_effect", "kish_n")
+_PARTS = ("intention_to_treat", "first_stage")
+_ESTIMANDS = {
+    "difference": "Estimates",
+    "ratio": "Ratios",
+    "percent": "Percent changes",
+    "odds_ratio": "Odds ratios",
+    "standardized": "Standardized effects",
+    "total": "Totals",
+}
 
 
 @attrs.frozen(eq=False, repr=False)
@@ -25,17 +39,26 @@ class Estimate(Result):
     std_error : float
         Its standard error.
     conf_int : tuple of float
-        The lower and upper confidence limits. Under a balance criterion, or for a 0/1 outcome, they
-        need not be the estimate plus and minus a t quantile times the standard error.
+        The lower and upper confidence limits. Under a balance criterion, for a 0/1 outcome, or for
+        a ratio of any kind, they need not be the estimate plus and minus a t quantile times the
+        standard error. A confidence set that is no interval gives infinite limits, and a note.
     p_value : float
-        The two-sided p-value against zero. It agrees with `conf_int`.
+        The two-sided p-value against no effect: zero, or 1 for a ratio. It agrees with `conf_int`.
     level : float
         The confidence level.
     method : str
         `"corrected"` or `"paper"`.
     interval_method : str
         `"t"` for the usual interval, which any balance criterion narrows. A 0/1 outcome with few
-        events has `"Korn-Graubard"` for a proportion, and `"Newcombe"` for a contrast.
+        events has `"Korn-Graubard"` for a proportion, and `"Newcombe"` for a contrast. A complier
+        effect has `"Anderson-Rubin"`, and a ratio or a standardized effect `"Fieller"`. A ratio of
+        rates has `"log t"`, or with few events `"MOVER"`, as has any difference between two
+        subgroups' ratios.
+    scale : str
+        The scale that `Effects` named, or `"difference"`.
+    intention_to_treat, first_stage : Estimate or None
+        With `Effects(received=)`, the effects of assignment on the outcome and on take-up, each in
+        its own units. The estimate is the first over the second.
     df : float
         The degrees of freedom of the variance estimate.
     n : int
@@ -52,7 +75,8 @@ class Estimate(Result):
         the Mahalanobis distance. None if the data does not give it.
     beta, gamma : numpy.ndarray
         The coefficients of the adjustment on the sample's covariates and on the population's. They
-        are empty without that adjustment.
+        are empty without that adjustment. For a ratio or a complier effect, they are those of the
+        difference in the outcome's means.
     beta_names, gamma_names : tuple of str
         The name of each coefficient.
     dropped : mapping of str to int
@@ -116,6 +140,10 @@ class Estimate(Result):
     kish_n: float | None = None
     in_sample: "Estimate | None" = None
     interval_method: str = "t"
+    scale: str = "difference"
+    intention_to_treat: "Estimate | None" = None
+    first_stage: "Estimate | None" = None
+    _binned: BinnedEffects | None = None  # For the plot of a moderator's slope.
     _diagnostic: Diagnostic | None = None  # The last of `notes`, if it is about this estimate.
     _group_text: str | None = None  # `group` as it is printed.
 
@@ -128,6 +156,10 @@ class Estimate(Result):
         ]
         if self.kish_n is not None:
             keys += DESIGN_EFFECTS
+        if self.scale != "difference":
+            keys.append("scale")
+        if self.first_stage is not None:
+            keys += [f"{part}{suffix}" for part in _PARTS for suffix in ("", "_std_error")]
         if self.in_sample is not None:
             keys += ["in_sample_estimate", "in_sample_std_error"]
         return tuple(keys)
@@ -142,11 +174,32 @@ class Estimate(Result):
         """The standard error of `in_sample_estimate`, or None without `in_sample=True`."""
         return None if self.in_sample is None else self.in_sample.std_error
 
+    def __float__(self) -> float:
+        return self.estimate
+
+    def _figure(self, key: str) -> Any:
+        if (part := key.removesuffix("_std_error")) in _PARTS:
+            own = getattr(self, part)
+            return own.estimate if key == part else own.std_error
+        return getattr(self, key)
+
+    @property
+    def _estimands(self) -> str:
+        """What estimates like it are called."""
+        if self.first_stage is None:
+            return _ESTIMANDS[self.scale]
+        return "Complier effects" if self.scale == "difference" else "Standardized complier effects"
+
+    def _journal_table(self, digits: int) -> JournalTable:
+        effect = self.effect or ("mean" if self.n1 is None else "treated")
+        return estimates_table([Key(self.outcome, self._group_text, effect)], [self], digits)
+
     def _title(self) -> str:
         is_adjusted = len(self.beta) or len(self.gamma)
         if self.effect is not None:
             group = "" if self.group is None else f", {self._group_text or self.group}"
-            return f"{self.outcome}{group}: {self.effect}"
+            kind = "" if self._estimands == "Estimates" else f" ({self._estimands.lower()[:-1]})"
+            return f"{self.outcome}{group}: {self.effect}{kind}"
         if self.n1 is None:
             plain = "sample mean" if self.kish_n is None else "weighted mean"
             return f"Population mean ({'regression estimator' if is_adjusted else plain})"
@@ -161,10 +214,19 @@ class Estimate(Result):
             ("standard error", number(self.std_error)),
             (f"{100 * self.level:g}% interval", f"{low} to {high}{kind}"),
             ("p-value", p_text(self.p_value)),
+            *self._part_rows(),
             ("n", f"{self.n:,}{treated}"),
             *self._weighting_rows(),
             ("method", self.method),
         ]
+
+    def _part_rows(self) -> list[tuple[str, str]]:
+        rows = []
+        for name in _PARTS if self.first_stage is not None else ():
+            own = getattr(self, name)
+            low, high = (number(end, 5) for end in own.conf_int)
+            rows.append((name.replace("_", " "), f"{number(own.estimate, 5)} ({low} to {high})"))
+        return rows
 
     def _weighting_rows(self) -> list[tuple[str, str]]:
         rows = []

@@ -10,13 +10,16 @@ import numpy as np
 
 from resem_dsl.arrays import Floats, Ints
 from resem_dsl.display.by_effect import ByEffect
+from resem_dsl.display.journal_table import JournalTable
 from resem_dsl.display.result import number, p_text
 from resem_dsl.estimation.covariance import Combination, JointInfluence, correlations
 from resem_dsl.estimation.diagnostic import summarised
 from resem_dsl.estimation.estimate import Estimate
+from resem_dsl.estimation.estimates_table import estimates_table
 from resem_dsl.estimation.influence import Level
+from resem_dsl.estimation.interval_rule import IntervalRule
 from resem_dsl.estimation.intervals import ErrorLaw
-from resem_dsl.estimation.joint_test import independent_rows, wald_test
+from resem_dsl.estimation.joint_test import benjamini_hochberg, independent_rows, wald_test
 from resem_dsl.laws.largest import Largest
 
 
@@ -24,12 +27,27 @@ from resem_dsl.laws.largest import Largest
 class Evidence:
     """What an estimate brings to its family.
 
-    `structure` is its weight on each arm's mean of each outcome in each subgroup.
+    `structure` is its weight on each arm's mean of each outcome in each subgroup, or on its
+    slopes. The joint test takes the `tested` estimate, which is zero where there is no effect.
     """
 
-    law: ErrorLaw
+    interval: IntervalRule
     influence: Combination
     structure: Floats
+    tested_value: float
+    tested_law: ErrorLaw
+    tested_influence: Combination
+
+    @property
+    def tested_error(self) -> float:
+        return float(self.tested_law.std_error[0])
+
+    @property
+    def needs_own_test(self) -> bool:
+        """Whether Wald's test would fail: with few events, or with no finite estimate."""
+        if not math.isfinite(self.tested_value + self.tested_error):
+            return True
+        return self.tested_law.is_rare and bool(self.tested_error or self.tested_value)
 
 
 @attrs.frozen(eq=False, repr=False)
@@ -49,6 +67,9 @@ class Estimates(ByEffect[Estimate]):
         use the estimates' correlation, so they are shorter than Bonferroni's.
     simultaneous_p_value : numpy.ndarray
         The p-values adjusted for multiple comparisons. They agree with `simultaneous_conf_int`.
+    q_value : numpy.ndarray
+        The p-values adjusted by Benjamini and Hochberg's method. Calling those at or below 0.05
+        discoveries keeps the expected share of false ones at 5% or less.
 
     Notes
     -----
@@ -63,8 +84,8 @@ class Estimates(ByEffect[Estimate]):
     warning. It is no part of the family. `analyze` says how to choose the reference subgroup.
 
     `to_frame()` has the columns `outcome`, `group`, `effect`, `estimate`, `std_error`, `conf_low`,
-    `conf_high`, `p_value`, `simultaneous_low`, `simultaneous_high` and `simultaneous_p_value`, and
-    then the other single values of an `Estimate`.
+    `conf_high`, `p_value`, `simultaneous_low`, `simultaneous_high`, `simultaneous_p_value` and
+    `q_value`, and then the other single values of an `Estimate`.
 
     Examples
     --------
@@ -95,7 +116,7 @@ class Estimates(ByEffect[Estimate]):
 
     @property
     def joint_p_value(self) -> float:
-        """The p-value of a Wald test that all of the estimands are zero.
+        """The p-value of a Wald test that there is no effect on any of the estimands.
 
         For a rare 0/1 outcome, it is the smallest simultaneous p-value instead.
         """
@@ -111,18 +132,17 @@ class Estimates(ByEffect[Estimate]):
         pairs = [(self._items[at], own) for at, own in self._known.items()]
         if not pairs:
             return math.nan, False
-        if any(own.law.is_rare and (x.std_error or x.estimate) for x, own in pairs):
-            return float(np.nanmin(self.simultaneous_p_value)), False  # Wald's test would fail.
-        if any(x.estimate and not x.std_error for x, _ in pairs):
+        if any(own.needs_own_test for _, own in pairs):
+            return float(np.nanmin(self.simultaneous_p_value)), False
+        if any(own.tested_value and not own.tested_error for _, own in pairs):
             return 0.0, False
         structure = np.array([own.structure for _, own in pairs])
-        pairs = [pairs[at] for at in independent_rows(structure) if pairs[at][0].std_error]
-        estimates = [x for x, _ in pairs]
-        if len(estimates) < 2:
-            return min((x.p_value for x in estimates), default=1.0), False
-        influence = JointInfluence.of([own.influence for _, own in pairs])
-        z = np.array([estimate.estimate / estimate.std_error for estimate in estimates])
-        is_asymptotic = all(math.isinf(estimate.df) for estimate in estimates)
+        pairs = [pairs[at] for at in independent_rows(structure) if pairs[at][1].tested_error]
+        if len(pairs) < 2:
+            return min((x.p_value for x, _ in pairs), default=1.0), False
+        influence = JointInfluence.of([own.tested_influence for _, own in pairs])
+        z = np.array([own.tested_value / own.tested_error for _, own in pairs])
+        is_asymptotic = all(math.isinf(estimate.df) for estimate, _ in pairs)
         return wald_test(z, influence, influence.cells(self._cells), is_asymptotic)
 
     @cached_property
@@ -130,12 +150,18 @@ class Estimates(ByEffect[Estimate]):
         level = 1 - self._largest.single_alpha(1 - self._items[0].level)
         limits = np.full((len(self), 2), np.nan)
         for at, own in self._known.items():
-            limits[at] = np.ravel(own.law.limits(np.array([self._items[at].estimate]), level))
+            limits[at] = own.interval.limits(level)
         return limits
 
     @cached_property
     def simultaneous_p_value(self) -> Floats:
         return self._largest.adjusted(np.array([estimate.p_value for estimate in self]))
+
+    @cached_property
+    def q_value(self) -> Floats:
+        p_values, known = np.array([estimate.p_value for estimate in self]), list(self._known)
+        p_values[known] = benjamini_hochberg(p_values[known])
+        return p_values
 
     @property
     def notes(self) -> tuple[str, ...]:
@@ -164,15 +190,24 @@ class Estimates(ByEffect[Estimate]):
     def _largest(self) -> Largest:
         if not self._known:
             return Largest(np.zeros((0, 0)))
-        varies = [self._items[at].std_error > 0 or x.law.is_rare for at, x in self._known.items()]
-        return Largest(self._correlation[varies][:, varies])
+        varies = np.array(
+            [own.tested_error != 0 or own.tested_law.is_rare for own in self._known.values()]
+        )
+        correlation = self._correlation
+        if any(own.tested_influence != own.influence for own in self._known.values()):
+            tested = JointInfluence.of([own.tested_influence for own in self._known.values()])
+            correlation = correlations(tested.covariances())[0]
+        return Largest(correlation[varies][:, varies])
 
     def _entry(self, at: int) -> dict[str, Any]:
-        own, (low, high) = self._items[at].to_dict(), self.simultaneous_conf_int[at].tolist()
+        estimate, (low, high) = self._items[at], self.simultaneous_conf_int[at].tolist()
+        own: dict[str, Any] = estimate.to_dict()
+        own |= {"estimate": estimate.estimate, "conf_int": [*estimate.conf_int]}
         first = {name: own[name] for name in ("estimate", "std_error")}
         first |= dict(zip(("conf_low", "conf_high"), own["conf_int"], strict=True))
         first |= {"p_value": own["p_value"], "simultaneous_low": low, "simultaneous_high": high}
-        return first | {"simultaneous_p_value": float(self.simultaneous_p_value[at])} | own
+        first["simultaneous_p_value"] = float(self.simultaneous_p_value[at])
+        return first | {"q_value": float(self.q_value[at])} | own
 
     def _take(self, places: list[int]) -> Self:
         evidence = tuple(self._evidence[at] for at in places)
@@ -183,7 +218,8 @@ class Estimates(ByEffect[Estimate]):
         names = [x[0] for x in map(list, zip(*self._printed_keys, strict=True)) if len(set(x)) == 1]
         where = "".join(f", {name}" for name in names[: len(names) - (len(self) == 1)] if name)
         kind = "adjusted" if any(len(x.beta) or len(x.gamma) for x in self) else "unadjusted"
-        return f"Estimates ({kind}{where}), with {100 * first.level:g}% intervals{self._headline}"
+        intervals = f"{100 * first.level:g}% intervals"
+        return f"{first._estimands} ({kind}{where}), with {intervals}{self._headline}"
 
     @property
     def _headline(self) -> str:
@@ -197,12 +233,17 @@ class Estimates(ByEffect[Estimate]):
             )
         return ""
 
+    def _journal_table(self, digits: int) -> JournalTable:
+        return estimates_table(self._printed_keys, self._items, digits)
+
     def _rows(self) -> list[Any]:
         def span(ends: Any) -> str:
             return f"{number(ends[0])} to {number(ends[1])}"
 
         together = zip(self, self.simultaneous_conf_int, self.simultaneous_p_value, strict=True)
         more = {
+            "intention to treat": "intention_to_treat",
+            "first stage": "first_stage",
             "design effect": "design_effect",
             "effective n": "effective_n",
             "in the sample": "in_sample_estimate",
@@ -225,7 +266,7 @@ class Estimates(ByEffect[Estimate]):
                 (
                     *(number(x.estimate), number(x.std_error), span(x.conf_int), p_text(x.p_value)),
                     *(span(ends), p_text(p), f"{x.n:,}"),
-                    *(number(getattr(x, key)) for key in more.values()),
+                    *(number(x._figure(key)) for key in more.values()),
                     *[x.interval_method] * has_other_method,
                 )
                 for x, ends, p in together

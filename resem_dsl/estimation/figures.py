@@ -8,7 +8,7 @@ import numpy as np
 
 from resem_dsl.estimation.domain import Domain
 from resem_dsl.estimation.fit import Fit
-from resem_dsl.estimation.intervals import ErrorLaw
+from resem_dsl.estimation.intervals import ErrorLaw, interval_of
 from resem_dsl.studies.study import Study
 from resem_dsl.terms.roles import ROLES
 
@@ -31,17 +31,17 @@ def blank_figures(study: Study, domains: Sequence[Domain]) -> dict[str, Any]:
     return figures
 
 
-def fitted_figures(study: Study, n: int, fit: Fit, law: ErrorLaw, level: float) -> dict[str, Any]:
+def fitted_figures(study: Study, n: int, fit: Fit, level: float) -> dict[str, Any]:
     """What is estimated, from `n` units."""
-    value, (low, high) = float(fit.estimate[0, 0]), law.limits(fit.estimate[:, 0], level)
+    law, interval = ErrorLaw.of(fit), interval_of(fit)
     explained = [float(x[0] + y[0]) for x, y in zip(law.balanced, fit.removed, strict=True)]
     variance = float(law.gaussian[0]) + sum(explained)
     figures: dict[str, Any] = {
-        "estimate": value,
+        "estimate": fit.value,
         "std_error": float(law.std_error[0]),
-        "conf_int": (float(low[0]), float(high[0])),
-        "p_value": law.p_value(value),
-        "interval_method": law.method,
+        "conf_int": interval.limits(level),
+        "p_value": interval.p_value(),
+        "interval_method": interval.method,
         "df": float(fit.df[0]),
         "V": n * variance,
         **{f"R2_{role.letter}": 0.0 for role in ROLES},
@@ -51,7 +51,7 @@ def fitted_figures(study: Study, n: int, fit: Fit, law: ErrorLaw, level: float) 
         figures[f"R2_{letter}"] += explained[at] / variance if variance else 0.0
         if stage.number == 1:
             figures[f"M_{letter}"] = study.distances.get(at)
-    return figures | _coefficients(study, fit)
+    return figures | _coefficients(study, fit.plain or fit)
 
 
 def _coefficients(study: Study, fit: Fit) -> dict[str, Any]:

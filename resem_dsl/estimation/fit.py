@@ -8,6 +8,7 @@ import numpy as np
 
 from resem_dsl.arrays import Flags, Floats
 from resem_dsl.estimation.influence import Influence
+from resem_dsl.estimation.interval_rule import IntervalRule
 from resem_dsl.estimation.leverage import Leverage
 from resem_dsl.estimation.proportions import Proportions
 from resem_dsl.laws.region import Region
@@ -48,6 +49,11 @@ class Fit:
     proportions: Proportions | None = None  # For a 0/1 outcome.
     leverage: Leverage | None = None
     effects: FittedEffects | None = None  # For the sampling stages of a weighted sample.
+    # For a function of means in a single study: its own interval, the difference in the outcome's
+    # means that it comes from, and for compliers the effect on take-up.
+    interval: IntervalRule | None = None
+    plain: "Fit | None" = None
+    first_stage: "Fit | None" = None
 
     @classmethod
     def from_influence(
@@ -88,6 +94,11 @@ class Fit:
             is_empty=np.concatenate([fit.is_empty for fit in fits]),
             proportions=Proportions.joined(proportions) if proportions else None,
         )
+
+    @property
+    def value(self) -> float:
+        """The estimate of a single study."""
+        return float(self.estimate[0, 0])
 
     @property
     def variance(self) -> Floats:

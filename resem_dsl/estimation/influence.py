@@ -162,7 +162,7 @@ class Influence:
         for own in self.levels.values():
             for source, values in own.sources.items():
                 if (source.number if source.kind == "balanced" else None) == stage:
-                    total += np.einsum("sci,sci->s", values, values)
+                    total = total + np.einsum("sci,sci->s", values, values)
         return total
 
     def df(self, variance: Floats, units: Ints, terms: Sequence["Influence"] = ()) -> Floats:

@@ -11,6 +11,7 @@ from scipy import special
 
 from resem_dsl.arrays import Floats
 from resem_dsl.estimation.fit import Fit
+from resem_dsl.estimation.interval_rule import IntervalRule, Limits, p_value_from_limits
 from resem_dsl.estimation.proportions import ProportionLaw
 from resem_dsl.laws.convolution import Convolution
 from resem_dsl.laws.region import Region
@@ -62,6 +63,18 @@ class ErrorLaw:
         tail = (1 - level) / 2
         return self.convolution.isf(tail) * self._widening(tail)
 
+    def half_width_near(self, size: Floats, level: float) -> Floats:
+        """`half_width` without a search. It is exact where it equals `size`, and else close.
+
+        It is on the same side of `size` as the exact one, which is all that a root finder needs.
+        """
+        tail, law = (1 - level) / 2, self.convolution
+        if not law.laws:
+            return self.half_width(level)
+        z, widening = -special.ndtri(tail), self._widening(tail)
+        x = np.clip(size / widening, 1e-7 * self.std_error, (z + 1) * self.std_error)
+        return widening * x * z / np.maximum(-special.ndtri(law.sf(x)), 1e-300)
+
     @property
     def is_rare(self) -> bool:
         return self.proportions is not None and bool(self.proportions.is_rare.any())
@@ -86,10 +99,15 @@ class ErrorLaw:
         low, high = np.where(is_rare, own[0], low), np.where(is_rare, own[1], high)
         return self.proportions.in_range(low), self.proportions.in_range(high)
 
+    def one_interval(self, estimate: float, level: float) -> Limits:
+        """`limits`, for a single study."""
+        low, high = self.limits(np.array([estimate]), level)
+        return float(low[0]), float(high[0])
+
     def p_value(self, estimate: float) -> float:
         """For a single study: 1 less the level at which the interval first reaches zero."""
         if self.is_rare:
-            return self._p_value_by_search(estimate)
+            return p_value_from_limits(lambda level: self.one_interval(estimate, level), 1e-13)
         law, size = self.convolution, abs(estimate)
         if size == 0 or not self.std_error[0]:
             return float(size == 0)
@@ -105,16 +123,30 @@ class ErrorLaw:
         x = size if overshoot(size) <= 0 else root(overshoot, 0, size, 1e-14 * size)
         return min(1.0, 2 * tail(x))
 
-    def _p_value_by_search(self, estimate: float) -> float:
-        def gap(z: float) -> float:
-            low, high = self.limits(np.array([estimate]), 1 - 2 * special.ndtr(-z))
-            return float(max(low[0], -high[0]))
-
-        if gap(1e-6) <= 0:
-            return 1.0
-        return 0.0 if gap(8) > 0 else float(2 * special.ndtr(-root(gap, 1e-6, 8, 1e-13)))
-
     def _widening(self, tail: Floats | float) -> Floats:
         """The t quantile over the normal one."""
         ratio = t_quantile(np.minimum(self.df, 1e12), tail) / special.ndtri(tail)
         return np.where(np.isinf(self.df), 1.0, ratio)
+
+
+@attrs.frozen(eq=False)
+class UsualInterval(IntervalRule):
+    """That which the `law` of an `estimate`'s error gives."""
+
+    estimate: float
+    law: ErrorLaw
+
+    @property
+    def method(self) -> str:
+        return self.law.method
+
+    def limits(self, level: float) -> Limits:
+        return self.law.one_interval(self.estimate, level)
+
+    def p_value(self) -> float:
+        return self.law.p_value(self.estimate)
+
+
+def interval_of(fit: Fit) -> IntervalRule:
+    """The rule for the interval of a single study's fit."""
+    return fit.interval or UsualInterval(fit.value, ErrorLaw.of(fit))

@@ -26,6 +26,16 @@ def independent_rows(structure: Floats) -> list[int]:
     return kept
 
 
+def benjamini_hochberg(p_values: Floats) -> Floats:
+    """For each p-value, the least false discovery rate at which it counts as a discovery."""
+    order = np.argsort(p_values)[::-1]
+    adjusted = np.empty(len(order))
+    adjusted[order] = np.minimum.accumulate(
+        p_values[order] * len(order) / np.arange(len(order), 0, -1)
+    )
+    return adjusted
+
+
 def wald_test(
     z: Floats, influence: JointInfluence, cells: Mapping[Level, Ints], is_asymptotic: bool
 ) -> tuple[float, bool]:

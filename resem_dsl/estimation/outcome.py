@@ -13,24 +13,18 @@ from resem_dsl.estimation.arm_cells import Cells
 from resem_dsl.estimation.batch import Batch
 from resem_dsl.estimation.domain import Domain
 from resem_dsl.estimation.fit import Fit
+from resem_dsl.estimation.fitter import Estimator, Fitter, estimator_for
 from resem_dsl.estimation.influence import POOL, UNITS, Influence, Level
 from resem_dsl.estimation.leverage import Strain
-from resem_dsl.estimation.simple_estimator import SimpleEstimator
-from resem_dsl.estimation.weighted_estimator import WeightedEstimator
-from resem_dsl.population.subgroups import Subgroups
+from resem_dsl.population.subgroups import Subgroups, Target
 from resem_dsl.studies.study import Study
-
-Estimator = SimpleEstimator | WeightedEstimator
-
-
-def estimator_for(study: Study, method: str) -> Estimator:
-    return (
-        WeightedEstimator.of(study) if study.program.is_complex else SimpleEstimator(study, method)
-    )
 
 
 class SubgroupFits(NamedTuple):
-    """By effect. A subgroup with too few units has no fits, and its `failure` says why."""
+    """`fits` are by estimand, and `strains` by effect.
+
+    A subgroup with too few units has neither, and its `failure` says why.
+    """
 
     domain: Domain
     fits: Sequence[Fit] = ()
@@ -82,6 +76,18 @@ class Outcome:
         is_present = np.bincount(groups) > 0
         own = np.flatnonzero(np.bincount(groups[units], minlength=len(is_present))[is_present])
         return {UNITS: (units, len(whole.units)), POOL: (own, int(is_present.sum()))}
+
+    def fitter(self, domain: Domain, pooled: Flags | bool = False) -> Fitter:
+        return Fitter(self.estimator, domain, self.method, pooled)
+
+    @cached_property
+    def moderators(self) -> tuple[str, ...]:
+        """The names of their encoded columns."""
+        return self.study.units.column_names(self.study.program.along)
+
+    @cached_property
+    def targets(self) -> list[Target]:
+        return self.subgroups.targets(self.study.program, self.outcomes, self.moderators)
 
     def influence(self, fit: Fit) -> Influence:
         """That of one of its fits, lined up with those of the other outcomes."""

@@ -46,11 +46,12 @@ class SamplingStages:
         """For `pieces` of the counted rows, the share of their noise that no term holds."""
         return self._uncounted(self.stages, pieces, self.rows.places)
 
-    def domains(self, weights: Floats) -> list[DomainUnits]:
-        """By stage, for the mean with these `weights` on the counted rows."""
+    def domains(self, weights: Floats, is_ratio: bool) -> list[DomainUnits]:
+        """By stage, for the mean with these `weights` on the counted rows, or else their total."""
         weights, leverages = self.rows.in_sample(weights), self._calibration_leverages
         return [
-            stage.domain(weights, own) for stage, own in zip(self.stages, leverages, strict=True)
+            stage.domain(weights, own, is_ratio)
+            for stage, own in zip(self.stages, leverages, strict=True)
         ]
 
     def terms(self, values: Sequence[Floats], domains: Sequence[DomainUnits]) -> list[SamplingTerm]:

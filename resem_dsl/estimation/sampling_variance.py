@@ -75,13 +75,15 @@ class SamplingVariance:
     def d(self) -> Floats:
         return (1 - self.units.first_of(self._selection.probabilities)) / self.reach
 
-    def domain(self, weights: Floats, leverage: Floats | float) -> DomainUnits:
+    def domain(self, weights: Floats, leverage: Floats | float, is_ratio: bool) -> DomainUnits:
         """`weights` are the rows' in a mean, and `leverage` is the units' from calibration."""
         sizes, squares = self.units.sums(weights), np.maximum(self.units.sums(weights**2), 1e-300)
         expected = self.d * self.uncounted * self.reach**2 * squares
         if self.units.codes is not None:
             expected *= np.maximum(sizes**2 / squares, 1) ** (SIZE_POWER - 1)
-        leverage = leverage + self._centring + sizes - self._stratum_means(sizes)
+        leverage = leverage + self._centring
+        if is_ratio:
+            leverage = leverage + sizes - self._stratum_means(sizes)
         return DomainUnits(leverage, (self.d > 0) & (sizes > 0), expected)
 
     def term(self, x: Floats, domain: DomainUnits, accounts_for_criterion: bool) -> SamplingTerm:

@@ -1,17 +1,18 @@
 """Each subgroup's fits for one outcome, or the reason why it has none."""
 
-import attrs
-
-from resem_dsl.arrays import Flags
-from resem_dsl.errors import DataError
-from resem_dsl.estimation.domain import Domain, stands_alone
+from resem_dsl.errors import DataError, shown
+from resem_dsl.estimation.domain import Domain
+from resem_dsl.estimation.estimands.compliers import complier_effects
+from resem_dsl.estimation.estimands.index import with_standardization
+from resem_dsl.estimation.estimands.moderators import moderator_slopes
+from resem_dsl.estimation.estimands.recovered import subgroup_difference
+from resem_dsl.estimation.estimands.scales import on_scale
 from resem_dsl.estimation.fit import Fit
-from resem_dsl.estimation.influence import UNITS, Influence, Level
+from resem_dsl.estimation.fitter import Fitter
 from resem_dsl.estimation.memory import refuse_too_large
-from resem_dsl.estimation.outcome import Outcome, SubgroupFits, estimator_for
+from resem_dsl.estimation.outcome import Outcome, SubgroupFits
 from resem_dsl.estimation.refusals import refuse_empty_subgroup, refuse_unusable
-
-_SAMPLED = Level("units", 0)
+from resem_dsl.population.subgroups import Target
 
 
 def fits_by_subgroup(outcome: Outcome) -> list[SubgroupFits]:
@@ -23,9 +24,7 @@ def fits_by_subgroup(outcome: Outcome) -> list[SubgroupFits]:
         domain = Domain(study, label, subgroups.members(at, study.is_seen if label else None))
         try:
             refuse_empty_subgroup(domain)
-            own = fitted(outcome, domain)
-            refuse_unusable(own.fits, domain)
-            found.append(own)
+            found.append(fitted(outcome.fitter(domain)))
         except DataError as error:
             found.append(SubgroupFits(domain, failure=error))
     if found[0].failure and all(own.failure for own in found):
@@ -33,39 +32,30 @@ def fits_by_subgroup(outcome: Outcome) -> list[SubgroupFits]:
     return found
 
 
-def fitted(outcome: Outcome, domain: Domain, pooled: Flags | bool = False) -> SubgroupFits:
-    """`pooled` is as in `Batch`."""
-    study = outcome.study
-    if study.program.by and stands_alone(study):
-        return _on_its_own_rows(outcome, domain)
-    fits = outcome.estimator.fits(domain.members, study.is_binary, pooled)
-    strains = [fit.leverage.strain for fit in fits if fit.leverage]
-    return SubgroupFits(domain, [_compact(fit) for fit in fits], strains)
+def fitted(fitter: Fitter) -> SubgroupFits:
+    """Each effect on the design's scale, with its slopes after it."""
+    program = fitter.program
+    plain, strains = fitter.own()
+    refuse_unusable(plain, fitter.domain)
+    plain = [
+        with_standardization(fitter, fit, effect)
+        for fit, effect in zip(plain, program.effects, strict=True)
+    ]
+    effects = complier_effects(fitter, plain) if program.received else on_scale(fitter, plain)
+    by_effect = zip(effects, moderator_slopes(fitter), strict=True)
+    fits = [fit for effect, slopes in by_effect for fit in (effect, *slopes)]
+    return SubgroupFits(fitter.domain, fits, strains)
 
 
-def _on_its_own_rows(outcome: Outcome, domain: Domain) -> SubgroupFits:
-    """The same fits, at a cost that follows the subgroup's size instead of the study's."""
-    study = outcome.study
-    fits = estimator_for(domain.alone(), outcome.method).fits(domain.members, study.is_binary)
-    sampled = domain.places if study.sample is None else study.places_in_sample[domain.places]
-    places = {
-        UNITS: (domain.places, len(study.units)),
-        _SAMPLED: (sampled, len(study.sampled)),
-    }
-    placed, strains = [], []
-    for fit in fits:
-        assert fit.influence is not None
-        assert fit.leverage is not None
-        strain = fit.leverage.strain
-        strains.append(strain._replace(unit=int(places[strain.level][0][strain.unit])))
-        levels = fit.influence.among(places).levels
-        if study.program.has_arms and _SAMPLED in levels and not study.program.regressors:
-            levels[_SAMPLED] = levels[_SAMPLED].emptied  # With no fitted effects, they are all 0.
-        placed.append(attrs.evolve(fit, influence=Influence(levels), leverage=None, effects=None))
-    return SubgroupFits(domain, placed, strains)
-
-
-def _compact(fit: Fit) -> Fit:
-    """`fit`, less the arrays that only its making needed."""
-    assert fit.influence is not None
-    return attrs.evolve(fit, influence=fit.influence.trimmed(), leverage=None, effects=None)
+def fit_of(outcome: Outcome, target: Target) -> Fit | DataError:
+    """The fit of one of the outcome's targets, or why it has none."""
+    subgroups = [outcome.by_subgroup[at] for at, _ in target.signs]
+    if failures := [own.failure for own in subgroups if own.failure]:
+        return failures[0]
+    fits = [own.fits[target.place] for own in subgroups]
+    if any(fit.is_empty[0] for fit in fits):
+        return DataError(
+            f"The moderator {shown(target.slope)} varies too little in some arm, apart from the "
+            "others, to give a slope and its variance. Merge its rare levels, or leave it out."
+        )
+    return fits[0] if len(fits) == 1 else subgroup_difference(*fits)

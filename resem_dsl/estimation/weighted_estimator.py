@@ -50,6 +50,7 @@ class _InSample(NamedTuple):
     known: Floats
     in_noise: Floats | float
     noises: list[Floats | float]
+    is_total: bool = False  # A total also has the error of the weights' sum.
 
 
 @attrs.frozen(eq=False)
@@ -95,6 +96,16 @@ class WeightedEstimator:
             found = [self._mean(domain, is_binary)]
         return [self._with_sampling(own, domain) for own in found]
 
+    def total(self, members: Flags) -> Fit:
+        """The population's total over the `members`, from a single survey."""
+        weights = self._weights * members[self.study.units.rows]
+        domain = self._domain(weights, is_ratio=False)
+        size = self.study.units.expansion_weights.sum()
+        known = self.calibration.shares * size * np.where(weights > 0, self.outcome, 0)
+        mean = self._mean(domain, is_binary=False)
+        fit = attrs.evolve(mean.fit, estimate=np.array([[self.calibration.g @ known]]))
+        return self._with_sampling(mean._replace(fit=fit, known=known, is_total=True), domain)
+
     @property
     def _layout(self) -> Partition:
         return self.rows.counted.layout
@@ -107,13 +118,12 @@ class WeightedEstimator:
     def _noise(self) -> AssignmentNoise:
         return AssignmentNoise(self.rows, self._sampling)
 
-    def _domain(self, weights: Floats) -> _Domain:
+    def _domain(self, weights: Floats, is_ratio: bool = True) -> _Domain:
         layout = self._layout
         weights = weights / layout.to_cells(np.maximum(layout.by_sample(weights), 1e-300))
         size = layout.by_sample(weights * self.calibration.g)
-        return _Domain(
-            weights, np.where(size > 0, size, 1), size <= 0, self._sampling.domains(weights)
-        )
+        units = self._sampling.domains(weights, is_ratio)
+        return _Domain(weights, np.where(size > 0, size, 1), size <= 0, units)
 
     def _mean(self, domain: _Domain, is_binary: bool) -> _InSample:
         layout, weights = self._layout, domain.weights
@@ -224,6 +234,8 @@ class WeightedEstimator:
         total = layout.to_cells(layout.by_sample(in_sample.known))
         x, gamma = self.calibration.residuals(in_sample.known - self.calibration.shares * total)
         x -= in_sample.in_noise
+        if in_sample.is_total:
+            x += self.calibration.shares * fit.value
         terms = self._sampling.terms([x + noise for noise in in_sample.noises], domain.units)
         influence = Influence(
             in_sample.levels | {level: own for term in terms for level, own in term.levels.items()}

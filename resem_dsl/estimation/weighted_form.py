@@ -21,9 +21,13 @@ def has_calibrated_subgroups(program: Program, method: str) -> bool:
 def as_calibrated(found: Studies, method: str) -> Studies:
     """`found`, in its weighted form if any outcome needs that."""
     program = found.whole.program
-    if found.whole.units.weights is not None or method == "paper" or not program.is_calibrated:
+    if found.whole.units.weights is not None or method == "paper":
         return found
-    if not (program.by or any(map(_is_unrepresentative, found.by_outcome.values()))):
+    is_needed = program.scale == "total"
+    if program.is_calibrated and not is_needed:
+        studies = found.by_outcome.values()
+        is_needed = bool(program.by or program.along) or any(map(_is_unrepresentative, studies))
+    if not is_needed:
         return found
     by_outcome = {name: weighted_form(study) for name, study in found.by_outcome.items()}
     return attrs.evolve(found, whole=weighted_form(found.whole), by_outcome=by_outcome)
@@ -56,7 +60,9 @@ def weighted_form(study: Study) -> Study:
     (selection,) = study.units.selections
     if study.program.accounts_for(first):
         selection = with_imbalances(selection, first, study.units, study.units.strata.codes)
-    selection = attrs.evolve(selection, weighting=Weighting.BY_ROW)
+    selection = attrs.evolve(
+        selection, weights=selection.expansion_weights, weighting=Weighting.BY_ROW
+    )
     stages = [attrs.evolve(first, weighting=Weighting.BY_ROW)]
     stages += [attrs.evolve(stage, has_weights=True) for stage in later]
     program = attrs.evolve(study.program, stages=tuple(stages), calibration_strata=first.groups)

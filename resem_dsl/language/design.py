@@ -402,7 +402,7 @@ class Adjust(Design):
     beta: Coefficients | None
     gamma: Coefficients | None
     slopes: Slopes
-    _ORDER = 2
+    _ORDER = 3
 
     def __init__(
         self,

@@ -7,15 +7,19 @@ import attrs
 
 from resem_dsl.arguments import is_number
 from resem_dsl.errors import DesignError, listed, shown, suggestion
-from resem_dsl.inputs import ColumnNames, Number
+from resem_dsl.inputs import ColumnNames, ColumnTerm, Number
+from resem_dsl.language.columns import columns_text, named_column, named_columns
 from resem_dsl.language.design import Design
 from resem_dsl.mechanisms.arms import arm_label
 from resem_dsl.mechanisms.sizes import is_label
-from resem_dsl.terms.covariates import Named, terms_of, terms_text
+from resem_dsl.terms.covariates import Named
 from resem_dsl.terms.node import call_text, quoted
 
 Kind: TypeAlias = Literal["reference", "pairwise", "means"]
 KINDS: tuple[str, ...] = get_args(Kind)
+Scale: TypeAlias = Literal["difference", "ratio", "percent", "odds_ratio", "standardized", "total"]
+SCALES: tuple[Scale, ...] = get_args(Scale)
+RATIO_SCALES = ("ratio", "percent", "odds_ratio")
 
 # Each contrast's name, and its weight on each arm that it names.
 Contrasts: TypeAlias = tuple[tuple[str, tuple[tuple[str, float], ...]], ...]
@@ -23,9 +27,11 @@ Contrasts: TypeAlias = tuple[tuple[str, tuple[tuple[str, float], ...]], ...]
 
 @attrs.frozen(repr=False, init=False)
 class Effects(Design):
-    """The last stage of a design, which names the estimands: contrasts of arms, and subgroups.
+    """The last stage of a design, which names the estimands.
 
-    With this stage, `analyze` returns `Estimates`, with an entry for each effect.
+    They are contrasts of arms, on some scale, for everyone or for the compliers, and by subgroup or
+    along a moderator. With this stage, `analyze` returns `Estimates`, with an entry for each
+    effect.
 
     Parameters
     ----------
@@ -44,6 +50,26 @@ class Effects(Design):
         is compared with the first. Subgroups are in alphabetical or numerical order, and several
         columns are crossed. `filled("lunch")` makes the missing values a subgroup. Without
         `Assign`, the estimates are the subgroups' means. By default there are no subgroups.
+    scale : str, default "difference"
+        How the arms are compared.
+
+        - "difference": an arm's mean minus the reference arm's.
+        - "ratio": an arm's mean over the reference arm's.
+        - "percent": 100 times that ratio minus 1.
+        - "odds_ratio": an arm's odds over the reference arm's, for a 0/1 outcome.
+        - "standardized": the difference over the first arm's standard deviation, which is Glass's
+          delta. All subgroups share that standard deviation.
+        - "total": in a design with no `Assign`, the population's total in place of its mean.
+    received : str, optional
+        The column that says what treatment each unit received. The estimand is then the complier
+        average causal effect: the effect on the outcome over the effect on this column. It holds 0
+        and 1, yes and no, or a dose. Or it holds the label of the arm whose treatment the unit
+        received, and "none" for no treatment. With three or more arms, numbers that are all arms'
+        labels are read as labels, unless the column is given as `numeric(...)`.
+    along : str or list of str, optional
+        Moderators. After each effect comes its slope in each, with a name such as `"treated:age"`.
+        With several moderators, each slope holds the others fixed. A categorical one has a slope
+        for each level but the first.
 
     Attributes
     ----------
@@ -51,9 +77,19 @@ class Effects(Design):
         The kind of effects, or each contrast's name and weights.
     by : tuple
         The columns that define the subgroups.
+    scale : str
+        The scale of the effects.
+    received : Named or None
+        The column of treatment received.
+    along : tuple
+        The moderators.
 
     Notes
     -----
+    A ratio, a percent, an odds ratio or a complier effect compares two averages of arms, so its
+    contrast must have positive weights that sum to 1 and negative ones that sum to -1. `received`
+    and `along` go with the scales "difference" and "standardized", but not with each other.
+
     An analysis may have at most 100 subgroups and 1,000 estimates. A subgroup with no outcomes, or
     too few in some arm, gets NaN and a warning.
 
@@ -71,29 +107,54 @@ class Effects(Design):
     >>> result = rd.analyze(design, star, outcome="math", treatment="class")
     >>> round(result["aide - small"].estimate, 1)
     -8.6
+
+    The effect of a job-search workshop on those who attend it when invited:
+
+    >>> design = rd.Assign(rd.CRE(600)) >> rd.Effects(received="comply")
+    >>> jobs = rd.example_data("jobs")
+    >>> round(rd.analyze(design, jobs, outcome="depress2", treatment="treat")[0].estimate, 3)
+    -0.102
     """
 
     contrasts: str | Contrasts | None
     by: tuple[Named, ...]
-    _ORDER = 3
+    scale: Scale
+    received: Named | None
+    along: tuple[Named, ...]
+    _ORDER = 4
 
     def __init__(
         self,
         contrasts: Kind | Mapping[Any, Mapping[Any, Number]] | None = None,
         *,
         by: ColumnNames | None = None,
+        scale: Scale = "difference",
+        received: str | ColumnTerm | None = None,
+        along: ColumnNames | None = None,
     ) -> None:
-        terms = () if by is None else terms_of(by)
-        if not all(isinstance(term, Named) for term in terms):
-            raise DesignError('by= takes the names of columns, as in by="sex".')
-        self.__attrs_init__(_contrasts(contrasts), terms)  # type: ignore[arg-type]
+        if not isinstance(scale, str) or scale not in SCALES:
+            hint = suggestion(scale, SCALES) if isinstance(scale, str) else ""
+            raise DesignError(f"scale= is one of {listed(SCALES)}, not {shown(scale)}.{hint}")
+        self.__attrs_init__(
+            _contrasts(contrasts),
+            named_columns("by", by, "sex"),
+            SCALES[SCALES.index(scale)],
+            named_column("received", received, "attended"),
+            named_columns("along", along, "age"),
+        )
 
     def __str__(self) -> str:
         text = quoted(self.contrasts) if isinstance(self.contrasts, str) else None
         if isinstance(self.contrasts, tuple):
             text = _mapping_text([(name, _mapping_text(x)) for name, x in self.contrasts])
-        by = terms_text(self.by) if len(self.by) > 1 else "".join(map(str, self.by))
-        return call_text("Effects", text, by=by or None)
+        return call_text(
+            "Effects",
+            text,
+            by=columns_text(self.by),
+            scale=None if self.scale == "difference" else quoted(self.scale),
+            received=self.received,
+            along=columns_text(self.along),
+        )
 
 
 def _mapping_text(entries: Any) -> str:

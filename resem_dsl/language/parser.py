@@ -42,7 +42,8 @@ from resem_dsl.mechanisms.mechanism import Mechanism
 from resem_dsl.mechanisms.proportional import PPS
 from resem_dsl.mechanisms.simple_random import SRS
 from resem_dsl.mechanisms.weighted import Weighted
-from resem_dsl.terms.covariates import Covariates, categorical, filled, numeric
+from resem_dsl.terms.covariates import Covariates, Named, categorical, filled, numeric
+from resem_dsl.terms.index import Index, index
 from resem_dsl.terms.node import RESERVED, Unknown, quoted
 
 MAX_CHARACTERS = 100_000
@@ -78,6 +79,7 @@ _FUNCTIONS: dict[str, Callable[..., Any]] = {
     "categorical": categorical,
     "filled": filled,
     "numeric": numeric,
+    "index": index,
     "Covariates": Covariates,
     "Symbol": _symbol,
 }
@@ -151,6 +153,13 @@ def parse(text: str) -> Design:
         raise ParseError(f"A design's text may have at most {MAX_CHARACTERS:,} characters.")
     reader = _Reader(text.lstrip("\ufeff").replace("\r\n", "\n").replace("\r", "\n"))
     return reader.design()
+
+
+def parse_outcome(text: str) -> Named | Index:
+    """An outcome that is written as in a design, such as `index(a, b)` or `categorical(party)`."""
+    if len(text) > MAX_CHARACTERS:
+        raise ParseError(f"An outcome's text may have at most {MAX_CHARACTERS:,} characters.")
+    return _Reader(text).outcome()
 
 
 def load_design(path: FilePath) -> Design:
@@ -236,6 +245,13 @@ class _Reader:
                 problem = f"{shown(token)} is not defined.{did_you_mean(meant)}"
                 raise self._error(f"{problem} If it is a column, put it in quotes.", token, meant)
         return design
+
+    def outcome(self) -> Named | Index:
+        node = self._tree().children[-1]
+        outcome = self._value(node)
+        if not isinstance(outcome, Named | Index):
+            raise self._error("An outcome is a column, or an index(...) of columns.", node)
+        return outcome
 
     def _tree(self) -> Any:
         parser = _grammar().parse_interactive(self.text)

@@ -4,7 +4,7 @@ from collections.abc import Callable, Mapping, Sequence
 from typing import TYPE_CHECKING, Any, TypedDict, Unpack
 
 from resem_dsl.errors import DesignError
-from resem_dsl.inputs import ColumnLike, Executor, Method, OutcomesLike, TableLike
+from resem_dsl.inputs import ColumnLike, Executor, Method, Number, OutcomesLike, TableLike
 from resem_dsl.language.design import Design
 from resem_dsl.plan import compile_design
 from resem_dsl.runtime.streams import seed_or_new
@@ -20,6 +20,9 @@ class SimulationOptions(TypedDict, total=False):
     y1: ColumnLike | None
     y0: ColumnLike | None
     y: OutcomesLike | None
+    d1: ColumnLike | Number | None
+    d0: ColumnLike | Number | None
+    d: Mapping[Any, ColumnLike | Number] | None
     reps: int
     seed: int | None
     method: Method

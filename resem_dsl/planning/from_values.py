@@ -22,6 +22,7 @@ from resem_dsl.laws.region import Region
 from resem_dsl.mechanisms.arms import arm_index
 from resem_dsl.planning.binary import BinaryPower
 from resem_dsl.planning.scenario import Scenario, checked_sizes
+from resem_dsl.population.effect_scale import EffectScale
 from resem_dsl.simulation.binary_interval import BinaryInterval
 from resem_dsl.terms.covariates import MAX_COLUMNS, ClusterSize, Covariates, Named
 
@@ -39,6 +40,30 @@ class FromValues(Scenario):
             )
         keys = tuple(Key(None, None, effect.name) for effect in program.effects)
         return ByEffect(tuple(np.array(effect.weights) for effect in program.effects), keys)
+
+    def _scale(self, target: Floats) -> EffectScale:
+        scale = self.program.scale
+        if scale == "difference":
+            return EffectScale()
+        if scale == "total":
+            raise DesignError(
+                'Planning values cannot describe scale="total". Plan for the mean, or give a pilot '
+                "population, as data=."
+            )
+        if "rate" in self.given:
+            rate = arguments.probability("rate", self.given["rate"])
+            is_standardized = scale == "standardized"
+            return EffectScale(scale, math.sqrt(rate * (1 - rate)) if is_standardized else rate)
+        if scale == "standardized":
+            return EffectScale(scale, arguments.finite("sd", self._sds()[0], 1e-300))
+        if scale == "odds_ratio":
+            raise ResemError("To plan for an odds ratio, give the reference arm's rate as rate=.")
+        if not arguments.finite("mean", self.given.get("mean", 0)):
+            raise ResemError(
+                "To plan for a ratio or a percent, give the reference arm's mean as mean=, which "
+                "cannot be 0. For a 0/1 outcome, give rate=."
+            )
+        return EffectScale(scale, float(self.given["mean"]))
 
     @property
     def _planned_stages(self) -> list[Stage]:

@@ -22,6 +22,8 @@ from resem_dsl.terms.roles import ROLES
 class PlanningValues(TypedDict, total=False):
     sd: Number | Sequence[Number] | ArrayLike | Mapping[Any, Number] | None
     rate: Number | None
+    mean: Number | None
+    compliance: Number | None
     R2_S: Number | Sequence[Number] | None
     R2_T: Number | Sequence[Number] | None
     R2_E: Number | None
@@ -42,6 +44,10 @@ class PilotPopulation(TypedDict, total=False):
     y1: ColumnLike | None
     y0: ColumnLike | None
     y: OutcomesLike | None
+    d1: ColumnLike | Number | None
+    d0: ColumnLike | Number | None
+    d: Mapping[Any, ColumnLike | Number] | None
+    compliance: Number | None
     id: str | None
     N: Number | None
     of: LabelLike | Sequence[LabelLike] | None
@@ -91,17 +97,37 @@ def scenario(
             "rate= sets each arm's standard deviation, so it cannot go with sd=. Give rate= for a "
             "0/1 outcome, and sd= for any other."
         )
+    _check_compliance(program, given)
     if is_pilot:
         return Pilot(program, given, N, is_resized)
+    if program.scale == "standardized" and "rate" not in given:
+        given.setdefault("sd", 1)
     _warn_of_unused(program, given)
     from_values = MultistageFromValues if program.is_complex else FromValues
     return from_values(program, given, N, is_resized)
+
+
+def _check_compliance(program: Program, given: Mapping[str, Any]) -> None:
+    has_take_up = bool(given.keys() & {"d1", "d0", "d"})
+    if "compliance" in given and not program.has_arms:
+        raise DesignError("compliance= is about taking up a treatment, so it needs an Assign.")
+    if "compliance" in given and has_take_up:
+        raise ResemError("The pilot's take-up gives the compliance. Leave out compliance=.")
+    if "compliance" in given and program.scale not in ("difference", "standardized"):
+        raise DesignError(
+            "compliance= dilutes a difference in means, so it cannot go with "
+            f'scale="{program.scale}". Give the effect of assignment itself.'
+        )
+    if program.received and not (has_take_up or "compliance" in given):
+        warn("This takes everyone to comply. Give the share of compliers with compliance=.")
 
 
 def _warn_of_unused(program: Program, given: Mapping[str, Any]) -> None:
     lacking = {}  # For each planning value that the design cannot use, what it would need.
     if not program.has_arms:
         lacking["effect_sd"] = lacking["R2_effect"] = "an Assign"
+    if program.scale not in ("ratio", "percent") or "rate" in given:
+        lacking["mean"] = 'scale="ratio" or "percent" in Effects, and no rate='
     for role in ROLES:
         stage = next((stage for stage in program.stages if stage.role is role), None)
         is_adjusted = stage is not None and stage.is_adjusted

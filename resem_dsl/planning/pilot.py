@@ -7,6 +7,7 @@ from typing import TYPE_CHECKING, Any
 import attrs
 import numpy as np
 
+from resem_dsl import arguments
 from resem_dsl.compiler.program import Program
 from resem_dsl.display.by_effect import ByEffect
 from resem_dsl.drawing.sampler import Sampler
@@ -17,7 +18,9 @@ from resem_dsl.mechanisms.sizes import Allocation, Each
 from resem_dsl.planning.binary import BinaryPower, pilot_at_rates
 from resem_dsl.planning.scenario import Scenario
 from resem_dsl.population.diagnostics import is_dominated
+from resem_dsl.population.effect_scale import EffectScale
 from resem_dsl.population.frame import as_analysed
+from resem_dsl.population.given_outcomes import GivenOutcomes
 from resem_dsl.population.potential_outcomes import Estimand, PotentialOutcomes
 from resem_dsl.population.units import Units
 from resem_dsl.terms.labels import Label
@@ -81,14 +84,17 @@ class Pilot(Scenario):
     def effects(self, effect: float | None) -> list[float]:
         return [x.value for x in self.targets] if effect is None else super().effects(effect)
 
+    def _scale(self, target: Estimand) -> EffectScale:
+        return target.scale
+
     def powers(
         self, intervals: list[PredictedInterval | BinaryPower], effect: float | None, level: float
     ) -> list[float]:
-        if effect is not None:
+        if effect is not None or "compliance" in self.given:
             return super().powers(intervals, effect, level)
         return [
             x.power_at_baseline(level) if isinstance(x, BinaryPower) else x.power(own, level)
-            for x, own in zip(intervals, self.effects(None), strict=True)
+            for x, own in zip(intervals, self.differences(None), strict=True)
         ]
 
     def available(self, at: int, label: Label | None) -> float:
@@ -125,26 +131,30 @@ class Pilot(Scenario):
 
     def _targets(self) -> ByEffect:
         if "targets" not in self._shared:
-            given = (self.given.get(name) for name in ("y1", "y0", "y"))
-            found = PotentialOutcomes.of(self.analysed, self.sampler.population, *given).estimands
+            given, program = arguments.gathered(GivenOutcomes, self.given), self.analysed
+            if not given.has_take_up:  # The outcomes are then those with and without treatment.
+                program = attrs.evolve(program, received=None)
+            found = PotentialOutcomes.of(program, self.sampler.population, given).estimands
             self._shared["targets"] = ByEffect(tuple(found), tuple(x.key for x in found))
         return self._shared["targets"]
 
     def _population(self, n: int, target: Estimand) -> "Population":
         from resem_dsl.symbolic.complex_population import population_of
         from resem_dsl.symbolic.population import Resizing
+        from resem_dsl.symbolic.theory import as_estimated
 
         shares = () if self.program.is_complex else self.shares(n)
         sizes = Resizing(n, self.population if self.program.samplings else n, shares)
-        return population_of(self.sampler, target, sizes)
+        return population_of(as_estimated(self.sampler, target), target, sizes)
 
     def _interval(self, n: int, target: Estimand) -> PredictedInterval | BinaryPower:
         from resem_dsl.symbolic.evaluation import Evaluator
         from resem_dsl.symbolic.solution import formulas
         from resem_dsl.symbolic.theory import law
 
-        program, solution = self.program, formulas(self.analysed)
+        program, target = self.program, target.tested
         population = self._population(n, target)
+        solution = formulas(population.program)
         if program.is_complex and population.caveats(n):
             warn(
                 "One first-stage unit would carry much of the sample's weight if drawn, so this "

@@ -62,8 +62,8 @@ def power(
     design : Design or str
         The design, or its text.
     effect : float, optional
-        The true average effect, in the outcome's units. With a pilot it defaults to the pilot's,
-        and otherwise it is required.
+        The true effect, in the outcome's units or on the design's `scale`. With a pilot it defaults
+        to the pilot's, and otherwise it is required.
     n : int, optional
         The number of units in the study, by default the design's own. It counts clusters in a
         clustered design, and the first stage's units in a sample with several stages.
@@ -83,6 +83,11 @@ def power(
     rate : float
         For a 0/1 outcome, the reference arm's rate. The effect is then a difference in rates, of
         either sign. With clusters it needs `icc` and `cluster_size`.
+    mean : float
+        The reference arm's mean, for an effect that is a ratio or a percent.
+    compliance : float, default 1
+        The share of compliers: the effect of assignment on take-up. The effect is then the
+        compliers', and the arms' means differ by that share of it.
     R2_S, R2_T : float or list of float, default 0
         The shares of the unadjusted estimator's variance that the covariates of the sampling
         criterion and of the assignment criterion explain. With tiers, each may be a list. For
@@ -116,12 +121,14 @@ def power(
         detect, judged by its own interval and not the simultaneous one.
     data : table, optional
         A pilot population, in place of the planning values. It goes with `y1` and `y0`, or `y`, and
-        with no others of these but `N`, `of` and `id`.
+        with none of the values above but `N`, `of` and `compliance`.
     y1, y0 : str or array, optional
         The potential outcomes under treatment and under control, as columns or their values.
     y : str, array or mapping, optional
         The outcome of a design without `Assign`. With named arms, a mapping from each arm to its
         potential outcomes.
+    d1, d0, d : str, array, number or mapping, optional
+        In place of `compliance`, the pilot's take-up under each arm, as in `Plan.simulate`.
     id : str, optional
         The pilot's column of identifiers.
 
@@ -193,8 +200,8 @@ def sample_size(
     design : Design or str
         The design, or its text. The share treated is the design's, or a half if it fixes none.
     effect : float, optional
-        The true average effect, in the outcome's units. With a pilot it defaults to the pilot's,
-        and otherwise it is required.
+        The true effect, in the outcome's units or on the design's `scale`. With a pilot it defaults
+        to the pilot's, and otherwise it is required.
     power : float, default 0.8
         The power to reach.
     level : float, default 0.95
@@ -213,6 +220,11 @@ def sample_size(
     rate : float
         For a 0/1 outcome, the reference arm's rate. The effect is then a difference in rates, of
         either sign. With clusters it needs `icc` and `cluster_size`.
+    mean : float
+        The reference arm's mean, for an effect that is a ratio or a percent.
+    compliance : float, default 1
+        The share of compliers: the effect of assignment on take-up. The effect is then the
+        compliers', and the arms' means differ by that share of it.
     R2_S, R2_T : float or list of float, default 0
         The shares of the unadjusted estimator's variance that the covariates of the sampling
         criterion and of the assignment criterion explain. With tiers, each may be a list. For
@@ -246,12 +258,14 @@ def sample_size(
         detect, judged by its own interval and not the simultaneous one.
     data : table, optional
         A pilot population, in place of the planning values. It goes with `y1` and `y0`, or `y`, and
-        with no others of these but `N`, `of` and `id`.
+        with none of the values above but `N`, `of` and `compliance`.
     y1, y0 : str or array, optional
         The potential outcomes under treatment and under control, as columns or their values.
     y : str, array or mapping, optional
         The outcome of a design without `Assign`. With named arms, a mapping from each arm to its
         potential outcomes.
+    d1, d0, d : str, array, number or mapping, optional
+        In place of `compliance`, the pilot's take-up under each arm, as in `Plan.simulate`.
     id : str, optional
         The pilot's column of identifiers.
 
@@ -364,6 +378,11 @@ def minimum_detectable_effect(
     rate : float
         For a 0/1 outcome, the reference arm's rate. The effect is then a difference in rates, of
         either sign. With clusters it needs `icc` and `cluster_size`.
+    mean : float
+        The reference arm's mean, for an effect that is a ratio or a percent.
+    compliance : float, default 1
+        The share of compliers: the effect of assignment on take-up. The effect is then the
+        compliers', and the arms' means differ by that share of it.
     R2_S, R2_T : float or list of float, default 0
         The shares of the unadjusted estimator's variance that the covariates of the sampling
         criterion and of the assignment criterion explain. With tiers, each may be a list. For
@@ -397,12 +416,14 @@ def minimum_detectable_effect(
         detect, judged by its own interval and not the simultaneous one.
     data : table, optional
         A pilot population, in place of the planning values. It goes with `y1` and `y0`, or `y`, and
-        with no others of these but `N`, `of` and `id`.
+        with none of the values above but `N`, `of` and `compliance`.
     y1, y0 : str or array, optional
         The potential outcomes under treatment and under control, as columns or their values.
     y : str, array or mapping, optional
         The outcome of a design without `Assign`. With named arms, a mapping from each arm to its
         potential outcomes.
+    d1, d0, d : str, array, number or mapping, optional
+        In place of `compliance`, the pilot's take-up under each arm, as in `Plan.simulate`.
     id : str, optional
         The pilot's column of identifiers.
 
@@ -426,7 +447,7 @@ def minimum_detectable_effect(
     level, target = arguments.probability("level", level), arguments.probability("power", power)
     case = scenario(design, planning)
     intervals = case.intervals(case.size(n))
-    return max((least_detectable(x, target, level) for x in intervals), key=abs)
+    return case.largest_effect(least_detectable(x, target, level) for x in intervals)
 
 
 def least_detectable(
@@ -484,6 +505,11 @@ def power_curve(
     rate : float
         For a 0/1 outcome, the reference arm's rate. The effect is then a difference in rates, of
         either sign. With clusters it needs `icc` and `cluster_size`.
+    mean : float
+        The reference arm's mean, for an effect that is a ratio or a percent.
+    compliance : float, default 1
+        The share of compliers: the effect of assignment on take-up. The effect is then the
+        compliers', and the arms' means differ by that share of it.
     R2_S, R2_T : float or list of float, default 0
         The shares of the unadjusted estimator's variance that the covariates of the sampling
         criterion and of the assignment criterion explain. With tiers, each may be a list. For
@@ -517,12 +543,14 @@ def power_curve(
         detect, judged by its own interval and not the simultaneous one.
     data : table, optional
         A pilot population, in place of the planning values. It goes with `y1` and `y0`, or `y`, and
-        with no others of these but `N`, `of` and `id`.
+        with none of the values above but `N`, `of` and `compliance`.
     y1, y0 : str or array, optional
         The potential outcomes under treatment and under control, as columns or their values.
     y : str, array or mapping, optional
         The outcome of a design without `Assign`. With named arms, a mapping from each arm to its
         potential outcomes.
+    d1, d0, d : str, array, number or mapping, optional
+        In place of `compliance`, the pilot's take-up under each arm, as in `Plan.simulate`.
     id : str, optional
         The pilot's column of identifiers.
 

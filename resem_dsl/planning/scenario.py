@@ -1,7 +1,7 @@
 """What every power calculation needs: the study's sizes, and the effects that it plans for."""
 
 import math
-from collections.abc import Mapping
+from collections.abc import Iterable, Mapping
 from functools import cached_property
 from typing import Any
 
@@ -16,6 +16,7 @@ from resem_dsl.errors import DesignError, ResemError
 from resem_dsl.laws.predicted_interval import PredictedInterval
 from resem_dsl.mechanisms.sizes import Each, Share
 from resem_dsl.planning.binary import BinaryPower
+from resem_dsl.population.effect_scale import EffectScale
 from resem_dsl.terms.labels import Label
 
 
@@ -80,6 +81,19 @@ class Scenario:
             raise ResemError("Give the average effect to plan for, with effect=.")
         return [arguments.finite("effect", effect)] * len(self.targets)
 
+    def differences(self, effect: float | None) -> list[float]:
+        """The `effects`, as differences between the arms' mean outcomes."""
+        pairs = zip(self.scales, self.effects(effect), strict=True)
+        return [scale.difference(own) for scale, own in pairs]
+
+    @cached_property
+    def scales(self) -> list[EffectScale]:
+        scales = list(map(self._scale, self.targets))
+        if "compliance" not in self.given:
+            return scales
+        compliance = arguments.finite("compliance", self.given["compliance"], 1e-6, 1)
+        return [attrs.evolve(scale, compliance=compliance) for scale in scales]
+
     def weakest(self, n: int, effect: float | None, level: float) -> tuple[float, float]:
         """The least power of any of the effects, and that effect's size."""
         powers = self.powers(self.intervals(n), effect, level)
@@ -88,8 +102,14 @@ class Scenario:
     def powers(
         self, intervals: list[PredictedInterval | BinaryPower], effect: float | None, level: float
     ) -> list[float]:
-        pairs = zip(intervals, self.effects(effect), strict=True)
+        pairs = zip(intervals, self.differences(effect), strict=True)
         return [interval.power(size, level) for interval, size in pairs]
+
+    def largest_effect(self, differences: Iterable[float]) -> float:
+        """Of one difference for each target, that which is the largest effect, on its scale."""
+        pairs = zip(self.scales, differences, strict=True)
+        scale, difference = max(pairs, key=lambda x: abs(x[0].effect(x[1]) - x[0].null))
+        return scale.effect(difference)
 
     def of(self, program: Program) -> "Scenario":
         """For a `program` that differs from its own in its sizes alone."""
@@ -146,6 +166,9 @@ class Scenario:
         return [self._interval(n, target) for target in self.targets]
 
     def _targets(self) -> ByEffect:
+        raise NotImplementedError
+
+    def _scale(self, target: Any) -> EffectScale:
         raise NotImplementedError
 
     def _interval(self, n: int, target: Any) -> PredictedInterval | BinaryPower:

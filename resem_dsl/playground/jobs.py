@@ -159,7 +159,7 @@ def _draw_and_simulate(ask: Ask, setting: Setting, plan: rd.Plan, at: int, emit:
 
     def show(found: Any) -> None:
         own = _entry(found, at)
-        errors = [float(f"{x:.4g}") for x in own.estimates - own.tau]
+        errors = [float(f"{x:.4g}") for x in own._finite_estimates - own.tau]
         figures = {
             name: getattr(own, name) for name in ("reps", "coverage", "sd", "power", "notes")
         }

@@ -15,7 +15,7 @@ from resem_dsl.compiler.lowering import lower
 from resem_dsl.compiler.program import Program
 from resem_dsl.data.compressed import unpacked
 from resem_dsl.data.table import amounts_of
-from resem_dsl.errors import DataError, ResemError, closest, shown
+from resem_dsl.errors import DataError, ResemError, closest, shown, warn
 from resem_dsl.plan import units_of
 from resem_dsl.playground.added_effect import with_effect
 from resem_dsl.playground.examples import POPULATIONS
@@ -140,9 +140,13 @@ class Setting:
         if not all(self.outcomes.values()):
             raise Incomplete("Choose the column that holds the outcome.")
         first, *others = by_arm.values()
+        given: dict[str, Any] = {"y1": others[0], "y0": first} if others else {"y": first}
         if self.program.named_arms:
-            return {"y": by_arm}
-        return {"y1": others[0], "y0": first} if others else {"y": first}
+            given = {"y": by_arm}
+        if self.program.received:
+            warn("This page takes everyone to comply. For less take-up, change d= in its Python.")
+            given["d"] = dict.fromkeys(self.program.arms[1:], 1)
+        return given
 
     def known(self) -> dict[str, Any]:
         """The potential outcomes, as `theory` and `simulate` take them."""

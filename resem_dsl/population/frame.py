@@ -35,6 +35,11 @@ def as_analysed(program: Program, units: Units, method: str) -> Program:
     arguments.one_of("method", method, METHODS)
     if method == "paper" and program.is_complex:
         raise DesignError(PAPER_LACKS_IT)
+    if method == "paper" and not program.is_linear:
+        raise DesignError(
+            'The estimator of method="paper" is for differences in means, without scale=, '
+            "received= or along=. Use the default method."
+        )
     if program.is_complex:
         return program
     if method == "paper" and not all(stage.is_plain for stage in program.stages):

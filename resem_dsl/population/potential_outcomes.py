@@ -1,8 +1,6 @@
 """The outcomes of a population that is known in full, for theory and simulation."""
 
-from collections.abc import Mapping
 from functools import cached_property
-from typing import Any
 
 import attrs
 import numpy as np
@@ -10,12 +8,11 @@ import numpy as np
 from resem_dsl.arrays import Flags, Floats
 from resem_dsl.compiler.program import Program
 from resem_dsl.display.by_effect import Key
-from resem_dsl.errors import DataError, listed, shown
-from resem_dsl.mechanisms.arms import arm_index
+from resem_dsl.population.delta_method import Linearisation
+from resem_dsl.population.effect_scale import EffectScale
+from resem_dsl.population.given_outcomes import GivenOutcomes
 from resem_dsl.population.subgroups import Subgroups, Target
 from resem_dsl.population.units import Units
-
-_CURE = "The theory and simulations need every unit's outcomes. Fill those cells."
 
 
 @attrs.frozen(eq=False)
@@ -29,6 +26,11 @@ class Domain:
     sizes: Floats | None
     totals: Floats
 
+    @classmethod
+    def of(cls, units: Units, by_row: Floats, members: Flags | None) -> "Domain":
+        totals = np.array([units.totals(values, members) for values in by_row])
+        return cls(members, units.sizes(members), totals)
+
     @cached_property
     def outcomes(self) -> Floats:
         """What each unit adds to a ratio of totals, to first order. Their mean is the ratio."""
@@ -40,17 +42,27 @@ class Domain:
 
 @attrs.frozen(eq=False)
 class Estimand:
-    """The mean over the units of `weights @ outcomes`, in one domain or as a difference of two."""
+    """The mean over the units of `weights @ outcomes`, in one domain or as a difference of two.
+
+    Unless it is a difference in means, its outcomes are linearised. `shared` is then what the
+    domains have in common. If it shows no effect exactly when a difference in means does, that
+    one is `plain`, and `scale` converts between them.
+    """
 
     key: Key
     weights: Floats
     domains: tuple[tuple[Domain, int], ...]  # With their signs.
     is_binary: bool = False
+    plain: "Estimand | None" = None
+    scale: EffectScale = attrs.Factory(EffectScale)
+    shared: Floats | float = 0.0
+    is_slope: bool = False
 
     @cached_property
     def outcomes(self) -> Floats:
         """By arm and unit."""
-        return np.asarray(sum(sign * domain.outcomes for domain, sign in self.domains))
+        own = sum(sign * domain.outcomes for domain, sign in self.domains)
+        return np.asarray(own + self.shared)
 
     @property
     def effects(self) -> Floats:
@@ -60,59 +72,72 @@ class Estimand:
     def value(self) -> float:
         return float(self.effects.mean())
 
+    @property
+    def tested(self) -> "Estimand":
+        """The one whose interval excludes 0 when its own excludes no effect."""
+        return self.plain or self
+
 
 @attrs.frozen(eq=False)
 class PotentialOutcomes:
     """A domain for each subgroup, and what is to be estimated in them."""
 
+    program: Program
+    units: Units
     domains: list[Domain]
     targets: list[Target]
     is_binary: bool
     by_row: Floats  # By arm and row of the table.
+    take_up: Floats | None
 
     @classmethod
-    def of(cls, program: Program, units: Units, y1: Any, y0: Any, y: Any) -> "PotentialOutcomes":
-        by_arm = [units.numbers(name, value, _CURE) for name, value in _given(program, y1, y0, y)]
-        subgroups, domains = Subgroups.of(program, units), []
-        for at in range(len(subgroups.labels)):
-            members = subgroups.members(at)
-            totals = np.array([units.totals(values, members) for values in by_arm])
-            domains.append(Domain(members, units.sizes(members), totals))
-        is_binary = all(np.isin(values[units.rows], (0, 1)).all() for values in by_arm)
-        return cls(domains, subgroups.targets(program), is_binary, np.array(by_arm))
+    def of(cls, program: Program, units: Units, given: GivenOutcomes) -> "PotentialOutcomes":
+        by_row, subgroups = given.outcomes(program, units), Subgroups.of(program, units)
+        members = map(subgroups.members, range(len(subgroups.labels)))
+        return cls(
+            program=program,
+            units=units,
+            domains=[Domain.of(units, by_row, own) for own in members],
+            targets=subgroups.targets(program, moderators=units.column_names(program.along)),
+            is_binary=bool(np.isin(by_row[:, units.rows], (0, 1)).all()),
+            by_row=by_row,
+            take_up=given.take_up(program, units),
+        )
 
     @cached_property
     def estimands(self) -> list[Estimand]:
-        return [
-            Estimand(
-                Key(None, target.group, target.effect.name),
-                np.array(target.effect.weights),
-                tuple((self.domains[at], sign) for at, sign in target.signs),
-                self.is_binary,
-            )
-            for target in self.targets
-        ]
+        return list(map(self._estimand, self.targets))
 
+    def _estimand(self, target: Target) -> Estimand:
+        program, key = self.program, Key(None, target.group, target.name)
+        domains = tuple((self.domains[at], sign) for at, sign in target.signs)
+        plain = Estimand(key, np.array(target.effect.weights), domains, self.is_binary)
+        if target.slope is None and program.scale == "difference" and self.take_up is None:
+            return plain
+        linearised = []
+        for domain, sign in domains:
+            own = Linearisation(program, self.units, self.by_row, self.take_up, domain.members)
+            if target.slope is None:
+                values, scale = own.effect(target.effect)
+            else:
+                values, scale = own.slope(
+                    self.units.column_names(program.along).index(target.slope)
+                )
+            # A total is no ratio, so the rows outside its subgroup count, with a value of 0.
+            members = None if program.scale == "total" else domain.members
+            linearised.append((Domain.of(self.units, values, members), sign))
+        estimand = Estimand(key, plain.weights, tuple(linearised), is_slope=bool(target.slope))
+        if program.scale == "standardized":
+            estimand = self._with_error_of_sd(estimand, own.relative_error_of_sd)
+        if len(domains) > 1 or target.slope is not None or program.scale == "total":
+            return estimand
+        return attrs.evolve(estimand, plain=plain, scale=scale)
 
-def _given(program: Program, y1: Any, y0: Any, y: Any) -> list[tuple[str, Any]]:
-    """For each arm, the argument that gives its outcomes, and that argument's value."""
-    arms, is_paired = program.arms, y1 is not None or y0 is not None
-    if not program.has_arms:
-        if is_paired or isinstance(y, Mapping):
-            raise DataError("This design has no Assign, so it has one outcome. Give it as y=.")
-        return [("y", y)]
-    if len(arms) == 2 and y is None and (is_paired or not program.named_arms):
-        return [("y0", y0), ("y1", y1)]
-    if is_paired or not isinstance(y, Mapping):
-        if not program.named_arms:
-            raise DataError("This design has an Assign, so give both outcomes, as y1= and y0=.")
-        raise DataError(
-            f"Give each arm's outcomes, as in y={{{shown(arms[0])}: 'y0', {shown(arms[1])}: 'y1'"
-            f"{', ...' * (len(arms) > 2)}}} (--y {arms[0]}=y0 and so on), and no y1 or y0."
-        )
-    by_arm = {arm_index(arms, arm, "y"): value for arm, value in y.items()}
-    if len(by_arm) < len(y):
-        raise DataError("y names an arm twice. Keep one.")
-    if absent := [arm for at, arm in enumerate(arms) if at not in by_arm]:
-        raise DataError(f"y has no outcomes for {listed(absent)}. Give a column for each arm.")
-    return [(f"y[{shown(arm)}]", by_arm[at]) for at, arm in enumerate(arms)]
+    def _with_error_of_sd(self, estimand: Estimand, relative_error: Floats) -> Estimand:
+        """That error is the first arm's, so a contrast of other arms has no place for it."""
+        if not estimand.weights[0]:
+            return estimand
+        values = np.zeros(self.by_row.shape)
+        values[0] = -estimand.value * relative_error / estimand.weights[0]
+        everyone = None if self.domains[0].members is None else self.units.everyone
+        return attrs.evolve(estimand, shared=Domain.of(self.units, values, everyone).outcomes)

@@ -76,6 +76,13 @@ class Selection:
             selections[0].owners,
         )
 
+    @property
+    def expansion_weights(self) -> Floats:
+        """`weights`, on the scale of the inverse probabilities."""
+        if self.weighting is Weighting.BY_ROW:
+            return self.weights
+        return (self.weights > 0) / self.probabilities
+
     def thinned(self, rates: Floats) -> "Selection":
         """As if each row's probability had been multiplied by its rate. At 0, it was not drawn."""
         is_kept, rates = rates > 0, np.where(rates > 0, rates, 1)

@@ -1,5 +1,6 @@
 """Subgroups, and the list of what a design estimates in them."""
 
+from collections.abc import Sequence
 from typing import Any
 
 import attrs
@@ -20,11 +21,20 @@ MAX_SUBGROUPS = 100
 
 @attrs.frozen
 class Target:
-    """An effect in one subgroup, or its difference between two. `signs` is by their places."""
+    """An effect or its `slope` in a moderator, in one subgroup or as a difference between two.
+
+    `signs` is by the subgroups' places, and `place` is its own among a subgroup's estimands.
+    """
 
     group: str | None
     effect: Effect
     signs: tuple[tuple[int, int], ...]
+    place: int
+    slope: str | None = None
+
+    @property
+    def name(self) -> str:
+        return self.effect.name if self.slope is None else f"{self.effect.name}:{self.slope}"
 
 
 @attrs.frozen(eq=False)
@@ -87,12 +97,22 @@ class Subgroups:
             return np.maximum(self.codes[units.rows], 0)
         return np.argmax([units.totals(self.codes == at) for at in range(len(self.labels))], axis=0)
 
-    def targets(self, program: Program, outcomes: int = 1) -> list[Target]:
-        """Each effect in each subgroup, and then each subgroup's difference from the first."""
+    def targets(
+        self, program: Program, outcomes: int = 1, moderators: Sequence[str] = ()
+    ) -> list[Target]:
+        """Each effect in each subgroup, and then each subgroup's difference from the first.
+
+        After each effect come its slopes in the encoded columns `moderators`.
+        """
         groups: list[Any] = [(label, ((at, 1),)) for at, label in enumerate(self.labels)]
         groups += [(f"{x} - {self.labels[0]}", (own, (0, -1))) for x, (own,) in groups[1:]]
-        refuse_too_many(outcomes * len(groups) * len(program.effects))
-        return [Target(x, effect, signs) for x, signs in groups for effect in program.effects]
+        estimands = [(effect, slope) for effect in program.effects for slope in (None, *moderators)]
+        refuse_too_many(outcomes * len(groups) * len(estimands))
+        return [
+            Target(group, effect, signs, place, slope)
+            for group, signs in groups
+            for place, (effect, slope) in enumerate(estimands)
+        ]
 
 
 def _in_numeric_order(labels: Labels) -> Labels:

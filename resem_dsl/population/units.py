@@ -80,6 +80,11 @@ class Units:
         total = np.cumsum(weights)[-1]  # In a fixed order, so that every machine agrees.
         return weights * (len(self.rows) / total)
 
+    @property
+    def expansion_weights(self) -> Floats:
+        """How many of the population's individuals each of `rows` stands for."""
+        return np.prod([x.expansion_weights for x in self.selections], 0) * np.ones(len(self.rows))
+
     @cached_property
     def strata(self) -> Strata:
         """By unit. Where the weights are in the values, the units are their own population."""
@@ -285,6 +290,11 @@ class Units:
                 encoded = encode(term, column, self.rows, self.means)
             self._encoded[term] = encoded
         return self._encoded[term]
+
+    def columns_at(self, terms: Terms, rows: Ints) -> Floats:
+        """The encoded `terms`, by column, at some `rows` of the table."""
+        columns = [column[rows] for term in terms for column in self.encoded(term).columns]
+        return np.array(columns, dtype=float).reshape(len(columns), len(rows))
 
     def column_names(self, terms: Terms) -> tuple[str, ...]:
         """Those of the encoded columns. Columns of different arrays may both be called x1."""

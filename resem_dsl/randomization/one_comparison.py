@@ -93,6 +93,9 @@ class RandomizationTest(Redrawn, Result):
         statistic is a function of your own, the redraws are repeated at each trial effect, which is
         slow.
 
+        With `Effects(received=)` the effect is that of the treatment received, and this is the
+        exact version of Anderson and Rubin's set.
+
         Parameters
         ----------
         level : float, default 0.95
@@ -127,13 +130,20 @@ class RandomizationTest(Redrawn, Result):
             summaries = self._summaries
         centre = summaries[0, 0] / (summaries[0, 1] or 1)
         spread = np.nanstd(summaries[:, :2] @ [1, -centre])
+        if has_take_up := self._null.study.take_up is not None:
+            spread /= max(abs(summaries[0, 1]), np.nanstd(summaries[:, 1]), 1e-300)
         step = spread or np.nanstd(self._null.base[self._null.study.units.rows]) / 10 or 1.0
 
         def is_kept(shift: float) -> bool:
             return self._p_value(shift) > alpha + 1e-12
 
         low, high = (float(self.effect + outermost(is_kept, centre, x)) for x in (-step, step))
-        if math.isinf(low) or math.isinf(high):
+        if has_take_up and (math.isinf(low) or math.isinf(high)):
+            warn(
+                f"The {100 * level:g}% confidence set is unbounded: the effect of assignment on "
+                "take-up cannot be told from zero, so even an enormous effect is not rejected."
+            )
+        elif math.isinf(low) or math.isinf(high):
             warn(
                 f"The {100 * level:g}% confidence set is unbounded: even an enormous effect is not "
                 "rejected, because there are too few assignments to compare with. Lower the level, "
@@ -157,6 +167,8 @@ class RandomizationTest(Redrawn, Result):
 
     def _title(self) -> str:
         effect = "the given unit effects" if self.effect is None else f"effect {self.effect:g}"
+        if self._null.study.take_up is not None:
+            effect += " of the treatment received"
         return f"Randomization test of {effect}" + (f" for {self._pair}" if self._pair else "")
 
     def _rows(self) -> list[tuple[str, str]]:

@@ -193,6 +193,8 @@ def run_test(found: Studies, options: TestOptions) -> TestResult:
             "effect=, or a function as the statistic, is for one outcome in one pair of arms. Name "
             "the arms with pair=, and leave out other outcomes and subgroups."
         )
+    if constant is None and program.received:
+        raise ResemError("With received=, effect= is one number: the effect of each unit of dose.")
     chunk = chunk_size(whole, has_regression=statistic == "prepivoted")
     keys, nulls, statistics, untested = _tested(found, program, arms or (1, 0), effects, statistic)
 
@@ -205,6 +207,7 @@ def run_test(found: Studies, options: TestOptions) -> TestResult:
         *_untested_notes(untested),
         *scope,
         *_best_of_notes(program, arms),
+        *_estimand_notes(program),
     )
     name = statistic if isinstance(statistic, str) else getattr(statistic, "__name__", "custom")
     if not is_single:
@@ -260,6 +263,15 @@ def _tested(
     if not tested.statistics:
         raise next(iter(tested.untested.values()))
     return tested
+
+
+def _estimand_notes(program: Program) -> list[str]:
+    if program.scale == "difference" and not program.along:
+        return []
+    return [
+        "The test's effects are differences in the outcome's own units, and the same for every "
+        "unit. It does not use scale= or along=."
+    ]
 
 
 def _best_of_notes(program: Program, pair: tuple[int, int] | None) -> list[str]:

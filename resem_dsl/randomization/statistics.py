@@ -38,13 +38,15 @@ def at_least(scores: Floats, observed: float) -> int:
 class Null:
     """The outcomes under the null, less its mean effect: `base + treated * extra`, by row.
 
-    `treated` marks the first arm of `pair`. Only the rows of `members` count, if it is given.
+    `treated` marks the first arm of `pair`. An effect is per unit of `dose`, which is `treated`
+    unless the design names the treatment received. If there are `members`, only they count.
     """
 
     study: Study
     pair: tuple[int, int]
     base: Floats
     extra: Floats
+    dose: Floats
     group: str | None
     members: Flags | None
 
@@ -61,17 +63,16 @@ class Null:
         batch = Batch.of(study, np.zeros((0, len(units))), [effects, ones], members)
         total, size = batch.y[0] @ batch.weights[0]
         extra = effects - total / size if np.ptp(effects[units.rows]) else 0 * ones
-        base = study.outcome - (study.arm == pair[0]) * effects
-        return cls(study, pair, base, extra, group, members)
-
-    @property
-    def treated(self) -> Flags:
-        return self.study.arm == self.pair[0]
+        dose = 1.0 * (study.arm == pair[0])
+        if study.take_up is not None:
+            dose = study.take_up.doses(study.program.effects[0])
+            dose = np.nan_to_num(dose)  # A row without it has no outcome either.
+        return cls(study, pair, study.outcome - dose * effects, extra, dose, group, members)
 
 
 @attrs.frozen(eq=False)
 class _Linear:
-    """Builds batches whose outcomes are the null's, and the observed arm, which a shift removes."""
+    """Builds batches of the null's outcomes and of the observed dose, which a shift removes."""
 
     observed: Batch
     arm: int
@@ -81,7 +82,7 @@ class _Linear:
     @classmethod
     def of(cls, null: Null, z: Floats) -> "_Linear":
         study = null.study
-        batch = Batch.of(study, z, [null.base, 1.0 * null.treated], null.members)
+        batch = Batch.of(study, z, [null.base, null.dose], null.members)
         sizes = np.ones(len(study.units)) if batch.sizes is None else batch.sizes[0]
         y = batch.y - batch.y.sum(2, keepdims=True) / sizes.sum() * sizes
         extra = study.units.totals(null.extra, null.members)
@@ -190,7 +191,7 @@ class Custom:
         )
         order = order[is_used[units.rows[order]]]
         rows = units.rows[order]
-        base, extra = (null.base - self.shift * null.treated)[rows], null.extra[rows]
+        base, extra = (null.base - self.shift * null.dose)[rows], null.extra[rows]
         values = []
         for treated in units.spread(arms == null.pair[0])[:, order]:
             value = self.function(base + treated * extra, treated)

@@ -17,7 +17,7 @@ from resem_dsl.compiler.weighting import Weighting
 from resem_dsl.data import writing
 from resem_dsl.data.delimited import decode
 from resem_dsl.data.identifiers import id_texts
-from resem_dsl.data.reading import read_bytes
+from resem_dsl.data.reading import read_bytes, table_with
 from resem_dsl.display.result import Result, number
 from resem_dsl.drawing.advance import Step
 from resem_dsl.drawing.arm_list import arm_columns, warn_of_empty_arms, weight_columns, with_ids
@@ -50,6 +50,7 @@ from resem_dsl.language.design import Design
 from resem_dsl.language.parser import parse
 from resem_dsl.population.diagnostics import crossing_notes
 from resem_dsl.randomization.all_comparisons import TestResult
+from resem_dsl.randomization.joint_balance import joint_balance
 from resem_dsl.randomization.options import TestOptions
 from resem_dsl.randomization.procedure import redrawable, run_test
 from resem_dsl.records import contents, json_format, snapshot
@@ -226,7 +227,12 @@ class Record(Result):
         return pd.DataFrame(with_ids(self._content["id"] or snapshot.ROW, self.sampled, columns))
 
     def balance(
-        self, columns: ColumnNames | None = None, data: TableLike | None = None
+        self,
+        columns: ColumnNames | None = None,
+        data: TableLike | None = None,
+        *,
+        draws: int | None = None,
+        seed: int = 0,
     ) -> "pd.DataFrame":
         """Tabulate covariate balance, for the recorded covariates or for any others.
 
@@ -237,6 +243,9 @@ class Record(Result):
         data : data frame, mapping or path, optional
             Columns that the record lacks, joined by id. For named `columns`, the sample is compared
             with its population only if this is the whole population.
+        draws, seed : int, optional
+            Those of the joint test of balance, as in `balance`. It is run for an assignment, if
+            `columns` or `data` is given.
 
         Returns
         -------
@@ -258,7 +267,12 @@ class Record(Result):
         if columns is None and data is None:
             return balance_frame(recorded.own_balance_rows())
         terms = named_terms(self._program.named_covariates if columns is None else columns)
-        return balance_frame(recorded.balance_rows(terms, data))
+        if data is not None:
+            data = table_with(data, self._content["id"], terms)
+        table = balance_frame(recorded.balance_rows(terms, data))
+        if self._content["assignment"] is not None:
+            table.attrs.update(joint_balance(recorded.whole(data), terms, draws, seed).figures)
+        return table
 
     def sample(
         self,

@@ -10,7 +10,6 @@ from resem_dsl.arrays import Ints
 from resem_dsl.compiler.program import Program
 from resem_dsl.data.identifiers import id_texts, rows_of
 from resem_dsl.data.reading import table_with
-from resem_dsl.data.table import name_of
 from resem_dsl.drawing.balance_table import balance_rows
 from resem_dsl.drawing.named_balance import named_rows
 from resem_dsl.drawing.stage_sampler import Choice, StageSampler
@@ -21,8 +20,9 @@ from resem_dsl.population.selection import Selection
 from resem_dsl.population.units import Units
 from resem_dsl.records import json_format, snapshot
 from resem_dsl.studies.builder import finished
-from resem_dsl.studies.columns import arm_of_each_row, outcome_columns
+from resem_dsl.studies.columns import arm_of_each_row
 from resem_dsl.studies.options import StudyOptions
+from resem_dsl.studies.outcomes import is_by_name, outcome_columns, source_names
 from resem_dsl.studies.study import Studies, Study
 from resem_dsl.terms.covariates import Named
 
@@ -125,11 +125,9 @@ class RecordedStudy:
 
     def studies(self, data: Any, options: StudyOptions) -> Studies:
         outcome, treatment = options.outcome, options.treatment
-        names = [outcome, *([] if treatment is None else [treatment])]
-        names = [x for name in names for x in (name if isinstance(name, list | tuple) else [name])]
-        if not all(isinstance(name_of(name), str) for name in names):
+        if not (is_by_name(outcome) and (treatment is None or is_by_name(treatment))):
             raise DataError("Give outcome=. With a record, it and any treatment= name columns.")
-        data = table_with(data, self.content["id"], names)
+        data = table_with(data, self.content["id"], source_names(outcome), treatment)
         for column in outcome_columns(data, outcome)[0].values():
             column.numbers()  # So that a bad cell is named by its place in the user's own file.
         study = self.whole(data, allow_absent=options.missing == "drop")

@@ -12,6 +12,7 @@ from matplotlib.ticker import PercentFormatter
 from resem_dsl.display.result import printable
 from resem_dsl.drawing.draw import Draw
 from resem_dsl.errors import ResemError, shown
+from resem_dsl.estimation.estimate import Estimate
 from resem_dsl.estimation.estimates import Estimates
 from resem_dsl.inputs import FrameLike
 from resem_dsl.laws.constrained import chi2_quantile, variance_factor
@@ -20,16 +21,16 @@ from resem_dsl.planning.thresholds import ThresholdAdvice
 from resem_dsl.randomization.all_comparisons import FamilyTest
 from resem_dsl.randomization.one_comparison import RandomizationTest
 from resem_dsl.records.record import Record
+from resem_dsl.reporting.estimate_plots import draw_estimates
+from resem_dsl.reporting.style import BLUE, COLOURS, GREY, ORANGE, joined_names, name_rows, short
 from resem_dsl.simulation.diagnosis import Diagnoses, Diagnosis
-
-BLUE, ORANGE, GREY = "#0072b2", "#d55e00", "#777777"
-COLOURS = (BLUE, ORANGE, "#009e73", "#cc79a7", "#e69f00", "#56b4e9", "#000000")
 
 # The frames are those of `balance`, `power_curve` and `compare`.
 Plottable: TypeAlias = (
     Draw
     | Record
     | OptimalDesign
+    | Estimate
     | Estimates
     | Diagnosis
     | Diagnoses
@@ -50,7 +51,9 @@ def plot(result: Plottable) -> Figure:
 
         - A `Draw`, a `Record` or a table from `balance`, for the covariates' standardized
           differences.
-        - `Estimates`, for their single and simultaneous confidence intervals.
+        - `Estimates`, for their single and simultaneous confidence intervals. A moderator's slope
+          is drawn as the effect against the moderator, with the effect in up to five bins. The
+          first twelve are shown.
         - A simulation, for a histogram of its estimates under the derived density. With several
           effects, the first twelve are shown.
         - A randomization test, for its randomization distribution.
@@ -100,7 +103,7 @@ def _painter(result: Any) -> Callable[[Figure, Any], None]:
         (isinstance(result, Draw | Record) or "standardized" in columns, _balance),
         (isinstance(result, Diagnosis), _histogram),
         (isinstance(result, Diagnoses), _histograms),
-        (isinstance(result, Estimates), _intervals),
+        (isinstance(result, Estimate | Estimates), draw_estimates),
         (isinstance(result, RandomizationTest | FamilyTest), _randomization),
         (isinstance(result, ThresholdAdvice), _thresholds),
         (isinstance(result, OptimalDesign) or "relative_length" in columns, _flatness),
@@ -114,18 +117,6 @@ def _painter(result: Any) -> Callable[[Figure, Any], None]:
         f"randomization_test, power_curve, optimize, threshold_advice or compare, not "
         f"{shown(type(result).__name__)}."
     )
-
-
-def _short(name: Any) -> str:
-    label = printable(str(name))
-    return label if len(label) <= 40 else f"{label[:37]}..."
-
-
-def _name_rows(axes: Any, names: Any) -> None:
-    """Label the rows with users' names, in which a dollar sign does not start mathematics."""
-    labels = list(map(_short, names))
-    axes.set_yticks(range(len(labels)), labels, parse_math=False, usetex=False)
-    axes.set_ylim(len(labels) - 0.5, -0.5)
 
 
 def _balance(figure: Figure, result: Any) -> None:
@@ -158,38 +149,13 @@ def _balance(figure: Figure, result: Any) -> None:
             title = "Each arm minus the reference"
         if not by_arm:
             axes.plot(rows["standardized"], places, "o", color=BLUE)
-        _name_rows(axes, names)
+        name_rows(axes, names)
         axes.set(xlim=(-reach, reach), title=title, xlabel="standardized difference")
     if points:
-        names = [_short(arm) for arm in arms]
+        names = [short(arm) for arm in arms]
         legend = figure.legend(points, names, loc="outside lower center", ncols=3, frameon=False)
         for text in legend.get_texts():
             text.set_parse_math(False)
-
-
-def _intervals(figure: Figure, estimates: Estimates) -> None:
-    """Draw the confidence intervals, in a panel for each outcome, since their scales differ."""
-    table = estimates.to_frame().assign(group=[key.group for key in estimates._printed_keys])
-    outcomes = list(table.groupby("outcome", sort=False))
-    heights = [len(rows) + 2 for _, rows in outcomes]
-    figure.set_size_inches(7, min(0.9 + 0.3 * sum(heights), 40))
-    panels = figure.subplots(len(outcomes), squeeze=False, height_ratios=heights)[:, 0]
-    for axes, (outcome, rows) in zip(panels, outcomes, strict=True):
-        places = np.arange(len(rows))
-        axes.axvline(0, color=GREY, linewidth=0.8)
-        wide = rows["simultaneous_low"], rows["simultaneous_high"]
-        axes.hlines(places, *wide, BLUE, lw=1, label="simultaneous interval")
-        single = f"{100 * rows['level'].iloc[0]:g}% interval"
-        axes.hlines(places, rows["conf_low"], rows["conf_high"], BLUE, lw=3, label=single)
-        axes.plot(rows["estimate"], places, "o", color=BLUE)
-        _name_rows(axes, map(_joined, zip(rows["group"], rows["effect"], strict=True)))
-        axes.set_title(_short(outcome), parse_math=False)
-    handles = panels[0].get_legend_handles_labels()
-    figure.legend(*handles, loc="outside lower center", ncols=2, frameon=False)
-
-
-def _joined(names: Any) -> str:
-    return ": ".join(name for name in names if isinstance(name, str))
 
 
 def _histograms(figure: Figure, diagnoses: Diagnoses) -> None:
@@ -202,7 +168,7 @@ def _histograms(figure: Figure, diagnoses: Diagnoses) -> None:
         axes = figure.add_subplot(down, across, at + 1)
         _draw_histogram(axes, diagnoses[at])
         axes.set_title(
-            _short(_joined(diagnoses._printed_keys[at])), parse_math=False, fontsize="medium"
+            short(joined_names(diagnoses._printed_keys[at])), parse_math=False, fontsize="medium"
         )
     handles = figure.axes[0].get_legend_handles_labels()
     figure.legend(*handles, loc="outside lower center", ncols=3, frameon=False)
@@ -220,11 +186,11 @@ def _draw_histogram(axes: Any, diagnosis: Diagnosis) -> None:
     bins = int(np.clip(np.sqrt(len(diagnosis.estimates)), 10, 60))
     spread = 4 * max(theory.sd, diagnosis.sd if diagnosis.sd > 0 else 0) or 1.0
     ends = (
-        min(diagnosis.estimates.min(), theory.tau - spread),
-        max(diagnosis.estimates.max(), theory.tau + spread),
+        min(diagnosis._finite_estimates.min(), theory.tau - spread),
+        max(diagnosis._finite_estimates.max(), theory.tau + spread),
     )
     axes.hist(
-        diagnosis.estimates,
+        diagnosis._finite_estimates,
         bins,
         range=ends,
         density=True,
@@ -275,7 +241,7 @@ def _flatness(figure: Figure, result: OptimalDesign | pd.DataFrame) -> None:
         axes.axhspan(0, 0.01, color=GREY, alpha=0.2, linewidth=0)
         axes.plot(rows.value, rows.relative_length - 1, color=BLUE, marker=".")
         axes.plot(best, 0, color=ORANGE, marker="o")
-        axes.set_xlabel(_short(name), parse_math=False, usetex=False)
+        axes.set_xlabel(short(name), parse_math=False, usetex=False)
         axes.set_ylim(-0.01, 0.25)
         axes.yaxis.set_major_formatter(PercentFormatter(1, decimals=0))
     for axes in grid.flat[len(symbols) :]:
@@ -314,7 +280,7 @@ def _comparison(figure: Figure, table: pd.DataFrame) -> None:
     panels[1].axvline(table.attrs.get("level", 0.95), color=GREY, linestyle=":")
     panels[2].set_xlim(0, 1.05)
     names = [table.index.map(str), *(table[x] for x in ("group", "effect") if x in table)]
-    _name_rows(panels[0], map(_joined, zip(*names, strict=True)))
+    name_rows(panels[0], map(joined_names, zip(*names, strict=True)))
     figure.legend(
         *panels[0].get_legend_handles_labels(), loc="outside lower center", ncols=2, frameon=False
     )

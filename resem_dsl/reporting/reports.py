@@ -84,7 +84,11 @@ def report(
         words=derivation._page.design,
         results=[(x._repr_html_(), isinstance(x, plotted) and _picture(x)) for x in findings],
         draw=None if draw is None else draw._repr_html_(),
-        balances=[(balance_cells(table), _picture(table)) for table in tables if len(table)],
+        balances=[
+            (balance_cells(table), table.attrs.get("joint_test"), _picture(table))
+            for table in tables
+            if len(table)
+        ],
         derivation=as_html(derivation._page, with_design=False),
         version=__version__,
     )

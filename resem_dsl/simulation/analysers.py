@@ -17,15 +17,18 @@ from resem_dsl.estimation.covariate_model import Model
 from resem_dsl.estimation.delta_method import with_differences
 from resem_dsl.estimation.fit import Fit
 from resem_dsl.estimation.fitting import fits_of
+from resem_dsl.estimation.intervals import ErrorLaw
 from resem_dsl.estimation.weighted_estimator import WeightedEstimator
 from resem_dsl.estimation.weighted_form import has_calibrated_subgroups, weighted_form
 from resem_dsl.estimation.weighted_rows import WeightedRows, nesting
+from resem_dsl.laws.largest import rough_single_alpha
 from resem_dsl.laws.region import Region
 from resem_dsl.population.frame import Frame, groups_for
 from resem_dsl.population.groups import Groups
 from resem_dsl.population.potential_outcomes import PotentialOutcomes
 from resem_dsl.population.samples import Samples
 from resem_dsl.population.selection import Strata
+from resem_dsl.simulation.one_by_one import StudyAnalyser, observed, simulated_study
 from resem_dsl.studies.margins import without_absent_categories
 from resem_dsl.studies.study import Study
 
@@ -43,6 +46,21 @@ class Fitted(NamedTuple):
             return cls(fits, np.ones((len(fits[0].estimate), 1, 1)))
         joint = JointInfluence.of([((1, fit.constrained_influence),) for fit in fits])
         return cls(fits, correlations(np.nan_to_num(joint.covariances())))
+
+    def figures(self, level: float) -> Floats:
+        """By study, effect and figure. One search finds all the quantiles."""
+        laws, levels = [ErrorLaw.of(fit) for fit in self.fits], [np.full(1, level)]
+        if len(laws) > 1:
+            levels.append(1 - rough_single_alpha(self.correlations, 1 - level))
+        halves = ErrorLaw.stacked(laws).half_width(np.array(np.broadcast_arrays(*levels))[:, None])
+        figures = []
+        for fit, law, own in zip(self.fits, laws, halves.swapaxes(0, 1), strict=True):
+            estimate, error = fit.estimate[:, 0], law.std_error
+            limits = [law.limits(estimate, *pair) for pair in zip(levels, own, strict=True)]
+            has_variance = ~(fit.is_saturated | np.isnan(error))
+            status = np.where(fit.is_empty | np.isnan(estimate), np.nan, has_variance)
+            figures.append([status, estimate, error, *limits[0], *limits[-1]])
+        return np.moveaxis(np.array(figures), -1, 0)
 
 
 @attrs.frozen(eq=False)
@@ -62,9 +80,9 @@ class SimpleAnalyser:
         return cls(sampler, known, method, models, units.groups(program.assignment.groups))
 
     def __call__(
-        self, samples: Samples, arms: list[Ints], regions: tuple[Region, ...]
-    ) -> tuple[list[int], Fitted]:
-        """The order of the samples in the fits, and the fits. In a survey, `arms` are empty."""
+        self, samples: Samples, arms: list[Ints], regions: tuple[Region, ...], level: float
+    ) -> Floats:
+        """By sample, estimand and figure. In a survey, `arms` are empty."""
         known, by_study = self.known, np.array(arms, np.int64)
         units, (strata, weights, fractions) = self._units(samples)
         if not self.sampler.program.has_arms:
@@ -85,7 +103,7 @@ class SimpleAnalyser:
                 sizes=None if domain.sizes is None else domain.sizes[units],
             )
             by_subgroup.append(fits_of(model, batch, regions, self.method, **options))
-        return list(range(len(samples))), Fitted.of(by_subgroup)
+        return Fitted.of(by_subgroup).figures(level)
 
     def _units(self, samples: Samples) -> tuple[Ints, Strata]:
         """Each study's units and their strata. Without sampling, one row serves all the studies."""
@@ -117,8 +135,8 @@ class WeightedAnalyser:
     known: PotentialOutcomes
 
     def __call__(
-        self, samples: Samples, arms: list[Ints], regions: tuple[Region, ...]
-    ) -> tuple[list[int], Fitted]:
+        self, samples: Samples, arms: list[Ints], regions: tuple[Region, ...], level: float
+    ) -> Floats:
         """As `SimpleAnalyser`."""
         order, batches = [], []
         for places in self._alike(samples, arms):
@@ -129,7 +147,8 @@ class WeightedAnalyser:
                 batches.append(Fitted.of([estimator.fits(x.members, is_binary) for x in domains]))
             order += places
         fits = [Fit.joined(own) for own in zip(*(batch.fits for batch in batches), strict=True)]
-        return order, Fitted(fits, np.concatenate([batch.correlations for batch in batches]))
+        joined = Fitted(fits, np.concatenate([batch.correlations for batch in batches]))
+        return joined.figures(level)[np.argsort(order)]
 
     @property
     def _program(self) -> Program:
@@ -161,21 +180,17 @@ class WeightedAnalyser:
         return WeightedEstimator(first, rows, outcome, arms)
 
     def _first_study(self, samples: Samples, arms: Ints, regions: tuple[Region, ...]) -> Study:
-        program, frame = self._program, self._frame
-        units = samples[0].in_clusters(program.clusters)
-        if program.stages[0].adjusted:
-            units = frame.sample_of(units)
-        by_row = units.spread(arms) if program.has_arms else 0
-        arm, outcome = np.zeros((2, len(units.table)))
-        arm[units.rows], outcome[units.rows] = by_row, self.known.by_row[by_row, units.rows]
-        study = Study(program, units, frame, arm, outcome, regions=regions)
+        study = simulated_study(self._program, self._frame, samples[0], arms, regions)
+        study = attrs.evolve(study, outcome=observed(study, self.known.by_row))
         return weighted_form(without_absent_categories(study)[0])
 
 
-Analyser = SimpleAnalyser | WeightedAnalyser
+Analyser = SimpleAnalyser | WeightedAnalyser | StudyAnalyser
 
 
 def analyser_for(sampler: Sampler, known: PotentialOutcomes, method: str) -> Analyser:
+    if not sampler.program.is_linear:
+        return StudyAnalyser(sampler, known)
     if sampler.program.is_complex or has_calibrated_subgroups(sampler.program, method):
         return WeightedAnalyser(sampler, known)
     return SimpleAnalyser.of(sampler, known, method)

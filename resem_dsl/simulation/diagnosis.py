@@ -96,17 +96,17 @@ class Diagnosis(Result):
     @property
     def bias(self) -> float:
         """The mean of the estimates minus the true value."""
-        return float(self.estimates.mean()) - self.tau
+        return _mean(self._finite_estimates) - self.tau
 
     @property
     def sd(self) -> float:
         """The standard deviation of the estimates."""
-        return _sd(self.estimates)
+        return _sd(self._finite_estimates)
 
     @property
     def rmse(self) -> float:
         """The root mean squared error of the estimates."""
-        return math.sqrt(self._squared_errors.mean())
+        return math.sqrt(_mean(self._squared_errors))
 
     @property
     def coverage(self) -> float:
@@ -120,8 +120,8 @@ class Diagnosis(Result):
 
     @property
     def power(self) -> float:
-        """The share of intervals that exclude zero."""
-        return 1 - float(self._covers(0.0).mean())
+        """The share of intervals that exclude no effect: zero, or for a ratio 1."""
+        return 1 - float(self._covers(self._estimand.scale.null).mean())
 
     @property
     def mc_errors(self) -> dict[str, float]:
@@ -131,15 +131,17 @@ class Diagnosis(Result):
         """
 
         def of_mean(values: Any) -> float:
-            return _sd(values) / math.sqrt(len(values))
+            return _sd(values) / math.sqrt(len(values) or 1)
+
+        estimates = self._finite_estimates
 
         return {
-            "bias": of_mean(self.estimates),
-            "sd": of_mean((self.estimates - self.estimates.mean()) ** 2) / (2 * self.sd or 1),
+            "bias": of_mean(estimates),
+            "sd": of_mean((estimates - _mean(estimates)) ** 2) / (2 * self.sd or 1),
             "rmse": of_mean(self._squared_errors) / (2 * self.rmse or 1),
             "coverage": of_mean(self._covers(self.tau)),
             "mean_length": of_mean(self.lengths),
-            "power": of_mean(self._covers(0.0)),
+            "power": of_mean(self._covers(self._estimand.scale.null)),
         }
 
     @cached_property
@@ -163,10 +165,13 @@ class Diagnosis(Result):
         errors = {"bias": 0.0, "sd": sd, "rmse": sd}
         if self._estimand.is_binary and self.method == "corrected":
             return errors | self._predicted_for_binary(interval)
+        power = interval.power(self.tau, self.level)
+        if plain := self._estimand.plain:
+            power = attrs.evolve(self, estimand=plain).predicted["power"]
         return errors | {
             "coverage": interval.coverage(self.level),
             "mean_length": 2 * interval.half_width(self.level),
-            "power": interval.power(self.tau, self.level),
+            "power": power,
         }
 
     def _predicted_for_binary(self, large_sample: PredictedInterval) -> dict[str, float]:
@@ -188,7 +193,23 @@ class Diagnosis(Result):
             "simulated sd leaves out the sampling variance. The intervals include that variance, "
             "as does plan.theory.",
         )
-        return self._failures + given * self._is_given
+        return self._failures + self._infinities + given * self._is_given
+
+    @property
+    def _infinities(self) -> tuple[str, ...]:
+        notes = []
+        if count := int(np.isinf(self.lengths).sum()):
+            notes.append(
+                f"{count:,} intervals are unbounded, because the denominator could not be told "
+                "from zero. The estimates then have heavy tails, so their bias and sd mean little."
+            )
+        if count := len(self.estimates) - len(self._finite_estimates):
+            notes.append(f"{count:,} estimates are not finite, and the bias and sd leave them out.")
+        return tuple(notes)
+
+    @property
+    def _finite_estimates(self) -> Floats:
+        return self.estimates[np.isfinite(self.estimates)]
 
     @property
     def _is_given(self) -> bool:
@@ -206,11 +227,11 @@ class Diagnosis(Result):
 
     @property
     def _squared_errors(self) -> Floats:
-        return (self.estimates - self.tau) ** 2
+        return (self._finite_estimates - self.tau) ** 2
 
     def _covers(self, value: float, limits: Floats | None = None) -> Floats:
         low, high = (self._limits if limits is None else limits).T
-        rounding = 1e-12 * np.abs(self.estimates)
+        rounding = 1e-12 * np.abs(np.nan_to_num(self.estimates, posinf=0, neginf=0))
         return ((low - rounding <= value) & (value <= high + rounding)).astype(float)
 
     def _title(self) -> str:
@@ -285,7 +306,12 @@ class Diagnoses(ByEffect[Diagnosis]):
 
 
 def _sd(values: Floats) -> float:
-    return float(values.std(ddof=1)) if len(values) > 1 else math.nan
+    is_defined = len(values) > 1 and np.isfinite(values).all()
+    return float(values.std(ddof=1)) if is_defined else math.nan
+
+
+def _mean(values: Floats) -> float:
+    return float(values.mean()) if len(values) else math.nan
 
 
 if TYPE_CHECKING:

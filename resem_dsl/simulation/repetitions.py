@@ -13,16 +13,21 @@ from resem_dsl.display.subgroup_names import subgroup_texts
 from resem_dsl.drawing.sampler import Sampler
 from resem_dsl.drawing.stage_sampler import Seeds
 from resem_dsl.errors import DataError, DesignError, NoAcceptableDraw, warn
-from resem_dsl.estimation.intervals import ErrorLaw
 from resem_dsl.estimation.memory import Size, studies_that_fit
-from resem_dsl.laws.largest import rough_single_alpha
+from resem_dsl.population.given_outcomes import GivenOutcomes
 from resem_dsl.population.potential_outcomes import PotentialOutcomes
 from resem_dsl.runtime.chunks import run_chunks
-from resem_dsl.simulation.analysers import Analyser, Fitted, SimpleAnalyser, analyser_for
+from resem_dsl.simulation.analysers import Analyser, SimpleAnalyser, analyser_for
 from resem_dsl.simulation.diagnosis import Diagnoses, Diagnosis
-
-# The figures of one effect in one study. Each interval is a low and a high limit.
-ESTIMATE, STD_ERROR, SINGLE, SIMULTANEOUS = 0, 1, slice(2, 4), slice(4, 6)
+from resem_dsl.simulation.figures import (
+    ESTIMATE,
+    SIMULTANEOUS,
+    SINGLE,
+    STATUS,
+    STD_ERROR,
+    unknown_figures,
+)
+from resem_dsl.simulation.one_by_one import StudyAnalyser
 
 
 @attrs.frozen(eq=False)
@@ -38,7 +43,7 @@ class _Job:
         """By repetition: each effect's figures, and each stage's tries and nominal acceptance."""
         stages = self.sampler.program.stages
         drawn = self.sampler.run(Seeds(self.seed, chunk, self.max_tries, must_succeed=False))
-        results = np.full((len(chunk), self.effects, 6), np.nan)
+        results = unknown_figures(len(chunk), self.effects)
         searches = np.full((len(chunk), 2, len(stages)), np.nan)
         by_ranks = defaultdict(list)  # Samples differ in rank when one lacks a category.
         for sample, draw in enumerate(drawn.succeeded):
@@ -50,8 +55,7 @@ class _Job:
                 arms = [drawn.choices[at][-1].by_unit for at in draws]
             else:
                 arms = [np.zeros(0, np.uint8)] * len(draws)
-            order, fitted = self.analyser(samples, arms, regions)
-            results[[draws[at] for at in order]] = self._figures(fitted)
+            results[draws] = self.analyser(samples, arms, regions, self.level)
             for at in draws:
                 pairs = zip(drawn.choices[at], regions, strict=True)
                 searches[at, 0] = [choice.tries for choice in drawn.choices[at]]
@@ -60,27 +64,10 @@ class _Job:
                 ]
         return results, searches
 
-    def _figures(self, fitted: Fitted) -> Floats:
-        """By study, effect and figure. One search finds all the quantiles."""
-        fits, correlations = fitted
-        laws, levels = [ErrorLaw.of(fit) for fit in fits], [np.full(1, self.level)]
-        if len(fits) > 1:
-            levels.append(1 - rough_single_alpha(correlations, 1 - self.level))
-        halves = ErrorLaw.stacked(laws).half_width(np.array(np.broadcast_arrays(*levels))[:, None])
-        figures = []
-        for fit, law, own in zip(fits, laws, halves.swapaxes(0, 1), strict=True):
-            estimate = fit.estimate[:, 0]
-            limits = [law.limits(estimate, *pair) for pair in zip(levels, own, strict=True)]
-            error = np.where(fit.is_saturated, np.nan, law.std_error)
-            figures.append(
-                [np.where(fit.is_empty, np.nan, estimate), error, *limits[0], *limits[-1]]
-            )
-        return np.moveaxis(np.array(figures), -1, 0)
-
 
 def simulate(
     sampler: Sampler,
-    given: tuple[Any, Any, Any],
+    given: GivenOutcomes,
     reps: int,
     seed: int,
     max_tries: int | None,
@@ -100,9 +87,10 @@ def simulate(
         )
     size = Size.of(program, sampler.units, sampler.study_size)
     chunk = studies_that_fit(size, sampler.chunk_size(reps), "A simulation")
-    known = PotentialOutcomes.of(program, sampler.population, *given)
+    known = PotentialOutcomes.of(program, sampler.population, given)
+    estimands = known.estimands  # Which refuses one that has no true value.
     job = _Job(
-        sampler, analyser_for(sampler, known, method), len(known.targets), seed, max_tries, level
+        sampler, analyser_for(sampler, known, method), len(estimands), seed, max_tries, level
     )
     sampler.prepare()
     if max_tries is None and not (
@@ -112,7 +100,7 @@ def simulate(
         next(x for (x,) in tried if x.chosen is not None)  # Three failures will say why.
 
     def show(chunks: list[Any]) -> None:
-        if watch and any((~np.isnan(x[..., STD_ERROR]).any(1)).any() for x, _ in chunks):
+        if watch and any((x[..., STATUS] == 1).all(1).any() for x, _ in chunks):
             watch(_diagnosed(job, known, method, chunks))
 
     options = workers, executor, show if watch else None
@@ -162,8 +150,10 @@ def _diagnosed(
 def _usable(job: _Job, results: Floats) -> Array:
     """The repetitions that could be analysed. Where the counts are random, some may not be."""
     program = job.sampler.program
-    is_drawn = ~np.isnan(results[..., ESTIMATE]).any(1)
-    is_usable = is_drawn & ~np.isnan(results[..., STD_ERROR]).any(1)
+    is_drawn = ~np.isnan(results[..., STATUS]).any(1)
+    is_usable = (results[..., STATUS] == 1).all(1)
+    if isinstance(job.analyser, StudyAnalyser) and job.analyser.failures and not is_usable.any():
+        raise DataError(f"No repetition could be analysed. {job.analyser.failures[0]}")
     has_set_counts = program.assignment.mechanism._has_set_counts and not program.by
     has_random_counts = not (has_set_counts and isinstance(job.analyser, SimpleAnalyser))
     if has_random_counts and not is_usable.any():

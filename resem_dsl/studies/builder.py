@@ -13,14 +13,16 @@ from resem_dsl.data.column import Column
 from resem_dsl.data.reading import table_with
 from resem_dsl.data.table import Table
 from resem_dsl.errors import warn
+from resem_dsl.population.take_up import TakeUp
 from resem_dsl.population.units import Units
 from resem_dsl.runtime.memory import require_memory
-from resem_dsl.studies.columns import arm_of_each_row, outcome_columns
+from resem_dsl.studies.columns import arm_of_each_row
 from resem_dsl.studies.conformity import checked
 from resem_dsl.studies.finding_the_sample import found_sample
 from resem_dsl.studies.margins import with_margins
 from resem_dsl.studies.missing_outcomes import with_outcome
 from resem_dsl.studies.options import StudyOptions
+from resem_dsl.studies.outcomes import outcome_columns, source_names
 from resem_dsl.studies.population_sizes import with_count_columns
 from resem_dsl.studies.study import Studies, Study
 
@@ -36,7 +38,7 @@ def studies_in_table(program: Program, data: Any, options: StudyOptions) -> Stud
     outcome: Any = options.outcome
     if data is None and np.ndim(outcome) == 1:  # Everything is given as arrays.
         data = Table.of([], len(outcome))
-    table = table_with(data, options.id, program.columns, options.outcome, options.treatment)
+    table = table_with(data, options.id, program.columns, source_names(outcome), options.treatment)
     require_memory(
         _NUMBERS_PER_ROW * len(table),
         f"A study in a table of {len(table):,} rows",
@@ -80,6 +82,9 @@ def finished(
     if not options.is_conditional:
         study = with_margins(study, population, _has_outcome(outcomes), options.means)
     whole = checked(study, options.incomplete_blocks)
+    if received := whole.program.received:
+        take_up = TakeUp.of(whole.program, whole.units.table[received.name])
+        whole = attrs.evolve(whole, take_up=take_up)
     by_outcome = {
         name: with_outcome(whole, column, options.missing) for name, column in outcomes.items()
     }

@@ -1,55 +1,24 @@
-"""The arguments outcome= and treatment=, in each of the forms that they take."""
+"""The argument treatment=, in each of the forms that it takes."""
 
-from collections.abc import Iterable, Mapping
+from collections.abc import Mapping
 from typing import Any
 
 import attrs
 import numpy as np
 
 from resem_dsl.arrays import Floats
-from resem_dsl.compiler.contrasts import MAX_ESTIMATES
 from resem_dsl.compiler.program import Program
 from resem_dsl.data.cell_text import NUMERIC_MISSING_SPELLINGS, plain_label
 from resem_dsl.data.column import Column
-from resem_dsl.data.table import Table, name_of
+from resem_dsl.data.table import Table
 from resem_dsl.data.treatment import arm_indices, indicator
 from resem_dsl.errors import DataError, listed, shown
 from resem_dsl.mechanisms.arms import MAX_ARMS, Arms
-from resem_dsl.terms.covariates import Named
 
 _REFERENCES = ("control", "0", "placebo", "none", "regular", "baseline", "false", "no")
 
 
-def outcome_columns(table: Table, outcome: Any) -> tuple[dict[str, Column], bool]:
-    """Each outcome by its name, and whether they were given as a list or a mapping."""
-    is_short = isinstance(outcome, list | tuple) and len(outcome) <= MAX_ESTIMATES
-    _refuse_categories(outcome if is_short else [outcome])
-    outcome = list(map(name_of, outcome)) if is_short else outcome
-    if isinstance(outcome, Mapping):
-        _refuse_categories(outcome.values())
-        given = {str(name): value for name, value in outcome.items()}
-    elif _is_list_of_names(table, outcome):
-        given = {name: name for name in outcome}
-        if len({name.casefold() for name in outcome}) < len(outcome):
-            raise DataError(f"outcome= names a column twice: {listed(outcome)}. Keep one.")
-    else:
-        column = table.column("outcome", outcome)
-        return {column.name: column}, False
-    if not given:
-        raise DataError("outcome= is empty. Name at least one column.")
-    return {name: table.column(name, value) for name, value in given.items()}, True
-
-
-def _refuse_categories(outcomes: Iterable[Any]) -> None:
-    for outcome in outcomes:
-        if isinstance(outcome, Named) and outcome.is_categorical:
-            raise DataError(
-                f"The outcome {shown(outcome.name)} is marked as categorical, so it has no mean. "
-                "For the share in each category, make a 0/1 column for each, and list those."
-            )
-
-
-def _is_list_of_names(table: Table, value: Any) -> bool:
+def is_list_of_names(table: Table, value: Any) -> bool:
     """A list with a cell for each row may be an outcome itself, written as text."""
     if not isinstance(value, list | tuple) or not all(isinstance(item, str) for item in value):
         return False
@@ -58,7 +27,7 @@ def _is_list_of_names(table: Table, value: Any) -> bool:
 
 def _names_columns(table: Table, value: Any) -> bool:
     return (
-        _is_list_of_names(table, value)
+        is_list_of_names(table, value)
         and len(value) != len(table)
         and all(x in table for x in value)
     )

@@ -8,12 +8,14 @@ from itertools import compress
 import attrs
 import numpy as np
 
-from resem_dsl.arrays import Flags
+from resem_dsl.arrays import Flags, Ints
 from resem_dsl.criteria.mahalanobis import NO_CRITERION
 from resem_dsl.data.column import Column
 from resem_dsl.errors import DataError, listed, warn
 from resem_dsl.laws.ball import Ball
+from resem_dsl.population.take_up import TakeUp
 from resem_dsl.population.units import Units
+from resem_dsl.studies.outcomes import IndexColumn
 from resem_dsl.studies.study import Study
 from resem_dsl.terms.labels import label_text
 
@@ -26,6 +28,10 @@ NONRESPONSE = (
     "Units that do not respond may differ from the others, and then leaving them out biases the "
     "estimate. Find their outcomes, or analyse the complete cases with missing='drop' (--missing "
     "drop)."
+)
+_NO_TAKE_UP = (
+    "Give every unit's take-up, with 0 for those who could not get the treatment. Or analyse the "
+    "complete cases with missing='drop' (--missing drop)."
 )
 
 
@@ -191,6 +197,10 @@ def with_outcome(study: Study, column: Column, missing: str) -> Study:
         column.take(rows).require_complete(
             is_lost, ATTRITION if study.program.has_arms else NONRESPONSE
         )
+    if study.take_up is not None:
+        is_lost = _or_without_take_up(is_lost, study.take_up, rows, missing)
+    if isinstance(column, IndexColumn):
+        study = attrs.evolve(study, index=column)
     if not is_lost.any() and len(rows) == len(units.rows):
         return attrs.evolve(study, outcome=outcome)
     is_seen = np.zeros(len(outcome), dtype=bool)
@@ -200,3 +210,14 @@ def with_outcome(study: Study, column: Column, missing: str) -> Study:
     order = range(len(arms)) if study.program.named_arms else range(len(arms))[::-1]
     dropped = {arms[at]: int(lost[at]) for at in order} if is_lost.any() else {}
     return attrs.evolve(study, outcome=outcome, is_seen=is_seen, dropped=dropped)
+
+
+def _or_without_take_up(is_lost: Flags, take_up: TakeUp, rows: Ints, missing: str) -> Flags:
+    """A complier effect has the same `rows` in its numerator and in its denominator."""
+    column, values = take_up.column.take(rows), take_up.values[rows]
+    column.require_finite(values)
+    if note := column.note_on_codes(values):
+        warn(note)
+    if missing == "error" or (is_lost | np.isnan(values)).all():
+        column.require_complete(np.isnan(values), _NO_TAKE_UP)
+    return is_lost | np.isnan(values)

@@ -14,7 +14,9 @@ from resem_dsl.laws.region import Region
 from resem_dsl.mechanisms.assignment import empty_arm
 from resem_dsl.population.frame import Frame, groups_for
 from resem_dsl.population.groups import Groups
+from resem_dsl.population.take_up import TakeUp
 from resem_dsl.population.units import Units
+from resem_dsl.studies.outcomes import IndexColumn
 from resem_dsl.terms.labels import joined
 
 
@@ -43,6 +45,8 @@ class Study:
     ranks: Mapping[int, int] = attrs.Factory(dict)
     limits: Mapping[int, float] = attrs.Factory(dict)  # The most that `distances` should be.
     arm_sizes: Ints | None = None  # Those of the whole study, if these units are one subgroup's.
+    take_up: TakeUp | None = None
+    index: IndexColumn | None = None  # The outcome's items, if it is an index.
 
     @property
     def sampled(self) -> Units:

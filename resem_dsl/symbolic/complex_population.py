@@ -268,8 +268,10 @@ class ComplexPopulation(Population):
 
     def arm_outcomes(self, fit: Fit) -> Floats:
         """The centred outcomes by arm, less their `fit`."""
-        outcomes = self.estimand.outcomes - self.estimand.outcomes[:, :1]
-        outcomes -= outcomes.mean(1, keepdims=True)
+        outcomes = self.estimand.outcomes
+        if self.program.scale != "total":  # A total also has the error of the weights' sum.
+            outcomes = outcomes - outcomes[:, :1]
+            outcomes -= outcomes.mean(1, keepdims=True)
         if fit is Fit.NONE:
             return outcomes
         return outcomes - self._fit(is_calibration=fit is Fit.SAMPLING or not self.program.has_arms)

@@ -1,5 +1,6 @@
 """`derive`, and the `Derivation` that it returns."""
 
+from collections.abc import Mapping
 from functools import cached_property
 from typing import TYPE_CHECKING, Any, cast
 
@@ -12,7 +13,7 @@ from resem_dsl.compiler.program import METHODS, PAPER_LACKS_IT, Program
 from resem_dsl.compiler.stage import Stage
 from resem_dsl.display.by_effect import ByEffect, Key
 from resem_dsl.errors import DesignError
-from resem_dsl.inputs import ColumnLike, LabelLike, Method, OutcomesLike
+from resem_dsl.inputs import ColumnLike, LabelLike, Method, Number, OutcomesLike
 from resem_dsl.language.design import Design
 from resem_dsl.symbolic import html_form, rendering
 from resem_dsl.symbolic.closed_form.optimum import Optimum, optimum_of
@@ -193,6 +194,9 @@ class Derivation:
         y1: ColumnLike | None = None,
         y0: ColumnLike | None = None,
         y: OutcomesLike | None = None,
+        d1: ColumnLike | Number | None = None,
+        d0: ColumnLike | Number | None = None,
+        d: Mapping[Any, ColumnLike | Number] | None = None,
     ) -> "TheoryResult":
         """Evaluate the formulas on a population whose potential outcomes are known.
 
@@ -206,6 +210,8 @@ class Derivation:
         y : str, array or mapping, optional
             The outcome of a design without `Assign`. With named arms, a mapping from each arm to
             its potential outcomes.
+        d1, d0, d : str, array, number or mapping, optional
+            With `Effects(received=)`, each arm's take-up, as in `Plan.theory`.
 
         Returns
         -------
@@ -223,7 +229,7 @@ class Derivation:
         """
         from resem_dsl.symbolic.theory import theories_of
 
-        sampler, estimands = self._bound(plan, y1, y0, y)
+        sampler, estimands = self._bound(plan, locals())
         theories = theories_of(self._solution, sampler, estimands)
         is_single = self._solution.notation.effect and len(theories) == 1
         return cast("TheoryResult", theories[0] if is_single else theories)
@@ -235,6 +241,9 @@ class Derivation:
         y1: ColumnLike | None = None,
         y0: ColumnLike | None = None,
         y: OutcomesLike | None = None,
+        d1: ColumnLike | Number | None = None,
+        d0: ColumnLike | Number | None = None,
+        d: Mapping[Any, ColumnLike | Number] | None = None,
         of: LabelLike | tuple[LabelLike, ...] | None = None,
     ) -> dict[Expr, float]:
         """Measure the population quantities in `sd`, where the potential outcomes are known.
@@ -248,6 +257,8 @@ class Derivation:
         y : str, array or mapping, optional
             The outcome of a design without `Assign`. With named arms, a mapping from each arm to
             its potential outcomes.
+        d1, d0, d : str, array, number or mapping, optional
+            With `Effects(received=)`, each arm's take-up, as in `Plan.theory`.
         of : str or tuple of str, optional
             The effect or subgroup, by name, if the design has several.
 
@@ -274,10 +285,16 @@ class Derivation:
                 "A real population need not meet the assumptions. Call values on the derivation "
                 "from before assume."
             )
-        sampler, estimands = self._bound(plan, y1, y0, y)
+        sampler, estimands = self._bound(plan, locals())
         solution = solve(sampler.program, self._solution.notation.effect, ())
         form = ClosedForm(solution, Vocabulary(self._form.words.reserved))
-        values = Valuation(form, population_of(sampler, _one_of(estimands, of))).values()
+        estimand = _one_of(estimands, of)
+        if estimand.is_slope and sampler.program.without_adjustment() is not sampler.program:
+            raise DesignError(
+                "The formula's adjustment is that of the effects, not of their slopes. For a "
+                "slope, use plan.theory, or derive the design without Adjust."
+            )
+        values = Valuation(form, population_of(sampler, estimand)).values()
         wanted = self.sd.free_symbols - self.design.free_symbols
         if wanted - values.keys():
             raise DesignError(_OTHER_DESIGN)
@@ -326,9 +343,10 @@ class Derivation:
         ]
         return optimum_of(forms, cost)
 
-    def _bound(self, plan: "Plan", y1: Any, y0: Any, y: Any) -> "tuple[Sampler, list[Estimand]]":
+    def _bound(self, plan: "Plan", options: Mapping[str, Any]) -> "tuple[Sampler, list[Estimand]]":
         """The plan's sampler, with the estimator that was derived, and the derived estimands."""
         from resem_dsl.drawing.sampler import Sampler
+        from resem_dsl.population.given_outcomes import GivenOutcomes
         from resem_dsl.population.potential_outcomes import PotentialOutcomes
 
         sampler = getattr(plan, "_sampler", None)
@@ -339,7 +357,8 @@ class Derivation:
         sampler = sampler.with_floors()
         if not _fits(self._solution.notation.program, sampler.program):
             raise DesignError(_OTHER_DESIGN)
-        estimands = PotentialOutcomes.of(sampler.program, sampler.population, y1, y0, y).estimands
+        given = arguments.gathered(GivenOutcomes, options)
+        estimands = PotentialOutcomes.of(sampler.program, sampler.population, given).estimands
         if effect := self._solution.notation.effect:
             estimands = [x for x in estimands if tuple(x.weights) == effect.weights]
         if not estimands:

@@ -62,4 +62,4 @@ def outline_of(program: Program) -> Program:
 
     stages = tuple(map(outline, program.stages))
     by = (Named("subgroup"),) if program.by else ()
-    return attrs.evolve(program, design=Adjust(), stages=stages, by=by)
+    return attrs.evolve(program, design=Adjust(), stages=stages, by=by, along=(), received=None)

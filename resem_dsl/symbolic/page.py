@@ -7,6 +7,7 @@ import sympy as sp
 
 from resem_dsl.symbolic.closed_form.known_results import conditions_of, lead_of
 from resem_dsl.symbolic.closed_form.variance import ClosedForm
+from resem_dsl.symbolic.estimands import estimand_assumptions
 from resem_dsl.symbolic.functions import L, chi2_quantile, v
 from resem_dsl.symbolic.notation import ASSUMPTIONS, Entry, Expr, Notation
 from resem_dsl.symbolic.printers import Printers
@@ -100,6 +101,7 @@ def _assumptions(solution: Solution) -> list[str]:
         "The outcomes and covariates are fixed, and only the draw is random. Variances and "
         "covariances are the finite population's.",
         *solution.formula.asymptotics_in_words(program),
+        *estimand_assumptions(program),
     ]
     if any(stage.is_constrained for stage in program.stages):
         assumptions.append(

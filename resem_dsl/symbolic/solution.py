@@ -8,6 +8,7 @@ import sympy as sp
 from resem_dsl.compiler.program import Effect, Program
 from resem_dsl.compiler.stage import Stage
 from resem_dsl.symbolic.conclusions import TotalError, concluding_steps
+from resem_dsl.symbolic.estimands import estimand_steps
 from resem_dsl.symbolic.moments import Moments
 from resem_dsl.symbolic.notation import Expr, Kind, Notation
 from resem_dsl.symbolic.outline import outline_of
@@ -88,7 +89,8 @@ def _start(
     notation.size()  # Symbols print in the order in which they are made, and this one leads.
     results: dict[str, Expr] = dict.fromkeys(("R2_S", "R2_T", "R2_E", "R2_C"), sp.S.Zero)
     results |= dict.fromkeys(("beta", "gamma"), sp.ZeroMatrix(0, 1))
-    return Worksheet(notation, [*formula.linearisation(program), *_reductions(program)], results)
+    steps = [*estimand_steps(notation), *formula.linearisation(program), *_reductions(program)]
+    return Worksheet(notation, steps, results)
 
 
 def _choose(formula: VarianceFormula, sheet: Worksheet, stage: Stage) -> ErrorTerm:

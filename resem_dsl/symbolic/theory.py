@@ -177,11 +177,22 @@ class Theories(ByEffect[Theory]):
 
 
 def theory_of(sampler: Sampler, estimand: Estimand) -> Theory:
+    sampler = as_estimated(sampler, estimand)
     return evaluate(formulas(sampler.program), population_of(sampler, estimand))
 
 
+def as_estimated(sampler: Sampler, estimand: Estimand) -> Sampler:
+    """With the adjustment that the estimand gets. A slope's is in its linearised outcome."""
+    if not estimand.is_slope:
+        return sampler
+    return Sampler(sampler.program.without_adjustment(), sampler.units)
+
+
 def theories_of(solution: Solution, sampler: Sampler, estimands: Sequence[Estimand]) -> Theories:
-    theories = tuple(evaluate(solution, population_of(sampler, estimand)) for estimand in estimands)
+    theories = tuple(
+        theory_of(sampler, x) if x.is_slope else evaluate(solution, population_of(sampler, x))
+        for x in estimands
+    )
     keys = tuple(estimand.key for estimand in estimands)
     texts = subgroup_texts([term.name for term in sampler.program.by], (x.group for x in keys))
     return Theories(theories, keys, group_texts=texts)

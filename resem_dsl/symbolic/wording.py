@@ -3,6 +3,7 @@
 from resem_dsl.compiler.program import Effect, Program
 from resem_dsl.compiler.stage import Stage
 from resem_dsl.errors import shown
+from resem_dsl.symbolic.estimands import estimand_in_words
 from resem_dsl.terms.covariates import Covariates, Term, Terms
 from resem_dsl.terms.labels import joined
 from resem_dsl.terms.node import name_text
@@ -28,7 +29,8 @@ def in_words(program: Program, effect: Effect | None, weighting: str) -> list[st
         earlier = stage
     if program.is_joint:
         paragraphs.append("If either criterion fails, draw both the sample and the arms again.")
-    return [*paragraphs, _estimator(program, weighting), *_effects(program, effect)]
+    estimator = " ".join([_estimator(program, weighting), *estimand_in_words(program)])
+    return [*paragraphs, estimator, *_effects(program, effect)]
 
 
 def _units(stage: Stage, earlier: Stage | None) -> str:

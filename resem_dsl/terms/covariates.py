@@ -8,11 +8,13 @@ from typing import Any, Protocol, TypeAlias
 import attrs
 import numpy as np
 
+from resem_dsl.data.cell_text import label_of, plain_label
 from resem_dsl.data.column import Column
+from resem_dsl.data.ranks import as_numbers
 from resem_dsl.data.reading import read_table
-from resem_dsl.data.table import amounts_of, column_of
+from resem_dsl.data.table import amounts_of, column_of, numeric_name, order_of
 from resem_dsl.errors import DesignError, shown
-from resem_dsl.inputs import ArrayLike, FrameLike, Values
+from resem_dsl.inputs import ArrayLike, FrameLike, LabelsLike, Values
 from resem_dsl.terms.node import Node, call_text, is_symbol, name_text, quoted
 
 MAX_COLUMNS = 1000
@@ -44,7 +46,10 @@ class Named(Node):
 
     def __str__(self) -> str:
         inner = amounts_of(self.name)
-        text = call_text("numeric", name_text(inner)) if inner else name_text(self.name)
+        text = name_text(inner or self.name)
+        if inner:
+            labels = ", ".join(map(quoted, order_of(self.name)))
+            text = call_text("numeric", text, order=f"[{labels}]" if labels else None)
         text = call_text("categorical", text) if self.is_categorical else text
         return call_text("filled", text) if self.is_filled else text
 
@@ -163,6 +168,8 @@ def categorical(column: OneColumn) -> Named | Given:
     Use it for numeric codes, such as 1 to 5 for regions. A text column becomes dummies without it,
     unless it has more than 100 labels. The first level in sorted order is left out.
 
+    As an outcome, it gives the share of each answer, under names such as `"party[green]"`.
+
     Parameters
     ----------
     column : str or array-like
@@ -211,11 +218,12 @@ def filled(column: OneColumn) -> Named | Given:
     return attrs.evolve(_one_column("filled", column), is_filled=True)
 
 
-def numeric(column: OneColumn) -> Named | Given:
-    """Read a column of money, measures, dates or labelled codes as plain numbers.
+def numeric(column: OneColumn, order: LabelsLike | None = None) -> Named | Given:
+    """Read a column of money, measures, dates, labelled codes or ordered answers as numbers.
 
     Money and measures, such as `$1,200` or `3 kg`, must be in one unit. Dates become days since
-    1970. A labelled Stata or SPSS column gives its codes, even if its labels are yes and no.
+    1970. A labelled Stata or SPSS column gives its codes, even if its labels are yes and no. An
+    ordered category of words, such as an ordered pandas categorical, gives its ranks from 1.
 
     The result serves as a covariate or an outcome. So does the text `"numeric(income)"`, which can
     also name a size or a weight.
@@ -225,6 +233,9 @@ def numeric(column: OneColumn) -> Named | Given:
     column : str or array-like
         A column's name, or its values as an array or series with one for each row of the data. It
         may also be the result of `categorical`, `filled` or `numeric`.
+    order : list of str, optional
+        The answers from lowest to highest, which become 1, 2, 3 and so on. Use it for a file that
+        does not store their order, such as a CSV file. Any other answer is an error.
 
     Returns
     -------
@@ -243,12 +254,29 @@ def numeric(column: OneColumn) -> Named | Given:
     >>> income = rd.numeric("income")
     >>> round(rd.analyze("Assign(CRE(40))", data, outcome=income, treatment="treated").estimate)
     12
+    >>> rd.numeric("agrees", order=["no", "in part", "fully"])
+    numeric(agrees, order=["no", "in part", "fully"])
     """
-    term = _one_column("numeric", column)
+    term, labels = _one_column("numeric", column), _ranked_labels(order)
     if isinstance(term, Given):
-        return attrs.evolve(_given(term.column.amounts()), is_filled=term.is_filled)
-    name = term.name if amounts_of(term.name) else f"numeric({term.name})"
-    return attrs.evolve(term, name=name)
+        return attrs.evolve(_given(as_numbers(term.column, labels)), is_filled=term.is_filled)
+    inner = amounts_of(term.name)
+    if inner and not labels:
+        return term
+    return attrs.evolve(term, name=numeric_name(inner or term.name, labels))
+
+
+def _ranked_labels(order: Any) -> list[str]:
+    if order is None:
+        return []
+    is_list = not isinstance(order, str | Mapping | set) and np.iterable(order)
+    labels = [label_of(label) if np.isscalar(label) else "" for label in order] if is_list else []
+    if len(labels) < 2 or "" in labels or len(set(map(plain_label, labels))) < len(labels):
+        raise DesignError(
+            "order= lists two or more different answers from lowest to highest, as in "
+            f'order=["no", "in part", "fully"], not {shown(order)}.'
+        )
+    return labels
 
 
 def _one_column(function: str, column: OneColumn) -> Named | Given:

@@ -76,7 +76,7 @@ def test_a_subgroup_on_its_own_rows_has_the_results_that_all_rows_give(
     design = f"{survey}Assign(Bernoulli(arms={{0: 0.5, 1: 0.3, 2: 0.2}})){adjust} >> Effects(by=g)"
     options = {"outcome": ["partial", "y"], "treatment": "arm", "missing": "drop"}
     alone = rd.analyze(design, panel, **options)
-    monkeypatch.setattr("resem_dsl.estimation.subgroup_fits.stands_alone", lambda _: False)
+    monkeypatch.setattr("resem_dsl.estimation.fitter.stands_alone", lambda _: False)
     together = rd.analyze(design, panel, **options)
     for figure in ("estimate", "std_error", "df", "n"):
         assert [getattr(x, figure) for x in alone] == pytest.approx(

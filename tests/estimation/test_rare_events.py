@@ -146,9 +146,3 @@ def test_a_table_names_each_rows_interval_and_tests_only_the_differences():
     assert list(result.to_frame().interval_method) == ["t", "Korn-Graubard", "Newcombe"]
     assert "joint p-value of the differences" in str(result).splitlines()[0]
     assert "joint" not in str(result[:2]).splitlines()[0]
-
-
-@pytest.mark.parametrize("form", [lambda x: x, lambda x: [x], lambda x: {"name": x}])
-def test_a_categorical_outcome_is_not_averaged(ten_clusters, form):
-    with pytest.raises(rd.DataError, match="'cluster' is marked as categorical, so it has no mean"):
-        rd.analyze("Survey(Weighted())", ten_clusters, outcome=form(rd.categorical("cluster")))

@@ -9,7 +9,15 @@ if TYPE_CHECKING:
     import pandas as pd
 
 ExampleName: TypeAlias = Literal[
-    "schools", "schools_trial", "schools_two_stage", "nsw", "star", "resumes", "pupils"
+    "schools",
+    "schools_trial",
+    "schools_two_stage",
+    "nsw",
+    "star",
+    "star_later",
+    "resumes",
+    "pupils",
+    "jobs",
 ]
 
 
@@ -36,10 +44,15 @@ def example_data(name: ExampleName) -> "pd.DataFrame":
         - "star": the 6,325 kindergarten pupils of Tennessee's Project STAR, assigned within schools
           to three kinds of `class`. The outcomes `math` and `reading` have missing values, and
           school 14 has no regular class.
+        - "star_later": the same pupils in grades 1 to 3. Some changed class, and half have no score
+          by grade 3.
         - "resumes": the 4,870 job applications of Bertrand and Mullainathan (2004), a 2 by 2
           factorial of `name` and `quality`. The outcome is `call`.
         - "pupils": 7,185 pupils in 160 schools, from the 1982 High School and Beyond survey. It has
           no treatment.
+        - "jobs": 899 job seekers in the JOBS II trial (Vinokur, Price and Schul 1995). `treat` is
+          the invitation to a workshop, and `comply` is taking part. `depress1` and `depress2` score
+          depression before and after, and `work1` says who found work.
 
     Returns
     -------

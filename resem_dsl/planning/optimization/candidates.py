@@ -1,6 +1,7 @@
 """What theory predicts of each candidate design, worked out once."""
 
 import math
+from collections.abc import Sequence
 from functools import cached_property
 
 import attrs
@@ -14,6 +15,7 @@ from resem_dsl.laws.predicted_interval import PredictedInterval
 from resem_dsl.planning.binary import BinaryPower
 from resem_dsl.planning.optimization.space import Point, Space
 from resem_dsl.planning.scenario import Scenario
+from resem_dsl.simulation.binary_interval import BinaryInterval
 
 
 @attrs.frozen(eq=False)
@@ -33,23 +35,29 @@ class Candidate:
         return self.case.intervals(self.n)
 
     @cached_property
-    def large_sample(self) -> list[PredictedInterval]:
+    def _at_effect(self) -> list[PredictedInterval | BinaryInterval]:
+        """The intervals of the differences in means. For a 0/1 outcome, the effect shapes them."""
+        differences: Sequence[float | None] = [None] * len(self.intervals)
+        if self.effect is not None:
+            differences = self.case.differences(self.effect)
         return [
-            x.at_effect(self.effect).large_sample if isinstance(x, BinaryPower) else x
-            for x in self.intervals
+            x.at_effect(difference) if isinstance(x, BinaryPower) else x
+            for x, difference in zip(self.intervals, differences, strict=True)
         ]
+
+    @cached_property
+    def large_sample(self) -> list[PredictedInterval]:
+        return [x.large_sample if isinstance(x, BinaryInterval) else x for x in self._at_effect]
+
+    @property
+    def slopes(self) -> Floats:
+        """What takes a length from the outcome's units to the effect's scale."""
+        return np.array([abs(scale.slope) for scale in self.case.scales])
 
     @cached_property
     def lengths(self) -> Floats:
         """The intervals' expected lengths."""
-        return np.array(
-            [
-                x.at_effect(self.effect).mean_length(self.level)
-                if isinstance(x, BinaryPower)
-                else x.mean_length(self.level)
-                for x in self.intervals
-            ]
-        )
+        return self.slopes * [x.mean_length(self.level) for x in self._at_effect]
 
     @cached_property
     def powers(self) -> Floats:

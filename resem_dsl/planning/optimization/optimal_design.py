@@ -290,13 +290,13 @@ def optimize(
     values = space.values(point)
     chosen = question.design.subs(values)
     best = Candidate(scenario(chosen, planning), effect, level)  # This time with its warnings.
-    has_effect = has_effect and (effect is not None or any(best.case.effects(None)))
+    has_effect = has_effect and (effect is not None or any(best.case.differences(None)))
     least_precise = int(best.lengths.argmax())
     return OptimalDesign(
         design=chosen,
         values=values,
         cost=space.cost(point),
-        sd=math.sqrt(best.large_sample[least_precise].variance),
+        sd=float(best.slopes[least_precise]) * math.sqrt(best.large_sample[least_precise].variance),
         interval_length=float(best.lengths[least_precise]),
         minimum_detectable_effect=_minimum_detectable_effect(best, target),
         power=float(best.powers.min()) if has_effect else None,
@@ -310,7 +310,8 @@ def optimize(
 
 def _minimum_detectable_effect(best: Candidate, target: float) -> float:
     try:
-        return max((least_detectable(x, target, best.level) for x in best.intervals), key=abs)
+        least = (least_detectable(x, target, best.level) for x in best.intervals)
+        return best.case.largest_effect(least)
     except OutOfReach:
         return math.nan
 

@@ -20,6 +20,8 @@ def lead_of(form: ClosedForm) -> Step:
     squared = form.words.squared_sd()
     equations = [Equation(squared, form.variance)]
     sentences = ["The variance of the estimate, in the design's own sizes.", *_names(form)]
+    if form.program.received or form.program.scale != "difference":
+        sentences.append("Each outcome in it is the linearised one, which the steps define.")
     if form.program.by:
         sentences.append(
             "For a subgroup, each outcome below is (outcome - subgroup's mean) / (subgroup's "

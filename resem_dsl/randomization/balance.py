@@ -22,6 +22,7 @@ from resem_dsl.inputs import (
 )
 from resem_dsl.language.design import Design
 from resem_dsl.population.units import Units
+from resem_dsl.randomization.joint_balance import joint_balance
 from resem_dsl.studies.builder import enrolled
 from resem_dsl.studies.missing_outcomes import without_incomplete_blocks, without_unassigned_rows
 from resem_dsl.studies.options import StudyOptions
@@ -42,6 +43,8 @@ def balance(
     treated_label: LabelLike | None = None,
     sampled: Marks | None = None,
     id: str | None = None,
+    draws: int | None = None,
+    seed: int = 0,
 ) -> "pd.DataFrame":
     """Make the covariate balance table of a finished study.
 
@@ -76,6 +79,11 @@ def balance(
         every row of an earlier stage's unit, give a column for each stage.
     id : str, optional
         A column of identifiers, which messages use to name rows.
+    draws : int, optional
+        The number of redraws in the joint test. By default it is 1,999, or as many as take a few
+        seconds. With 0 there is no test.
+    seed : int, default 0
+        The seed of those redraws.
 
     Returns
     -------
@@ -83,13 +91,18 @@ def balance(
         A row for each `stage`, `covariate` and, with named arms, `arm`. `mean` is the arm's or the
         sample's, and `reference` is the first arm's or the population's. `standardized` is their
         `difference` divided by the covariate's standard deviation. `plot` and `report` take the
-        table.
+        table. With arms, `table.attrs["joint_p_value"]` is that of the joint test of balance, and
+        `table.attrs["joint_test"]` states it in words.
 
     Notes
     -----
     Means are weighted over any strata or blocks, as the estimate is, and are over the rows that
     have a value. Every category of a named column has a row, and so does its share of missing
     values. A design without `Assign` needs the whole population and `sampled`.
+
+    The joint test is a randomization test. It compares the Mahalanobis distance between the arms,
+    on all the columns, with that in other draws of the same design: with its blocks, clusters,
+    weights and criterion. A small p-value suggests that the assignment did not follow the design.
 
     Examples
     --------
@@ -98,6 +111,8 @@ def balance(
     >>> table[["covariate", "mean", "reference", "standardized"]].round(2)
       covariate   mean  reference  standardized
     0       age  25.82      25.05          0.11
+    >>> round(table.attrs["joint_p_value"], 1)
+    0.3
     """
     program = lower(design)
     require_numbers(program)
@@ -119,4 +134,7 @@ def balance(
         study = without_incomplete_blocks(study, "has no unit in some arm")
     study.refuse_empty_arms()
     arms = study.arms if program.has_arms else None
-    return balance_frame(named_rows(program, study.units, arms, population, terms))
+    table = balance_frame(named_rows(program, study.units, arms, population, terms))
+    if program.has_arms:
+        table.attrs.update(joint_balance(study, terms, draws, seed).figures)
+    return table

@@ -1,0 +1,80 @@
+"""The combinations of scales, compliers and moderators that make no sense."""
+
+from resem_dsl.compiler.checks import fixed_numbers
+from resem_dsl.compiler.program import Program
+from resem_dsl.errors import DesignError, shown
+from resem_dsl.language.effects import RATIO_SCALES
+
+
+def check_estimands(program: Program) -> None:
+    if program.is_linear:
+        return
+    _check_stages(program)
+    _check_combination(program)
+    if program.scale in RATIO_SCALES or program.received:
+        _check_comparisons(program)
+    if any(any(fixed_numbers(stage.coefficients)) for stage in program.stages):
+        raise DesignError(
+            f"beta= and gamma= fix the coefficients of one outcome, but {_option(program)} needs "
+            "the means of other variables too. Leave them out, to have them estimated."
+        )
+
+
+def _option(program: Program) -> str:
+    """The option that a message is about."""
+    if program.received:
+        return "received="
+    return "along=" if program.scale == "difference" else f'scale="{program.scale}"'
+
+
+def _check_stages(program: Program) -> None:
+    first = program.stages[0].mechanism
+    if program.scale == "total" and program.has_arms:
+        raise DesignError(
+            'scale="total" is the population\'s total in a survey, and this design has an Assign. '
+            "For an effect on the total, multiply the average effect by the population's size."
+        )
+    if program.scale == "total" and first._is_given and first._amount is None:
+        raise DesignError(
+            'scale="total" needs weights that say how many units each row stands for. Name their '
+            'column, as in Weighted("weight").'
+        )
+    compares_arms = program.received or program.scale not in ("difference", "total")
+    if compares_arms and not program.has_arms:
+        raise DesignError(
+            f"{_option(program)} compares arms, and this design has no Assign. Leave it out."
+        )
+
+
+def _check_combination(program: Program) -> None:
+    scale = f'scale="{program.scale}"'
+    if program.received and program.along:
+        raise DesignError(
+            "received= and along= do not go together: the share of compliers also changes along a "
+            "moderator, so a ratio of slopes is not the slope of the complier effect. Cut the "
+            "moderator into bands, and use by=."
+        )
+    if program.scale in ("difference", "standardized"):
+        return
+    if program.received:
+        raise DesignError(
+            f"received= gives a difference in the compliers' mean outcome, so it cannot have "
+            f'{scale}. Use scale="standardized", or leave one of them out.'
+        )
+    if program.along:
+        raise DesignError(
+            f"along= gives the slope of a mean or of a difference in means, so it cannot have "
+            f"{scale}. Cut the moderator into bands, and use by=."
+        )
+
+
+def _check_comparisons(program: Program) -> None:
+    for effect in program.effects:
+        if all(abs(side.total - 1) < 1e-9 for side in effect.sides):
+            continue
+        raise DesignError(
+            f"{_option(program)} compares an arm, or an average of arms, with another. The effect "
+            f"{shown(effect.name)} is not such a comparison: its positive weights must sum to 1, "
+            'and its negative ones to -1. Use Effects("reference", ...), or name contrasts of '
+            "that kind."
+        )

@@ -1,0 +1,1 @@
+"""Estimands that are smooth functions of the arms' means, and their intervals."""

@@ -1,0 +1,66 @@
+"""The complier average causal effect: the effect on the outcome over the effect on take-up.
+
+See equations (69) and (70) of docs/methods.md.
+"""
+
+from collections.abc import Sequence
+
+import attrs
+import numpy as np
+
+from resem_dsl.errors import shown
+from resem_dsl.estimation.delta_method import function_of
+from resem_dsl.estimation.estimands.fieller import Quotient, quotient
+from resem_dsl.estimation.estimands.scales import reference_sd
+from resem_dsl.estimation.fit import Fit
+from resem_dsl.estimation.fitter import Fitter
+from resem_dsl.studies.study import Study
+
+_COMPLIERS = Quotient(
+    "Anderson-Rubin",
+    "the first stage, which is the effect on take-up,",
+    "Report the intention-to-treat effect instead.",
+)
+
+
+def complier_effects(fitter: Fitter, plain: Sequence[Fit]) -> list[Fit]:
+    """The program's effects, from their `plain` fits, which are the intention-to-treat effects."""
+    take_up, fits = fitter.study.take_up, []
+    assert take_up is not None
+    sd = reference_sd(fitter) if fitter.program.scale == "standardized" else None
+    for effect, own in zip(fitter.program.effects, plain, strict=True):
+        (first_stage,) = fitter.fits(take_up.doses(effect)[fitter.rows], [effect])
+        denominator = first_stage
+        if sd is not None:
+            terms = (sd.value, first_stage), (first_stage.value, sd)
+            denominator = function_of(first_stage.value * sd.value, *terms)
+        fit = quotient(own, denominator, _COMPLIERS)
+        fits.append(attrs.evolve(fit, plain=own, first_stage=first_stage))
+    return fits
+
+
+def crossover_notes(study: Study) -> list[str]:
+    """With several arms, the units who took a treatment that their comparison is not about."""
+    take_up, arms = study.take_up, study.program.arms
+    if take_up is None or len(arms) == 2:
+        return []
+    rows = study.units.rows[study.units.has_weight]
+    assigned, received = study.arm[rows].astype(np.int64), take_up.values[rows]
+    if take_up.are_arms:
+        is_crossover = np.zeros(len(rows), dtype=bool)
+        for effect in study.program.effects:
+            is_compared = np.append(np.array(effect.weights) != 0, False)
+            is_neutral = is_compared | (np.arange(len(arms) + 1) == len(arms))
+            is_crossover |= is_compared[assigned] & ~is_neutral[received.astype(np.int64)]
+        what = "the treatment of an arm that theirs is not compared with"
+    else:
+        is_crossover = (assigned == 0) & (received != 0)
+        what = f"some treatment in the reference arm, and {shown(take_up.column.name)} cannot "
+        what += "say whose"
+    if not is_crossover.any():
+        return []
+    return [
+        f"Crossover: {is_crossover.sum():,} units took up {what} (first: "
+        f"{study.units.table.places(int(rows[is_crossover].min()))}). A complier effect may then "
+        "mix the effects of several treatments. The intention-to-treat effects still hold."
+    ]

@@ -1,0 +1,161 @@
+"""A quotient of two estimates, with Fieller's confidence set.
+
+The set holds each t at which the numerator less t times the denominator is not significant. That
+combination has its own variance, R2 and degrees of freedom at each t, so the ends are found by a
+search. The search is over the angle whose tangent is t, which reaches infinite t too.
+
+See equations (69) and (70) of docs/methods.md.
+"""
+
+import math
+from functools import cached_property
+from typing import NamedTuple
+
+import attrs
+import numpy as np
+
+from resem_dsl.arrays import Floats
+from resem_dsl.display.result import number
+from resem_dsl.estimation.delta_method import correlation, delta_method, function_of
+from resem_dsl.estimation.diagnostic import Diagnostic, Kind
+from resem_dsl.estimation.estimands.recovered import Rescaled
+from resem_dsl.estimation.fit import Fit
+from resem_dsl.estimation.interval_rule import IntervalRule, Limits
+from resem_dsl.estimation.intervals import ErrorLaw, interval_of
+from resem_dsl.laws.root_finding import roots
+
+
+class Quotient(NamedTuple):
+    """A kind of quotient: its interval's name, its denominator in words, and what to do if weak."""
+
+    method: str
+    denominator: str
+    cure: str
+    null: float = 0.0  # Its value if there is no effect.
+    least: float = -math.inf
+    shown_as: tuple[float, float] = (1.0, 0.0)  # The factor and shift with which it is reported.
+
+
+def quotient(numerator: Fit, denominator: Fit, kind: Quotient) -> Fit:
+    a, b = np.float64(numerator.value), np.float64(denominator.value)
+    with np.errstate(all="ignore"):
+        fit = function_of(a / b, (1 / b, numerator), (-a / b**2, denominator))
+    if b and not denominator.variance[0] and not kind.null:
+        return attrs.evolve(fit, interval=Rescaled(interval_of(numerator), 1 / float(b)))
+    return attrs.evolve(fit, interval=FiellerSet(numerator, denominator, kind))
+
+
+@attrs.frozen(eq=False)
+class FiellerSet(IntervalRule):
+    numerator: Fit
+    denominator: Fit
+    kind: Quotient
+    _known: dict[float, Limits] = attrs.field(factory=dict, init=False)
+
+    @property
+    def method(self) -> str:
+        return self.kind.method
+
+    def limits(self, level: float) -> Limits:
+        if level not in self._known:
+            self._known[level] = self._searched(level)
+        return self._known[level]
+
+    def _searched(self, level: float) -> Limits:
+        if not self._is_bounded(level):
+            return self.kind.least, math.inf
+        low, high = self._ends(-math.pi / 2, math.pi / 2, level)
+        return max(low, self.kind.least), max(high, self.kind.least)
+
+    def p_value(self) -> float:
+        if not self.kind.null:
+            return interval_of(self.numerator).p_value()
+        value = self.numerator.value - self.kind.null * self.denominator.value
+        terms = (1.0, self.numerator), (-self.kind.null, self.denominator)
+        return interval_of(function_of(value, *terms)).p_value()
+
+    def diagnostic(self, level: float) -> Diagnostic | None:
+        if math.isfinite(self.limits(level)[1]):
+            return None
+        return Diagnostic(
+            Kind.UNBOUNDED,
+            f"{self.kind.denominator} is {number(self.denominator.value, 3)}, which cannot be "
+            f"told from zero at the {100 * level:g}% level. {self._in_words(level)} The estimate "
+            f"and its standard error mean little. {self.kind.cure}",
+        )
+
+    def _is_bounded(self, level: float) -> bool:
+        """Whether the denominator is significant."""
+        return bool(self._excess(np.array([math.pi / 2]), level)[0] > 1e-12)
+
+    def _in_words(self, level: float) -> str:
+        """An unbounded set is the whole line, or the line less an interval."""
+        angle = self._least_likely_angle
+        if self._excess(np.array([angle]), level)[0] <= 0:
+            return "So the confidence set is unbounded: the data rules out no value."
+        if not self.denominator.variance[0]:
+            return "The numerator is significant, so no finite value fits the data."
+        factor, shift = self.kind.shown_as
+        ends = sorted(factor * end + shift for end in self._ends(angle - math.pi, angle, level))
+        return (
+            "So the confidence set is unbounded: it holds every value except those between "
+            f"{number(ends[0])} and {number(ends[1])}."
+        )
+
+    def _ends(self, lowest: float, highest: float, level: float) -> Limits:
+        """The values of t at which the set ends, on each side of the estimate's angle."""
+        centre = np.full(2, self._angle)
+        angles = roots(
+            lambda x, _: self._excess(x, level), centre, np.array([lowest, highest]), 1e-11
+        )
+        # Without any variance, the set is the estimate alone.
+        low, high = np.tan(np.where(np.isnan(angles), centre, angles)) * self._scales[0]
+        return float(low / self._scales[1]), float(high / self._scales[1])
+
+    def _excess(self, angles: Floats, level: float) -> Floats:
+        """By how much the combination at each angle is beyond its critical value."""
+        gradient = np.array([np.cos(angles), -np.sin(angles)]) / self._scales[:, None]
+        values = np.array([self.numerator.value, self.denominator.value]) @ gradient
+        combined = delta_method(values, list(gradient), (self.numerator, self.denominator))
+        law = ErrorLaw.of(combined)
+        if not self._law.is_rare:
+            return np.abs(values) - law.half_width_near(np.abs(values), level)
+        below, above = self._allowance_for_few_events(level)
+        squares = law.half_width(level) ** 2
+        squares += gradient[0] ** 2 * np.where(values * gradient[0] > 0, below, above)
+        return np.abs(values) - np.sqrt(squares)
+
+    def _allowance_for_few_events(self, level: float) -> Floats:
+        """What the numerator's own interval adds to its squared reach, downwards and upwards."""
+        reaches = (
+            np.array(self._law.one_interval(self.numerator.value, level)) - self.numerator.value
+        )
+        return np.maximum(reaches**2 - self._law.half_width(level) ** 2, 0)
+
+    @cached_property
+    def _law(self) -> ErrorLaw:
+        return ErrorLaw.of(self.numerator)
+
+    @cached_property
+    def _scales(self) -> Floats:
+        """What the two estimates are divided by, so that the angles do not depend on units."""
+        fits = self.numerator, self.denominator
+        return np.array([math.sqrt(x.value**2 + x.variance[0]) or 1.0 for x in fits])
+
+    @property
+    def _scaled(self) -> Floats:
+        return np.array([self.numerator.value, self.denominator.value]) / self._scales
+
+    @property
+    def _angle(self) -> float:
+        a, b = self._scaled
+        return math.atan2(a * math.copysign(1, b), abs(b))
+
+    @property
+    def _least_likely_angle(self) -> float:
+        """That of the most significant combination, less than a half turn past the estimate's."""
+        errors = np.sqrt([self.numerator.variance[0], self.denominator.variance[0]]) / self._scales
+        r = correlation(self.numerator, self.denominator)
+        covariance = np.outer(errors, errors) * [[1, r], [r, 1]] + 1e-12 * np.eye(2)
+        weights = np.linalg.solve(covariance, self._scaled)
+        return self._angle + (math.atan2(-weights[1], weights[0]) - self._angle) % math.pi

@@ -1,0 +1,67 @@
+"""An index of z scores, whose means and standard deviations are themselves estimates.
+
+See equation (76) of docs/methods.md.
+"""
+
+import attrs
+import numpy as np
+
+from resem_dsl.arrays import Floats
+from resem_dsl.compiler.program import Effect
+from resem_dsl.errors import DataError, shown
+from resem_dsl.estimation.delta_method import with_error_of
+from resem_dsl.estimation.fit import Fit
+from resem_dsl.estimation.fitter import Fitter
+from resem_dsl.studies.study import Study
+
+
+def standardized_in_reference_arm(whole: Fitter) -> Study:
+    """The study, with its index's items as z scores in the first arm."""
+    study, index = whole.study, whole.study.index
+    assert index is not None
+    is_reference, scores = whole.arms == 0, []
+    for name, item in zip(index.item_names, index.items, strict=True):
+        is_used = is_reference & ~np.isnan(item[whole.rows])
+        values, weights = item[whole.rows][is_used], whole.weights[is_used]
+        if len(np.unique(values)) < 2:
+            raise DataError(
+                f"The item {shown(name)} does not vary in the reference arm, so it has no z "
+                "score. Take it out of the index."
+            )
+        mean = np.average(values, weights=weights)
+        variance = np.average((values - mean) ** 2, weights=weights)
+        scores.append((item - mean) / np.sqrt(variance * len(values) / (len(values) - 1)))
+    outcome = study.outcome.copy()
+    outcome[whole.rows] = np.nanmean(np.array(scores)[:, whole.rows], axis=0)
+    return attrs.evolve(study, outcome=outcome, index=attrs.evolve(index, items=np.array(scores)))
+
+
+def missing_item_notes(whole: Fitter) -> list[str]:
+    assert whole.study.index is not None
+    count = int(np.isnan(whole.study.index.items[:, whole.rows]).any(0).sum())
+    if not count:
+        return []
+    return [
+        f"{count:,} of {len(whole.rows):,} units lack some of the index's items, and each has the "
+        "mean of its other items. To ask for more items, give the index min_items=."
+    ]
+
+
+def with_standardization(fitter: Fitter, fit: Fit, coefficients: Floats | Effect) -> Fit:
+    """`fit`, with the error that comes from the items' estimated means and standard deviations.
+
+    The estimate weighs the members' outcomes by these `coefficients`, or as that effect does.
+    """
+    if fitter.study.index is None:
+        return fit
+    if isinstance(coefficients, Effect):
+        coefficients = fitter.coefficients(coefficients)
+    items, whole = fitter.study.index.items, fitter.whole
+    is_present, scores = ~np.isnan(items), np.nan_to_num(items)
+    per_item = coefficients / is_present[:, fitter.rows].sum(0)
+    by_mean, by_sd = is_present[:, fitter.rows] @ per_item, scores[:, fitter.rows] @ per_item
+    is_present, scores = is_present[:, whole.rows], scores[:, whole.rows]
+    shares = is_present @ whole.coefficients(whole.first_arm)
+    values = (by_mean / shares) @ scores + (by_sd / shares) @ (scores**2 - is_present) / 2
+    (error,) = whole.errors(-values, [whole.first_arm])
+    return with_error_of(fit, error)

@@ -1,0 +1,91 @@
+"""Intervals that are built from other estimates' intervals.
+
+See equation (72) of docs/methods.md.
+"""
+
+import math
+
+import attrs
+
+from resem_dsl.estimation.delta_method import correlation, difference, function_of
+from resem_dsl.estimation.diagnostic import Diagnostic
+from resem_dsl.estimation.fit import Fit
+from resem_dsl.estimation.interval_rule import IntervalRule, Limits
+from resem_dsl.estimation.intervals import interval_of
+
+
+@attrs.frozen(eq=False)
+class Rescaled(IntervalRule):
+    """For `factor` times an estimate, plus `shift`."""
+
+    inner: IntervalRule
+    factor: float
+    shift: float = 0.0
+
+    @property
+    def method(self) -> str:
+        return self.inner.method
+
+    def limits(self, level: float) -> Limits:
+        low, high = sorted(self.factor * end + self.shift for end in self.inner.limits(level))
+        return low, high
+
+    def p_value(self) -> float:
+        return self.inner.p_value()
+
+    def diagnostic(self, level: float) -> Diagnostic | None:
+        return self.inner.diagnostic(level)
+
+
+def recovered_limits(
+    estimates: tuple[float, float], first: Limits, second: Limits, correlation: float
+) -> Limits:
+    """For the first of two `estimates` minus the second, from the limits of each.
+
+    This is Zou and Donner's method of variance estimates recovery (MOVER). Where a figure is
+    infinite, the limit is the difference of the two opposite limits, which is conservative.
+    """
+    one, other = estimates
+
+    def limit(own: float, opposite: float, sign: int) -> float:
+        if not all(map(math.isfinite, (one, other, own, opposite))):
+            return own - opposite
+        a, b = abs(own - one), abs(opposite - other)
+        return one - other + sign * math.sqrt(max(a * a + b * b - 2 * correlation * a * b, 0))
+
+    return limit(first[0], second[1], -1), limit(first[1], second[0], 1)
+
+
+@attrs.frozen(eq=False)
+class RecoveredDifference(IntervalRule):
+    estimates: tuple[float, float]
+    rules: tuple[IntervalRule, IntervalRule]
+    correlation: float
+
+    @property
+    def method(self) -> str:
+        return "MOVER"
+
+    def limits(self, level: float) -> Limits:
+        first, second = (rule.limits(level) for rule in self.rules)
+        return recovered_limits(self.estimates, first, second, self.correlation)
+
+    def diagnostic(self, level: float) -> Diagnostic | None:
+        return self.rules[0].diagnostic(level) or self.rules[1].diagnostic(level)
+
+
+def subgroup_difference(one: Fit, other: Fit) -> Fit:
+    """The difference between two subgroups' estimates of the same thing, in a single study."""
+    if one.interval is None and other.interval is None:
+        return difference(one, other)
+    rules = interval_of(one), interval_of(other)
+    return attrs.evolve(
+        function_of(one.value - other.value, (1.0, one), (-1.0, other)),
+        interval=RecoveredDifference((one.value, other.value), rules, correlation(one, other)),
+        plain=_difference(one.plain, other.plain),
+        first_stage=_difference(one.first_stage, other.first_stage),
+    )
+
+
+def _difference(one: Fit | None, other: Fit | None) -> Fit | None:
+    return difference(one, other) if one and other else None

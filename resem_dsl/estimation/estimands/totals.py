@@ -1,0 +1,64 @@
+"""A population's total, by Horvitz and Thompson's estimator.
+
+See equation (74) of docs/methods.md.
+"""
+
+import attrs
+
+from resem_dsl.errors import DataError
+from resem_dsl.estimation.estimands.recovered import Rescaled
+from resem_dsl.estimation.fit import Fit
+from resem_dsl.estimation.fitter import Fitter, compact
+from resem_dsl.estimation.interval_rule import IntervalRule, Limits
+from resem_dsl.estimation.intervals import ErrorLaw, interval_of
+from resem_dsl.estimation.weighted_estimator import WeightedEstimator
+from resem_dsl.studies.study import Study
+
+
+def total(fitter: Fitter, mean: Fit) -> Fit:
+    """That of the domain which has this `mean`."""
+    estimator, members = fitter.estimator, fitter.domain.members
+    assert isinstance(estimator, WeightedEstimator)
+    assert members is not None
+    if fitter.study.index is not None:
+        raise DataError("An index has a mean of 0, so it has no total. Leave out scale=.")
+    fit = compact(estimator.total(members))
+    interval = interval_of(fit)
+    if ErrorLaw.of(mean).is_rare:
+        weights = fitter.study.units.expansion_weights * estimator.calibration.g
+        size = float(weights[fitter.domain.places].sum())
+        interval = _RareTotal(interval, Rescaled(interval_of(mean), size))
+    return attrs.evolve(fit, interval=interval)
+
+
+@attrs.frozen(eq=False)
+class _RareTotal(IntervalRule):
+    """The `usual` interval, widened to hold that `of_rate`, which takes the size as known."""
+
+    usual: IntervalRule
+    of_rate: IntervalRule
+
+    @property
+    def method(self) -> str:
+        return self.of_rate.method
+
+    def limits(self, level: float) -> Limits:
+        (low, high), (least, most) = self.usual.limits(level), self.of_rate.limits(level)
+        return min(low, least) if low > 0 else least, max(high, most)
+
+
+def total_notes(study: Study) -> list[str]:
+    """Where the weights may not add up to the population's size."""
+    if study.program.scale != "total" or not study.program.stages[0].mechanism._is_given:
+        return []
+    notes, sampled = [], study.sampled.expansion_weights
+    if sampled.sum() < 1.01 * (sampled > 0).sum():
+        notes.append(
+            "The weights average 1 or less, so this total is on the scale of the sample, not of "
+            "the population. Use weights that sum to the population's size."
+        )
+    if (lost := 1 - study.units.expansion_weights.sum() / sampled.sum()) > 1e-9 and study.dropped:
+        notes.append(
+            f"Rows with no outcome hold {lost:.1%} of the weight, and add nothing to this total."
+        )
+    return notes

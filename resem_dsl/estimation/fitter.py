@@ -1,0 +1,179 @@
+"""The arms' means of any variable, estimated as the design estimates those of the outcome.
+
+Every other estimand is a smooth function of such means. So it needs only a `Fitter` and the delta
+method, and works with every sample, criterion, adjustment and subgroup.
+"""
+
+from collections.abc import Sequence
+from functools import cached_property
+from typing import NamedTuple
+
+import attrs
+import numpy as np
+
+from resem_dsl.arrays import Flags, Floats, Ints
+from resem_dsl.compiler.program import Effect, Program
+from resem_dsl.estimation.arm_cells import Cells
+from resem_dsl.estimation.batch import Batch
+from resem_dsl.estimation.domain import Domain, stands_alone
+from resem_dsl.estimation.fit import Fit
+from resem_dsl.estimation.influence import UNITS, Influence, Level
+from resem_dsl.estimation.leverage import Strain
+from resem_dsl.estimation.simple_estimator import SimpleEstimator
+from resem_dsl.estimation.weighted_estimator import WeightedEstimator
+from resem_dsl.studies.study import Study
+
+Estimator = SimpleEstimator | WeightedEstimator
+_SAMPLED = Level("units", 0)
+
+
+def estimator_for(study: Study, method: str) -> Estimator:
+    if study.program.is_complex:
+        return WeightedEstimator.of(study)
+    return SimpleEstimator(study, method)
+
+
+class LinearFits(NamedTuple):
+    """By effect."""
+
+    fits: list[Fit]
+    strains: list[Strain]
+
+
+@attrs.frozen(eq=False)
+class Fitter:
+    """For the members of a `domain`. Its arrays have a value for each of them.
+
+    `pooled` is as in `Batch`.
+    """
+
+    estimator: Estimator
+    domain: Domain
+    method: str
+    pooled: Flags | bool = False
+
+    @classmethod
+    def of(cls, study: Study, method: str) -> "Fitter":
+        """For all the study's rows."""
+        program = study.program
+        members = None
+        if program.by or program.is_ratio:
+            members = study.units.everyone if study.is_seen is None else study.is_seen
+        return cls(estimator_for(study, method), Domain(study, None, members), method)
+
+    @property
+    def study(self) -> Study:
+        return self.domain.study
+
+    @property
+    def program(self) -> Program:
+        return self.study.program
+
+    @cached_property
+    def whole(self) -> "Fitter":
+        """For all the subgroups together."""
+        if not self.program.by:
+            return self
+        return attrs.evolve(Fitter.of(self.study, self.method), pooled=self.pooled)
+
+    @cached_property
+    def rows(self) -> Ints:
+        """The members' rows in the table."""
+        return self.study.units.rows[self.domain.places]
+
+    @cached_property
+    def y(self) -> Floats:
+        return self.study.outcome[self.rows]
+
+    @cached_property
+    def arms(self) -> Ints:
+        return self.study.arm[self.rows].astype(np.int64)
+
+    @cached_property
+    def weights(self) -> Floats:
+        """Each member's weight in its arm's unadjusted mean. Calibration may not go below 0."""
+        weights = row_weights(self.study)
+        if isinstance(self.estimator, WeightedEstimator):
+            weights = weights * np.maximum(self.estimator.calibration.g, 1e-9)
+        weights = weights[self.domain.places]
+        return weights / np.bincount(self.arms, weights)[self.arms]
+
+    @property
+    def first_arm(self) -> Effect:
+        return Effect("reference", (1.0, *[0.0] * (len(self.program.arms) - 1)))
+
+    def coefficients(self, effect: Effect) -> Floats:
+        """Each member's coefficient in the unadjusted estimate of `effect`."""
+        return self.weights * np.array(effect.weights)[self.arms]
+
+    def arm_means(self, values: Floats) -> Floats:
+        """By arm, without adjustment."""
+        return np.bincount(self.arms, self.weights * values).astype(float)
+
+    def own(self) -> LinearFits:
+        """Those of the outcome itself, for the program's effects."""
+        return self._linear(self.study.is_binary)
+
+    def fits(self, values: Floats, effects: Sequence[Effect], is_binary: bool = False) -> list[Fit]:
+        """Those of another variable, for each of the `effects`."""
+        program = attrs.evolve(self.program, effects=tuple(effects))
+        return self._with(values, program)._linear(is_binary).fits
+
+    def errors(self, values: Floats, effects: Sequence[Effect]) -> list[Fit]:
+        """Those of a linearised variable, from its arms' means and with no regression adjustment.
+
+        Each estimate is 0, but for any correction that calibration makes.
+        """
+        program = attrs.evolve(self.program.without_adjustment(), effects=tuple(effects))
+        centred = values - self.arm_means(values)[self.arms]
+        return self._with(centred, program)._linear(False).fits
+
+    def _with(self, values: Floats, program: Program) -> "Fitter":
+        outcome = np.zeros(len(self.study.outcome))
+        outcome[self.rows] = values
+        study = attrs.evolve(self.study, program=program, outcome=outcome)
+        domain = attrs.evolve(self.domain, study=study)
+        return attrs.evolve(self, estimator=estimator_for(study, self.method), domain=domain)
+
+    def _linear(self, is_binary: bool) -> LinearFits:
+        if self.domain.label is not None and stands_alone(self.study):
+            return self._on_its_own_rows(is_binary)
+        fits = self.estimator.fits(self.domain.members, is_binary, self.pooled)
+        strains = [fit.leverage.strain for fit in fits if fit.leverage]
+        return LinearFits([compact(fit) for fit in fits], strains)
+
+    def _on_its_own_rows(self, is_binary: bool) -> LinearFits:
+        """The same fits, at a cost that follows the subgroup's size instead of the study's."""
+        study, domain = self.study, self.domain
+        fits = estimator_for(domain.alone(), self.method).fits(domain.members, is_binary)
+        sampled = domain.places if study.sample is None else study.places_in_sample[domain.places]
+        places = {
+            UNITS: (domain.places, len(study.units)),
+            _SAMPLED: (sampled, len(study.sampled)),
+        }
+        found = LinearFits([], [])
+        for fit in fits:
+            assert fit.influence is not None
+            assert fit.leverage is not None
+            strain = fit.leverage.strain
+            found.strains.append(strain._replace(unit=int(places[strain.level][0][strain.unit])))
+            levels = fit.influence.among(places).levels
+            if study.program.has_arms and _SAMPLED in levels and not study.program.regressors:
+                levels[_SAMPLED] = levels[_SAMPLED].emptied  # With no fitted effects, all are 0.
+            influence = Influence(levels)
+            found.fits.append(attrs.evolve(fit, influence=influence, leverage=None, effects=None))
+        return found
+
+
+def row_weights(study: Study) -> Floats:
+    """For each of the study's rows, its sampling weight over its assignment probability."""
+    units = study.units
+    cells = Cells(Batch.of(study, np.zeros((0, len(units))), [], None), len(study.program.arms))
+    weights = units.spread(cells.unit_weights[0])
+    return weights if units.weights is None else weights * units.weights
+
+
+def compact(fit: Fit) -> Fit:
+    """`fit`, less the arrays that only its making needed."""
+    assert fit.influence is not None
+    return attrs.evolve(fit, influence=fit.influence.trimmed(), leverage=None, effects=None)

@@ -1,0 +1,29 @@
+"""The arguments of a design's stages that name columns."""
+
+from resem_dsl.errors import DesignError
+from resem_dsl.terms.covariates import Named, terms_of, terms_text
+
+
+def named_columns(option: str, value: object, example: str) -> tuple[Named, ...]:
+    """The columns that an `option` names. Arrays are refused, since a record cannot hold them."""
+    terms = () if value is None else terms_of(value)
+    named = tuple(term for term in terms if isinstance(term, Named))
+    if len(named) < len(terms):
+        raise DesignError(f'{option}= takes the names of columns, as in {option}="{example}".')
+    return named
+
+
+def named_column(option: str, value: object, example: str) -> Named | None:
+    if value is None:
+        return None
+    terms = named_columns(option, value, example)
+    if len(terms) != 1 or terms[0].is_filled:
+        raise DesignError(f'{option}= takes the name of one column, as in {option}="{example}".')
+    return terms[0]
+
+
+def columns_text(terms: tuple[Named, ...]) -> str | None:
+    """One column alone, several as a list, or None for none."""
+    if len(terms) > 1:
+        return terms_text(terms)
+    return str(terms[0]) if terms else None

@@ -1,0 +1,107 @@
+"""Simulated studies that go through all the steps of `analyze`, one at a time."""
+
+from collections.abc import Sequence
+from functools import cached_property
+
+import attrs
+import numpy as np
+
+from resem_dsl.arrays import Floats, Ints
+from resem_dsl.compiler.program import Program
+from resem_dsl.data.column import Column
+from resem_dsl.drawing.sampler import Sampler
+from resem_dsl.errors import DataError, quietly
+from resem_dsl.estimation.covariance import JointInfluence, correlations
+from resem_dsl.estimation.fit import Fit
+from resem_dsl.estimation.intervals import interval_of
+from resem_dsl.estimation.steps import analysed_outcomes
+from resem_dsl.estimation.subgroup_fits import fit_of
+from resem_dsl.laws.largest import rough_single_alpha
+from resem_dsl.laws.region import Region
+from resem_dsl.population.frame import Frame
+from resem_dsl.population.potential_outcomes import PotentialOutcomes
+from resem_dsl.population.samples import Samples
+from resem_dsl.population.take_up import TakeUp
+from resem_dsl.population.units import Units
+from resem_dsl.simulation.figures import unknown_figures
+from resem_dsl.studies.missing_outcomes import with_outcome
+from resem_dsl.studies.study import Studies, Study
+
+
+def simulated_study(
+    program: Program, frame: Frame, sample: Units, arms: Ints, regions: tuple[Region, ...]
+) -> Study:
+    """The study of a `sample` whose units have these `arms`, as yet without its outcome."""
+    units = sample.in_clusters(program.clusters)
+    if program.samplings and program.stages[0].adjusted:
+        units = frame.sample_of(units)
+    arm = np.zeros(len(units.table))
+    arm[units.rows] = units.spread(arms) if program.has_arms else 0
+    return Study(program, units, frame, arm, regions=regions)
+
+
+def observed(study: Study, by_arm: Floats) -> Floats:
+    """For each row of the table, its value under its own arm, or 0 if it is not in the study."""
+    values, rows = np.zeros(len(study.arm)), study.units.rows
+    values[rows] = by_arm[study.arm[rows].astype(np.int64), rows]
+    return values
+
+
+@attrs.frozen(eq=False)
+class StudyAnalyser:
+    """For estimands other than differences in means. `failures` has the first error met."""
+
+    sampler: Sampler
+    known: PotentialOutcomes
+    failures: list[DataError] = attrs.Factory(list)
+
+    def __call__(
+        self, samples: Samples, arms: list[Ints], regions: tuple[Region, ...], level: float
+    ) -> Floats:
+        """By sample, estimand and figure."""
+        figures = unknown_figures(len(samples), len(self.known.targets))
+        for at, own in enumerate(arms):
+            study = simulated_study(self.sampler.program, self._frame, samples[at], own, regions)
+            try:
+                with quietly(), np.errstate(all="ignore"):
+                    figures[at] = _figures(self._fits(study), level)
+            except DataError as error:
+                self.failures[:] = self.failures or [error]
+        return figures
+
+    @cached_property
+    def _frame(self) -> Frame:
+        program = self.sampler.program
+        calibrated = program.stages[0].adjusted if program.samplings else ()
+        return Frame.of(program, self.sampler.population, calibrated)
+
+    def _fits(self, whole: Study) -> list[Fit]:
+        known = self.known
+        if known.take_up is not None:
+            doses = observed(whole, known.take_up)
+            whole = attrs.evolve(whole, take_up=TakeUp(Column("d", doses), doses, are_arms=False))
+        study = with_outcome(whole, Column("y", observed(whole, known.by_row)), "drop")
+        (outcome,) = analysed_outcomes(Studies(whole, {"y": study}, True), "corrected").values()
+        if outcome.targets != known.targets:
+            raise DataError("The sample lacks a level of a moderator. Merge its rare levels.")
+        fits = []
+        for target in outcome.targets:
+            if isinstance(fit := fit_of(outcome, target), DataError):
+                raise fit
+            fits.append(fit)
+        return fits
+
+
+def _figures(fits: Sequence[Fit], level: float) -> Floats:
+    simultaneous = level
+    if len(fits) > 1:
+        joint = JointInfluence.of([((1, (x.plain or x).constrained_influence),) for x in fits])
+        correlation = correlations(np.nan_to_num(joint.covariances()))
+        simultaneous = 1 - float(rough_single_alpha(correlation, 1 - level)[0])
+    figures = []
+    for fit in fits:
+        rule = interval_of(fit)
+        single = rule.limits(level)
+        together = single if simultaneous == level else rule.limits(simultaneous)
+        figures.append([1, fit.value, np.sqrt(fit.variance[0]), *single, *together])
+    return np.array(figures)
