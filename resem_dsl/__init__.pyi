@@ -18,6 +18,7 @@ from .errors import ResemWarning as ResemWarning
 from .estimation.analysis import analyze as analyze
 from .estimation.estimate import Estimate as Estimate
 from .estimation.estimates import Estimates as Estimates
+from .language.attrition import Attrition as Attrition
 from .language.design import Adjust as Adjust
 from .language.design import Assign as Assign
 from .language.design import Design as Design
@@ -44,6 +45,7 @@ from .planning.power import power as power
 from .planning.power import power_curve as power_curve
 from .planning.power import sample_size as sample_size
 from .planning.thresholds import threshold_advice as threshold_advice
+from .randomization.attrition_table import attrition as attrition
 from .randomization.balance import balance as balance
 from .randomization.one_comparison import RandomizationTest as RandomizationTest
 from .randomization.procedure import randomization_test as randomization_test

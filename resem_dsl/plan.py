@@ -322,6 +322,7 @@ class Plan:
         d1: ColumnLike | Number | None = None,
         d0: ColumnLike | Number | None = None,
         d: Mapping[Any, ColumnLike | Number] | None = None,
+        responds: ColumnLike | Number | Mapping[Any, ColumnLike | Number] | None = None,
         method: Method = "corrected",
     ) -> "TheoryResult":
         """Evaluate the design's variance and asymptotic distribution on known potential outcomes.
@@ -342,6 +343,9 @@ class Plan:
             control. By default `d0` is 0. The outcomes are then those under each assignment.
         d : mapping, optional
             Instead of those, each named arm's take-up. The first arm's is 0 by default.
+        responds : str, array-like, number or mapping, optional
+            Every unit's probability of having an outcome, or a mapping from each arm to those. It
+            adds the variance from nonresponse. The theory leaves out any bias.
         method : {"corrected", "paper"}, default "corrected"
             The estimator and interval, as in `analyze`. With clusters, "paper" is the paper's
             estimator on their totals. It is not defined for weights, unequal probabilities or
@@ -368,7 +372,8 @@ class Plan:
 
         given = arguments.gathered(GivenOutcomes, locals())
         sampler = self._sampler.as_analysed(method)
-        program = sampler.program
+        program = sampler.program if responds is None else sampler.program.with_attrition()
+        sampler = sampler if responds is None else Sampler(program, sampler.units)
         sampler.require_listed()
         estimands = PotentialOutcomes.of(program, sampler.population, given).estimands
         theories = theories_of(formulas(program), sampler, estimands)
@@ -383,6 +388,9 @@ class Plan:
         d1: ColumnLike | Number | None = None,
         d0: ColumnLike | Number | None = None,
         d: Mapping[Any, ColumnLike | Number] | None = None,
+        responds: ColumnLike | Number | Mapping[Any, ColumnLike | Number] | None = None,
+        sought: float | None = None,
+        responds_again: ColumnLike | Number | Mapping[Any, ColumnLike | Number] | None = None,
         reps: int = 1000,
         seed: int | None = None,
         method: Method = "corrected",
@@ -410,6 +418,13 @@ class Plan:
             control. By default `d0` is 0. The outcomes are then those under each assignment.
         d : mapping, optional
             Instead of those, each named arm's take-up. The first arm's is 0 by default.
+        responds : str, array-like, number or mapping, optional
+            Every unit's probability of having an outcome, or a mapping from each arm to those.
+            Each study is analysed as the design's `Attrition` says, or else by its complete cases.
+        sought : float, optional
+            With `Attrition(follow_up=)`, the share of each arm's non-respondents to seek again.
+        responds_again : str, array-like, number or mapping, optional
+            Their probability of answering then.
         reps : int, default 1000
             The number of studies to simulate.
         seed : int, optional
@@ -592,7 +607,7 @@ def _check_amounts(program: Program, units: Units) -> None:
 
 def _check_later_columns(program: Program, units: Units) -> None:
     """Refuse placeholders and the id as covariates, and warn of an absent name that is a typo."""
-    for term in (*program.covariates, *program.by, *program.along):
+    for term in (*program.covariates, *program.by, *program.along, *program.response_covariates):
         if isinstance(term, Named) and term.name not in units.table:
             hint = suggestion(term.name, set(units.table.names) - set(program.columns), 0.8)
             if hint:

@@ -26,8 +26,13 @@ ENDINGS = {
     "standardized": 'Effects(scale="standardized")',
     "slope": "Effects(along=income)",
     "total": 'Effects(scale="total")',
+    "raking": 'Adjust(population=[sex, income], calibration="raking")',
+    "weighted_mean": "Attrition(weights=[sex, income])",
+    "weighted_effect": "Attrition(weights=[sex, income])",
+    "lower_bound": "Attrition(bounds=[-10, 35])",
 }
-SURVEYS = ("total",)
+SURVEYS = ("total", "raking", "weighted_mean")
+MEANS = {"sex": {"f": 0.5, "m": 0.5}, "income": -0.2}
 
 
 @attrs.frozen
@@ -65,9 +70,13 @@ class Study:
 
     def ours(self) -> tuple[float, float]:
         options = {} if self.estimand in SURVEYS else {"treatment": "z"}
+        options |= {"means": MEANS} if self.estimand == "raking" else {}
         with warnings.catch_warnings(action="ignore", category=rd.ResemWarning):
             found = rd.analyze(self.design, self.data(), outcome="y", missing="drop", **options)
-        return found[-1].estimate, found[-1].std_error
+        last = found[-1] if isinstance(found, rd.Estimates) else found
+        if self.estimand == "lower_bound":
+            return last.lower, last.lower_std_error
+        return last.estimate, last.std_error
 
 
 def comparison(seeds: int = 3) -> pd.DataFrame:

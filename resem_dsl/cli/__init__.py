@@ -46,8 +46,8 @@ def _resem(
 
 for _function in (
     *(demo, playground, planning.explain, drawing.draw, drawing.sample, drawing.assign),
-    *(analysing.analyze, analysing.test, analysing.balance, planning.simulate, planning.power),
-    *(planning.optimize, drawing.verify, analysing.report),
+    *(drawing.follow_up, analysing.analyze, analysing.test, analysing.balance, analysing.attrition),
+    *(planning.simulate, planning.power, planning.optimize, drawing.verify, analysing.report),
 ):
     _summary = (_function.__doc__ or "").partition("\n")[0]
     app.command(cls=StrictCommand, short_help=_summary)(as_command(_function))

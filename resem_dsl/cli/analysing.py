@@ -1,4 +1,4 @@
-"""The commands analyze, test, balance and report."""
+"""The commands analyze, test, balance, attrition and report."""
 
 import functools
 import json
@@ -22,6 +22,10 @@ def analyze(
     outcomes: Outcomes,
     study: Study,
     estimation: Estimation,
+    weights_out: Annotated[
+        Path | None, typer.Option(help="Write each row's final weight here, as CSV.")
+    ] = None,
+    force: o.Force = False,
     latex: Annotated[bool, typer.Option("--latex", help="Print a table in LaTeX.")] = False,
     markdown: Annotated[
         bool, typer.Option("--markdown", help="Print a table in Markdown.")
@@ -37,8 +41,15 @@ def analyze(
     """
     if sum((latex, markdown, as_json)) > 1:
         raise ResemError("Give only one of --latex, --markdown and --json.")
-    run = study.bound("analyze", design_or_record(design))
-    result = run(read(data), **outcomes.keywords(), **study.arm_keywords(), **estimation.keywords())
+    source = design_or_record(design)
+    run, table = study.bound("analyze", source), read(data)
+    if weights_out is not None and weights_out.resolve() == data.resolve():
+        raise ResemError("--weights-out is the data's own file. Give it another name.")
+    result = run(table, **outcomes.keywords(), **study.arm_keywords(), **estimation.keywords())
+    if weights_out is not None and isinstance(source, rd.Design):
+        _write_weights(result, weights_out, force, study.id, table)
+    elif weights_out is not None:
+        _write_weights(result, weights_out, force, source.to_dict()["id"], None)
     if latex or markdown:
         print(result.to_latex() if latex else result.to_markdown(), end="")
     else:
@@ -176,6 +187,33 @@ def balance(
         print(table.attrs["joint_test"])
 
 
+def attrition(
+    design: o.DesignOrRecord,
+    data: o.Data,
+    *,
+    outcome: Annotated[str, typer.Option(help="The column that non-respondents lack.")],
+    column: Annotated[
+        list[str] | None,
+        typer.Option(help="A baseline covariate on which to compare respondents. Can be repeated."),
+    ] = None,
+    study: Study,
+    draws: o.BalanceDraws = None,
+    seed: o.BalanceSeed = 0,
+    as_json: o.Json = False,
+    read: Reader,
+) -> None:
+    """Print response rates by arm, and test whether the respondents are still comparable."""
+    from resem_dsl.display.result import aligned
+    from resem_dsl.drawing.balance_table import balance_cells
+
+    run = study.bound("attrition", design_or_record(design))
+    options = {"outcome": outcome, "draws": draws, "seed": seed} | study.arm_keywords()
+    result = run(read(data), column or None, **options)
+    show(result, as_json)
+    if len(result.balance) and not as_json:
+        print("The respondents' balance", *aligned(balance_cells(result.balance)), sep="\n")
+
+
 def report(
     design: o.DesignOrRecord,
     data: Annotated[Path | None, typer.Argument(help="The outcomes, once there are any.")] = None,
@@ -195,7 +233,7 @@ def report(
     """Write one self-contained HTML page: design, theory, balance and results.
 
     For results, give the data and --outcome. Without them, the page describes the design, and with
-    a record also its draw.
+    a record also its draw. If outcomes are missing, it has their response rates and a flow diagram.
     """
     source, results = design_or_record(design), []
     if out.suffix.lower() not in (".html", ".htm"):
@@ -207,9 +245,32 @@ def report(
     if has_outcome:
         options = outcomes.keywords() | study.arm_keywords() | estimation.keywords()
         results.append(study.bound("analyze", source)(table, **options))
+        for outcome in _incomplete(results[0], outcomes.outcome or []):
+            run = study.bound("attrition", source)
+            results.append(run(table, columns or None, outcome=outcome, **study.arm_keywords()))
         if not isinstance(source, rd.Design):  # The analysis has checked the arms by the record's.
             study = attrs.evolve(study, treatment=None, treated_label=None)
     if columns:
         results.append(_balance_table(source, table, columns, study))
     rd.report(source, *results, out=out, title=title, force=force)
     tell(f"Wrote {out}.")
+
+
+def _incomplete(result: Any, outcomes: list[str]) -> list[str]:
+    """All the `outcomes`, if the analysis found any of them missing."""
+    estimates = result if isinstance(result, rd.Estimates) else [result]
+    return outcomes if any(estimate.dropped for estimate in estimates) else []
+
+
+def _write_weights(result: Any, path: Path, force: bool, id: str | None, table: Any) -> None:
+    """With a column for each outcome. A record's weights come with their own ids."""
+    from resem_dsl.data.identifiers import id_texts
+    from resem_dsl.data.writing import csv_text, write_text
+
+    estimates = result if isinstance(result, rd.Estimates) else [result]
+    by_outcome = {estimate.outcome: estimate.weights for estimate in estimates}
+    names = ["weight"] if len(by_outcome) == 1 else [f"weight_{name}" for name in by_outcome]
+    ids = next(iter(by_outcome.values())).index if table is None else id_texts(table, id)
+    rows = zip(ids, *(weights.tolist() for weights in by_outcome.values()), strict=True)
+    write_text(path, csv_text([id or "row", *names], rows), force)
+    tell(f"Wrote {path}.")

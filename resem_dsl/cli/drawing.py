@@ -1,4 +1,4 @@
-"""The commands draw, sample, assign and verify."""
+"""The commands draw, sample, assign, follow-up and verify."""
 
 import json
 from pathlib import Path
@@ -126,6 +126,33 @@ def assign(
     print(json.dumps(figures | ids, indent=2) if as_json else result)
 
 
+def follow_up(
+    record: o.RecordFile,
+    data: Annotated[Path, typer.Argument(help="The first answers.")],
+    *,
+    outcome: Annotated[str, typer.Option(help="The column that non-respondents lack.")],
+    share: Annotated[
+        float | None, typer.Option(help="The share of each arm's non-respondents to seek.")
+    ] = None,
+    each: Annotated[int | None, typer.Option(help="Or the number to seek in each arm.")] = None,
+    seed: o.Seed = None,
+    output: Output,
+    as_json: o.Json = False,
+    read: Reader,
+) -> None:
+    """Draw the non-respondents to seek again.
+
+    The design must plan for it, with Attrition(bounds=..., follow_up=...). The list has the sampled
+    rows, and marks those to seek.
+    """
+    files = _Files(output, [data])
+    result = rd.load_record(record).follow_up(
+        read(data), seed, outcome=outcome, share=share, each=each
+    )
+    files.write(lambda: result, _list_of(result, output.weights))
+    print(json.dumps(result.to_dict()["follow_up"], indent=2) if as_json else result)
+
+
 def verify(
     record: o.RecordFile,
     data: o.Data,
@@ -134,6 +161,9 @@ def verify(
         typer.Argument(help="Any listings, and then the data that assign was given."),
     ] = None,
     *,
+    answers: Annotated[
+        Path | None, typer.Option(help="The first answers that a follow-up was drawn from.")
+    ] = None,
     max_tries: o.MaxTries = None,
     as_json: o.Json = False,
     read: Reader,
@@ -142,7 +172,8 @@ def verify(
 
     The exit code is 0 if they agree, and 1 if they do not.
     """
-    result = rd.verify(record, read(data), list(map(read, later or ())), max_tries=max_tries)
+    tables = read(data), list(map(read, later or ()))
+    result = rd.verify(record, *tables, answers=answers and read(answers), max_tries=max_tries)
     show(result, as_json)
     if not result:
         raise typer.Exit(DIFFERS)

@@ -17,7 +17,6 @@ from resem_dsl.cli.commands import by_arm, numbers_of, one_or_list
 from resem_dsl.errors import ResemError
 
 _NUMBERS = re.compile(r"\{.*|[-+0-9.,eE ]*[0-9.]", re.DOTALL)  # JSON, or a number however written.
-_FUNCTIONS = {"analyze": "analyze", "test": "randomization_test", "balance": "balance"}
 
 
 @attrs.frozen
@@ -36,7 +35,7 @@ class Study:
         """A record's method `verb`, or for a design that function with the sample's options."""
         if isinstance(source, rd.Design):
             return functools.partial(
-                getattr(rd, _FUNCTIONS[verb]),
+                getattr(rd, "randomization_test" if verb == "test" else verb),
                 source,
                 id=self.id,
                 sampled=one_or_list(self.sampled),

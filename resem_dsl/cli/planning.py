@@ -9,7 +9,7 @@ from typer import Argument, Option
 
 import resem_dsl as rd
 from resem_dsl.cli import options as o
-from resem_dsl.cli.commands import Reader, design_of, show
+from resem_dsl.cli.commands import Reader, by_arm, design_of, show
 from resem_dsl.cli.option_groups import PotentialOutcomes
 from resem_dsl.cli.planning_values import Planning
 from resem_dsl.errors import ResemError
@@ -111,6 +111,16 @@ def simulate(
     data: o.Data,
     *,
     outcomes: PotentialOutcomes,
+    responds: Annotated[
+        list[str] | None,
+        Option(help="A response probability, or a column of them, or ARM=COLUMN for each arm."),
+    ] = None,
+    sought: Annotated[
+        float | None, Option(help="With a follow-up, the share of non-respondents who are sought.")
+    ] = None,
+    responds_again: Annotated[
+        str | None, Option(help="The probability that they then answer, or a column of those.")
+    ] = None,
     reps: Annotated[int, Option(help="The number of studies to simulate.")] = 1000,
     seed: o.Seed = None,
     method: o.Method = "corrected",
@@ -129,6 +139,9 @@ def simulate(
     plan = rd.compile_design(design_of(design), read(data), id)
     result = plan.simulate(
         **outcomes.keywords(plan.design),
+        responds=_probabilities(by_arm("--responds", responds, plan.design)),
+        sought=sought,
+        responds_again=_probabilities(responds_again),
         reps=reps,
         seed=seed,
         method=cast(Method, method),
@@ -137,6 +150,18 @@ def simulate(
         max_tries=max_tries,
     )
     show(result, as_json)
+
+
+def _probabilities(given: Any) -> Any:
+    """Each text as a number if it is one, and otherwise as a column's name."""
+    from resem_dsl.data.cell_text import number_of
+
+    if isinstance(given, dict):
+        return {arm: _probabilities(text) for arm, text in given.items()}
+    if isinstance(given, list):
+        raise ResemError("--responds is given more than once, which needs ARM=COLUMN for each arm.")
+    number = None if given is None else number_of(given, ".")
+    return given if number is None else number
 
 
 def power(

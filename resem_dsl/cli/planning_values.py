@@ -31,6 +31,9 @@ class Planning:
     compliance: Annotated[
         float | None, Option(help="The share of compliers. The effect is then theirs.")
     ] = None
+    response: Annotated[
+        float | None, Option(help="The share of individuals who will have an outcome.")
+    ] = None
     of: Annotated[
         list[str] | None,
         Option(

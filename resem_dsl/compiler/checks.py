@@ -13,7 +13,8 @@ from resem_dsl.terms.node import Unknown
 def check_stages(stages: Sequence[Stage]) -> None:
     if not stages:
         raise DesignError(
-            "Effects or Adjust cannot stand alone. Put Survey(...) or Assign(...) before it."
+            "Attrition, Effects or Adjust cannot stand alone. Put Survey(...) or Assign(...) "
+            "before it."
         )
     for stage in stages:
         _check_tiers(stage)
@@ -128,6 +129,14 @@ def check_effects(program: Program) -> None:
                 "gamma= fixes the coefficients of one effect, and this design has several. Leave "
                 "it out to have each estimated, or name one contrast in Effects(...)."
             )
+
+
+def check_raking(program: Program) -> None:
+    if program.is_raked and not program.is_calibrated:
+        raise DesignError(
+            'calibration="raking" needs a Survey, margins in population=, and no gamma=. For rows '
+            "that have no weights of their own, start the design with Survey(Weighted())."
+        )
 
 
 def fixed_numbers(coefficients: tuple | None) -> list[float]:

@@ -1,4 +1,4 @@
-"""The combinations of scales, compliers and moderators that make no sense."""
+"""The combinations of scales, compliers, moderators and bounds that make no sense."""
 
 from resem_dsl.compiler.checks import fixed_numbers
 from resem_dsl.compiler.program import Program
@@ -18,6 +18,29 @@ def check_estimands(program: Program) -> None:
             f"beta= and gamma= fix the coefficients of one outcome, but {_option(program)} needs "
             "the means of other variables too. Leave them out, to have them estimated."
         )
+
+
+def check_bounds(program: Program) -> None:
+    if program.bounds is None:
+        return
+    if not program.is_linear:
+        raise DesignError(
+            f"bounds= is for means and their differences, so it cannot go with {_option(program)}. "
+            "Leave one of them out, or use Attrition(weights=...)."
+        )
+    if program.bounds != "lee":
+        return
+    if not program.has_arms:
+        raise DesignError(
+            "Lee's bounds compare two arms, and this design has no Assign. For a mean, give the "
+            "outcome's range, as in bounds=[0, 6]."
+        )
+    for effect in program.effects:
+        if sorted(filter(None, effect.weights)) != [-1, 1]:
+            raise DesignError(
+                f"Lee's bounds compare one arm with another, and the effect {shown(effect.name)} "
+                'does not. Write Effects("reference") or Effects("pairwise").'
+            )
 
 
 def _option(program: Program) -> str:

@@ -4,14 +4,15 @@ from collections.abc import Collection
 
 import attrs
 
-from resem_dsl.compiler.checks import check_adjustment, check_effects, check_stages
+from resem_dsl.compiler.checks import check_adjustment, check_effects, check_raking, check_stages
 from resem_dsl.compiler.contrasts import effects_of
-from resem_dsl.compiler.estimand_checks import check_estimands
+from resem_dsl.compiler.estimand_checks import check_bounds, check_estimands
 from resem_dsl.compiler.program import Program, keeps_strata_apart
 from resem_dsl.compiler.stage import Stage
 from resem_dsl.compiler.weighting import Weighting
 from resem_dsl.criteria.mahalanobis import NO_CRITERION
 from resem_dsl.errors import DesignError, shown
+from resem_dsl.language.attrition import Attrition
 from resem_dsl.language.design import Adjust, Design, Splitting
 from resem_dsl.language.effects import Effects
 from resem_dsl.mechanisms.sizes import Each
@@ -48,9 +49,13 @@ def lower(design: Design | str, ignore: Collection[str] = ()) -> Program:
         scale=effects.scale,
         received=effects.received,
         along=effects.along,
+        attrition=next((node for node in design.stages if isinstance(node, Attrition)), None),
+        is_raked=adjust is not None and adjust.calibration == "raking",
     )
     check_effects(program)
     check_estimands(program)
+    check_bounds(program)
+    check_raking(program)
     return program.on_ratios() if program.weighting is Weighting.BY_ROW else program
 
 

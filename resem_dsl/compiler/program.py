@@ -7,6 +7,7 @@ import attrs
 
 from resem_dsl.compiler.stage import Stage
 from resem_dsl.compiler.weighting import Weighting
+from resem_dsl.language.attrition import Attrition, Bounds
 from resem_dsl.language.design import Design
 from resem_dsl.language.effects import Scale
 from resem_dsl.mechanisms.arms import Arms
@@ -71,6 +72,21 @@ class Program:
     scale: Scale = "difference"
     received: Named | None = None
     along: tuple[Named, ...] = ()
+    attrition: Attrition | None = None
+    is_raked: bool = False
+
+    @property
+    def response_covariates(self) -> tuple[Named, ...]:
+        """Those of the nonresponse weights, if it has any."""
+        return self.attrition.weights if self.attrition else ()
+
+    @property
+    def bounds(self) -> Bounds | None:
+        return self.attrition.bounds if self.attrition else None
+
+    def with_attrition(self) -> "Program":
+        """With its own plan for missing outcomes, or else that of complete cases."""
+        return self if self.attrition else attrs.evolve(self, attrition=Attrition())
 
     @property
     def is_linear(self) -> bool:
@@ -158,7 +174,7 @@ class Program:
         """The names of the data's columns that the design uses."""
         names = [term.name for term in self.named_covariates]
         names += [name for stage in self.stages for name in stage.groups]
-        names += [term.name for term in (*self.by, *self.along)]
+        names += [term.name for term in (*self.by, *self.along, *self.response_covariates)]
         return tuple(dict.fromkeys([*names, *(x for stage in self.stages for x in stage.columns)]))
 
     @property

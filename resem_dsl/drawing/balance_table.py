@@ -4,7 +4,6 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from resem_dsl.compiler.stage import Stage
 from resem_dsl.display.result import number
 from resem_dsl.drawing.stage_sampler import Choice, StageSampler, as_individuals
 
@@ -43,15 +42,13 @@ def balance_rows(
         figures = zip(
             sampler.matrix.names, *(x.tolist() for x in (means, reference, spread)), strict=True
         )
-        rows += [balance_row(stage, *row) | arm for row in figures]
+        rows += [balance_row(stage.role.name, *row) | arm for row in figures]
     return rows
 
 
-def balance_row(
-    stage: Stage, name: str, mean: float, reference: float, sd: float
-) -> dict[str, Any]:
+def balance_row(stage: str, name: str, mean: float, reference: float, sd: float) -> dict[str, Any]:
     figures = mean, reference, mean - reference, (mean - reference) / sd if sd > 0 else 0.0
-    return dict(zip(_COLUMNS, (stage.role.name, name, *figures), strict=True))
+    return dict(zip(_COLUMNS, (stage, name, *figures), strict=True))
 
 
 def balance_frame(rows: list[Any]) -> "pd.DataFrame":

@@ -6,7 +6,7 @@ from typing import Any
 import attrs
 import numpy as np
 
-from resem_dsl.arrays import Array, Floats
+from resem_dsl.arrays import Array, Flags, Floats
 from resem_dsl.compiler.program import Program
 from resem_dsl.compiler.stage import Stage
 from resem_dsl.data.column import Labels
@@ -34,14 +34,21 @@ def named_terms(columns: Any) -> list[Named]:
 
 
 def named_rows(
-    program: Program, study: Units, arms: Array | None, population: Units | None, terms: list[Named]
+    program: Program,
+    study: Units,
+    arms: Array | None,
+    population: Units | None,
+    terms: list[Named],
+    members: Flags | None = None,
 ) -> list[dict[str, Any]]:
     """The sample against the `population`, where that has the column, and arm against first arm.
 
-    Units count with their weights in the analysis. A mean is over those that have a value.
+    Units count with their weights in the analysis. A mean is over those that have a value, and
+    are among any `members`, which marks rows of the table.
     """
     rows, weights = list[dict[str, Any]](), study.strata.weights
     given = 1.0 if study.weights is None else study.weights
+    given = given if members is None else given * members[study.rows]
     if program.samplings and population is not None:
         stage = program.stages[0]
         rows += _sample_rows(stage, study, study.spread(weights) * given, population, terms)
@@ -54,7 +61,8 @@ def named_rows(
         for name, values in (pair for term in terms for pair in balance_variables(term, study)):
             means, spread = [_mean(values[study.rows], x) for x in by_arm], _sd(values[study.rows])
             rows += [
-                balance_row(stage, name, means[arm], means[0], spread) | {"arm": program.arms[arm]}
+                balance_row(stage.role.name, name, means[arm], means[0], spread)
+                | {"arm": program.arms[arm]}
                 for arm in range(1, len(means))
             ]
     if not rows:
@@ -62,6 +70,16 @@ def named_rows(
             "There is nothing to compare: no arms have been assigned, and the population's values "
             "of these columns are not at hand. Give the whole population as the data."
         )
+    return rows
+
+
+def respondent_rows(study: Units, responded: Flags, terms: list[Named]) -> list[dict[str, Any]]:
+    """The rows of the table that `responded`, against the whole sample."""
+    rows, weights = [], study.expansion_weights
+    for name, values in (pair for term in terms for pair in balance_variables(term, study)):
+        own = values[study.rows]
+        means = _mean(own, weights * responded[study.rows]), _mean(own, weights)
+        rows.append(balance_row("response", name, *means, _sd(own)))
     return rows
 
 
@@ -78,7 +96,7 @@ def _sample_rows(
             everyone = values[population.rows]
             reference = _mean(everyone, np.ones(len(everyone)))
             yield balance_row(
-                stage, name, _mean(values[study.rows], weights), reference, _sd(everyone)
+                stage.role.name, name, _mean(values[study.rows], weights), reference, _sd(everyone)
             )
 
 

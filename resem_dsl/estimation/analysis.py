@@ -91,7 +91,8 @@ def analyze(
         The interval is then longer, but that criterion's covariates are not needed.
     missing : {"error", "drop"}, default "error"
         `"drop"` analyses the complete cases: the rows with an outcome and an arm. A block that has
-        lost an arm is left out, with a warning. Any calibration is of the respondents.
+        lost an arm is left out, with a warning. Any calibration is of the respondents. A
+        design with `Attrition` implies `"drop"`, and may use weights or bounds instead.
     incomplete_blocks : {"error", "drop"}, default "error"
         What to do with a block in which some arm was never assigned. `"drop"` leaves such blocks
         out, with a warning. The interval then does not account for the criteria.

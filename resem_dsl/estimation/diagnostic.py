@@ -12,6 +12,7 @@ class Kind(enum.Enum):
 
     NO_ESTIMATE = "No estimate"
     UNBOUNDED = "Unbounded interval"
+    NEGATIVE_FIRST_STAGE = "Negative first stage"
     NO_VARIATION = "No variation"
     OUT_OF_RANGE = "Out of range"
     FEW_EVENTS = "Few events"

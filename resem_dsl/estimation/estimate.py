@@ -1,7 +1,7 @@
 """The result of an analysis."""
 
 from collections.abc import Mapping
-from typing import Any
+from typing import TYPE_CHECKING, Any, NamedTuple
 
 import attrs
 
@@ -12,6 +12,10 @@ from resem_dsl.display.result import Result, number, p_text
 from resem_dsl.estimation.diagnostic import Diagnostic
 from resem_dsl.estimation.estimands.binned_effects import BinnedEffects
 from resem_dsl.estimation.estimates_table import estimates_table
+from resem_dsl.estimation.figures import BOUND_FIGURES
+
+if TYPE_CHECKING:
+    import pandas as pd
 
 DESIGN_EFFECTS = ("design_effect", "effective_n", "kish_design_effect", "kish_n")
 _PARTS = ("intention_to_treat", "first_stage")
@@ -25,6 +29,13 @@ _ESTIMANDS = {
 }
 
 
+class RowWeights(NamedTuple):
+    """The weights of a table's rows, and any labels that the user has for those."""
+
+    values: Floats
+    labels: Any
+
+
 @attrs.frozen(eq=False, repr=False)
 class Estimate(Result):
     """An estimate of an average effect or a population mean, with its confidence interval.
@@ -35,7 +46,7 @@ class Estimate(Result):
     Attributes
     ----------
     estimate : float
-        The point estimate.
+        The point estimate. It is NaN where missing outcomes leave only bounds.
     std_error : float
         Its standard error.
     conf_int : tuple of float
@@ -53,7 +64,11 @@ class Estimate(Result):
         events has `"Korn-Graubard"` for a proportion, and `"Newcombe"` for a contrast. A complier
         effect has `"Anderson-Rubin"`, and a ratio or a standardized effect `"Fieller"`. A ratio of
         rates has `"log t"`, or with few events `"MOVER"`, as has any difference between two
-        subgroups' ratios.
+        subgroups' ratios. Bounds have `"Imbens-Manski"`.
+    lower, upper : float or None
+        With `Attrition(bounds=)`, the estimated bounds on the estimand.
+    lower_std_error, upper_std_error : float or None
+        Their standard errors.
     scale : str
         The scale that `Effects` named, or `"difference"`.
     intention_to_treat, first_stage : Estimate or None
@@ -80,7 +95,7 @@ class Estimate(Result):
     beta_names, gamma_names : tuple of str
         The name of each coefficient.
     dropped : mapping of str to int
-        For each arm, the number of individuals left out because they have no outcome.
+        For each arm, the number of individuals who have no outcome.
     notes : tuple of str
         Diagnostics, and anything else to know before reporting the result.
     outcome, group, effect : str or None
@@ -143,6 +158,11 @@ class Estimate(Result):
     scale: str = "difference"
     intention_to_treat: "Estimate | None" = None
     first_stage: "Estimate | None" = None
+    lower: float | None = None
+    upper: float | None = None
+    lower_std_error: float | None = None
+    upper_std_error: float | None = None
+    _weights: RowWeights | None = None
     _binned: BinnedEffects | None = None  # For the plot of a moderator's slope.
     _diagnostic: Diagnostic | None = None  # The last of `notes`, if it is about this estimate.
     _group_text: str | None = None  # `group` as it is printed.
@@ -158,6 +178,8 @@ class Estimate(Result):
             keys += DESIGN_EFFECTS
         if self.scale != "difference":
             keys.append("scale")
+        if self.lower is not None:
+            keys += BOUND_FIGURES
         if self.first_stage is not None:
             keys += [f"{part}{suffix}" for part in _PARTS for suffix in ("", "_std_error")]
         if self.in_sample is not None:
@@ -174,6 +196,19 @@ class Estimate(Result):
         """The standard error of `in_sample_estimate`, or None without `in_sample=True`."""
         return None if self.in_sample is None else self.in_sample.std_error
 
+    @property
+    def weights(self) -> "pd.Series":
+        """The final weight of each row of the data, as a pandas series, for use elsewhere.
+
+        It is the sampling weight, times any nonresponse weight and calibration factor. It does not
+        include assignment probabilities. Rows that the analysis left out have 0. The index is the
+        data's own, or from a record the sampled ids.
+        """
+        import pandas as pd
+
+        assert self._weights is not None
+        return pd.Series(self._weights.values, self._weights.labels, name="weight", copy=True)
+
     def __float__(self) -> float:
         return self.estimate
 
@@ -186,6 +221,8 @@ class Estimate(Result):
     @property
     def _estimands(self) -> str:
         """What estimates like it are called."""
+        if self.lower is not None:
+            return "Bounds"
         if self.first_stage is None:
             return _ESTIMANDS[self.scale]
         return "Complier effects" if self.scale == "difference" else "Standardized complier effects"
@@ -199,7 +236,10 @@ class Estimate(Result):
         if self.effect is not None:
             group = "" if self.group is None else f", {self._group_text or self.group}"
             kind = "" if self._estimands == "Estimates" else f" ({self._estimands.lower()[:-1]})"
+            kind = kind if self.lower is None else " (bounds)"
             return f"{self.outcome}{group}: {self.effect}{kind}"
+        if self.lower is not None:
+            return f"Bounds on the {'population mean' if self.n1 is None else 'average effect'}"
         if self.n1 is None:
             plain = "sample mean" if self.kish_n is None else "weighted mean"
             return f"Population mean ({'regression estimator' if is_adjusted else plain})"
@@ -210,8 +250,7 @@ class Estimate(Result):
         kind = "" if self.interval_method == "t" else f" ({self.interval_method})"
         treated = "" if self.n1 is None or self.effect else f", {self.n1:,} treated"
         return [
-            ("estimate", number(self.estimate, 5)),
-            ("standard error", number(self.std_error)),
+            *self._first_rows(),
             (f"{100 * self.level:g}% interval", f"{low} to {high}{kind}"),
             ("p-value", p_text(self.p_value)),
             *self._part_rows(),
@@ -219,6 +258,16 @@ class Estimate(Result):
             *self._weighting_rows(),
             ("method", self.method),
         ]
+
+    def _first_rows(self) -> list[tuple[str, str]]:
+        if self.lower is None:
+            return [
+                ("estimate", number(self.estimate, 5)),
+                ("standard error", number(self.std_error)),
+            ]
+        errors = f"{number(self.lower_std_error)} and {number(self.upper_std_error)}"
+        bounds = f"{number(self.lower, 5)} to {number(self.upper, 5)}"
+        return [("bounds", bounds), ("standard errors", errors)]
 
     def _part_rows(self) -> list[tuple[str, str]]:
         rows = []
@@ -242,5 +291,5 @@ class Estimate(Result):
                 )
         if own_effect := self.in_sample:
             low, high = (number(end, 5) for end in own_effect.conf_int)
-            rows.append(("in the sample", f"{number(own_effect.estimate, 5)} ({low} to {high})"))
+            rows.append(("in the sample", f"{own_effect._first_rows()[0][1]} ({low} to {high})"))
         return rows

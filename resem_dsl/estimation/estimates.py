@@ -12,6 +12,7 @@ from resem_dsl.arrays import Floats, Ints
 from resem_dsl.display.by_effect import ByEffect
 from resem_dsl.display.journal_table import JournalTable
 from resem_dsl.display.result import number, p_text
+from resem_dsl.errors import ResemError, shown
 from resem_dsl.estimation.covariance import Combination, JointInfluence, correlations
 from resem_dsl.estimation.diagnostic import summarised
 from resem_dsl.estimation.estimate import Estimate
@@ -21,6 +22,9 @@ from resem_dsl.estimation.interval_rule import IntervalRule
 from resem_dsl.estimation.intervals import ErrorLaw
 from resem_dsl.estimation.joint_test import benjamini_hochberg, independent_rows, wald_test
 from resem_dsl.laws.largest import Largest
+
+if TYPE_CHECKING:
+    import pandas as pd
 
 
 @attrs.frozen(eq=False)
@@ -164,6 +168,20 @@ class Estimates(ByEffect[Estimate]):
         return p_values
 
     @property
+    def weights(self) -> "pd.Series":
+        """The final weight of each row of the data, as in `Estimate.weights`.
+
+        Outcomes with different missing values have different weights, so pick one of those first.
+        """
+        first, *others = (x.weights for x in {x.outcome: x for x in self}.values())
+        if not all(first.equals(other) for other in others):
+            raise ResemError(
+                "The outcomes have different missing values, and so different weights. Pick one, "
+                f"as in result[{shown(self._items[0].outcome)}].weights."
+            )
+        return first
+
+    @property
     def notes(self) -> tuple[str, ...]:
         """The estimates' diagnostics and other notes, each given once.
 
@@ -194,6 +212,8 @@ class Estimates(ByEffect[Estimate]):
             [own.tested_error != 0 or own.tested_law.is_rare for own in self._known.values()]
         )
         correlation = self._correlation
+        if any(x.lower is not None and math.isnan(x.estimate) for x in self):
+            return Largest(np.eye(len(correlation)))  # Either bound may miss, so Sidak's applies.
         if any(own.tested_influence != own.influence for own in self._known.values()):
             tested = JointInfluence.of([own.tested_influence for own in self._known.values()])
             correlation = correlations(tested.covariances())[0]
@@ -204,6 +224,8 @@ class Estimates(ByEffect[Estimate]):
         own: dict[str, Any] = estimate.to_dict()
         own |= {"estimate": estimate.estimate, "conf_int": [*estimate.conf_int]}
         first = {name: own[name] for name in ("estimate", "std_error")}
+        if estimate.lower is not None:
+            first |= {"lower": estimate.lower, "upper": estimate.upper}
         first |= dict(zip(("conf_low", "conf_high"), own["conf_int"], strict=True))
         first |= {"p_value": own["p_value"], "simultaneous_low": low, "simultaneous_high": high}
         first["simultaneous_p_value"] = float(self.simultaneous_p_value[at])
@@ -251,10 +273,13 @@ class Estimates(ByEffect[Estimate]):
         more = {word: key for word, key in more.items() if key in self._items[0]._KEYS}
         has_other_method = any(x.interval_method != "t" for x in self)
         simultaneous = ("simultaneous interval", "simultaneous p")
+        leading = {"estimate": "estimate", "s.e.": "std_error"}
+        if self._items[0].lower is not None:
+            leading = {"lower": "lower", "upper": "upper"}
+            more = {}
         return self._table(
             (
-                "estimate",
-                "s.e.",
+                *leading,
                 "interval",
                 "p",
                 *simultaneous,
@@ -264,7 +289,8 @@ class Estimates(ByEffect[Estimate]):
             ),
             [
                 (
-                    *(number(x.estimate), number(x.std_error), span(x.conf_int), p_text(x.p_value)),
+                    *(number(x._figure(key)) for key in leading.values()),
+                    *(span(x.conf_int), p_text(x.p_value)),
                     *(span(ends), p_text(p), f"{x.n:,}"),
                     *(number(x._figure(key)) for key in more.values()),
                     *[x.interval_method] * has_other_method,

@@ -52,7 +52,16 @@ def _parts(estimates: Sequence["Estimate | None"]) -> dict[str, Sequence["Estima
 def _cells(estimate: "Estimate | None", digits: int) -> tuple[str, str, str]:
     if estimate is None or math.isnan(estimate.conf_int[0]):
         return "", "", ""
+    if 0 < estimate.std_error < 10.0**-digits:  # Which would be rounded away.
+        digits = min(1 - math.floor(math.log10(estimate.std_error)), max(digits, 12))
     low, high = (fixed(end, digits) for end in estimate.conf_int)
+    if estimate.lower is not None:
+        bounds = (
+            (estimate.lower, estimate.upper),
+            (estimate.lower_std_error, estimate.upper_std_error),
+        )
+        ends, errors = (", ".join(fixed(x or 0, digits) for x in pair) for pair in bounds)
+        return ends, f"({errors})", f"[{low}, {high}]"
     error = f"({fixed(estimate.std_error, digits)})" if math.isfinite(estimate.std_error) else ""
     return fixed(estimate.estimate, digits), error, f"[{low}, {high}]"
 

@@ -11,6 +11,7 @@ from resem_dsl.errors import warn
 from resem_dsl.estimation.degrees_of_freedom import components_of
 from resem_dsl.estimation.design_effect import ArmSummaries
 from resem_dsl.estimation.diagnostic import summarised
+from resem_dsl.estimation.estimate import RowWeights
 from resem_dsl.estimation.estimates import AnalysisResult, Estimates
 from resem_dsl.estimation.influence import POOL, UNITS, Level
 from resem_dsl.estimation.options import EstimationOptions
@@ -20,7 +21,6 @@ from resem_dsl.estimation.steps import analysed_outcomes
 from resem_dsl.estimation.study_diagnostics import design_notes
 from resem_dsl.estimation.subgroup_fits import fitted
 from resem_dsl.estimation.weight_diagnostics import weight_notes
-from resem_dsl.estimation.weighted_estimator import WeightedEstimator
 from resem_dsl.studies.sample_effect import own_studies
 from resem_dsl.studies.study import Studies, Study
 
@@ -43,8 +43,12 @@ def _estimates(
     shared, outcomes = design_notes(found.whole, method), analysed_outcomes(found, method)
     pooled = np.any([outcome.pooled for outcome in outcomes.values()], axis=0)
     entries, warnings = list[Entry](), list(shared)
+    labels = found.whole.units.table.index if found.row_labels is None else found.row_labels
     for number, (name, outcome) in enumerate(outcomes.items()):
-        study, own = outcome.study, [*outcome.notes, *weight_notes(outcome.estimator)]
+        study, own = (
+            outcome.study,
+            [*outcome.notes, *weight_notes(outcome.estimator, outcome.calibration)],
+        )
         warnings += own
         table = OutcomeTable(
             outcome=outcome,
@@ -55,6 +59,7 @@ def _estimates(
             commonly_pooled=_commonly_pooled(outcome, pooled),
             summaries=_summaries(outcome) if found.whole.program.is_complex else None,
             is_named=found.is_plural,
+            weights=RowWeights(outcome.final_weights, labels),
         )
         entries += table.entries()
     keys, items, evidence = zip(*entries, strict=True)
@@ -81,8 +86,7 @@ def _commonly_pooled(outcome: Outcome, pooled: Flags) -> list[SubgroupFits]:
 
 
 def _summaries(outcome: Outcome) -> list[ArmSummaries | None]:
-    assert isinstance(outcome.estimator, WeightedEstimator)
-    g = outcome.estimator.calibration.g
+    g = outcome.calibration.g
     return [ArmSummaries.of(own.domain, g) if own.fits else None for own in outcome.by_subgroup]
 
 

@@ -9,8 +9,11 @@ import numpy as np
 from resem_dsl.estimation.domain import Domain
 from resem_dsl.estimation.fit import Fit
 from resem_dsl.estimation.intervals import ErrorLaw, interval_of
+from resem_dsl.estimation.missing.bounds import Bounds
 from resem_dsl.studies.study import Study
 from resem_dsl.terms.roles import ROLES
+
+BOUND_FIGURES = ("lower", "upper", "lower_std_error", "upper_std_error")
 
 
 def blank_figures(study: Study, domains: Sequence[Domain]) -> dict[str, Any]:
@@ -51,6 +54,10 @@ def fitted_figures(study: Study, n: int, fit: Fit, level: float) -> dict[str, An
         figures[f"R2_{letter}"] += explained[at] / variance if variance else 0.0
         if stage.number == 1:
             figures[f"M_{letter}"] = study.distances.get(at)
+    if isinstance(interval, Bounds):
+        figures |= dict(zip(BOUND_FIGURES, (*interval.values, *interval.std_errors), strict=True))
+        if not interval.is_point:
+            figures |= dict.fromkeys(("estimate", "std_error", "V"), math.nan)
     return figures | _coefficients(study, fit.plain or fit)
 
 

@@ -19,6 +19,7 @@ from resem_dsl.estimation.domain import Domain, stands_alone
 from resem_dsl.estimation.fit import Fit
 from resem_dsl.estimation.influence import UNITS, Influence, Level
 from resem_dsl.estimation.leverage import Strain
+from resem_dsl.estimation.missing.response_error import weight_sensitivity, with_estimated_weights
 from resem_dsl.estimation.simple_estimator import SimpleEstimator
 from resem_dsl.estimation.weighted_estimator import WeightedEstimator
 from resem_dsl.studies.study import Study
@@ -117,7 +118,7 @@ class Fitter:
     def fits(self, values: Floats, effects: Sequence[Effect], is_binary: bool = False) -> list[Fit]:
         """Those of another variable, for each of the `effects`."""
         program = attrs.evolve(self.program, effects=tuple(effects))
-        return self._with(values, program)._linear(is_binary).fits
+        return self.of_variable(values, program)._linear(is_binary).fits
 
     def errors(self, values: Floats, effects: Sequence[Effect]) -> list[Fit]:
         """Those of a linearised variable, from its arms' means and with no regression adjustment.
@@ -126,9 +127,10 @@ class Fitter:
         """
         program = attrs.evolve(self.program.without_adjustment(), effects=tuple(effects))
         centred = values - self.arm_means(values)[self.arms]
-        return self._with(centred, program)._linear(False).fits
+        return self.of_variable(centred, program)._linear(False).fits
 
-    def _with(self, values: Floats, program: Program) -> "Fitter":
+    def of_variable(self, values: Floats, program: Program) -> "Fitter":
+        """With these `values` as the members' outcome, to be estimated as `program` says."""
         outcome = np.zeros(len(self.study.outcome))
         outcome[self.rows] = values
         study = attrs.evolve(self.study, program=program, outcome=outcome)
@@ -136,6 +138,17 @@ class Fitter:
         return attrs.evolve(self, estimator=estimator_for(study, self.method), domain=domain)
 
     def _linear(self, is_binary: bool) -> LinearFits:
+        found = self._with_weights_as_known(is_binary)
+        if self.study.response is None or any(x.is_empty[0] for x in found.fits):
+            return found
+        fits = []
+        for fit, effect in zip(found.fits, self.program.effects, strict=True):
+            members = self.rows, self.weights, self.y
+            sensitivity = weight_sensitivity(self.study, *members, np.array(effect.weights))
+            fits.append(with_estimated_weights(self.study, fit, sensitivity))
+        return found._replace(fits=fits)
+
+    def _with_weights_as_known(self, is_binary: bool) -> LinearFits:
         if self.domain.label is not None and stands_alone(self.study):
             return self._on_its_own_rows(is_binary)
         fits = self.estimator.fits(self.domain.members, is_binary, self.pooled)

@@ -7,15 +7,18 @@ from typing import NamedTuple
 import attrs
 import numpy as np
 
-from resem_dsl.arrays import Flags, Ints
+from resem_dsl.arrays import Flags, Floats, Ints
 from resem_dsl.errors import DataError
 from resem_dsl.estimation.arm_cells import Cells
 from resem_dsl.estimation.batch import Batch
+from resem_dsl.estimation.calibration import Calibration
 from resem_dsl.estimation.domain import Domain
 from resem_dsl.estimation.fit import Fit
 from resem_dsl.estimation.fitter import Estimator, Fitter, estimator_for
 from resem_dsl.estimation.influence import POOL, UNITS, Influence, Level
 from resem_dsl.estimation.leverage import Strain
+from resem_dsl.estimation.weighted_estimator import WeightedEstimator
+from resem_dsl.estimation.weighted_form import weighted_form
 from resem_dsl.population.subgroups import Subgroups, Target
 from resem_dsl.studies.study import Study
 
@@ -53,6 +56,24 @@ class Outcome:
     @cached_property
     def estimator(self) -> Estimator:
         return estimator_for(self.study, self.method)
+
+    @cached_property
+    def calibration(self) -> Calibration:
+        """That of its rows. In the paper's samples, the estimator does the same to first order."""
+        if isinstance(self.estimator, WeightedEstimator):
+            return self.estimator.calibration
+        if self.study.program.is_calibrated:
+            return Calibration.of(weighted_form(self.study))
+        weights = self.study.units.expansion_weights
+        return Calibration.none(weights / weights.sum())
+
+    @property
+    def final_weights(self) -> Floats:
+        """For each row of the table, with 0 for those that are left out."""
+        units = self.study.units
+        weights = np.zeros(len(units.table))
+        weights[units.rows] = units.expansion_weights * self.calibration.g
+        return weights
 
     @cached_property
     def subgroups(self) -> Subgroups:

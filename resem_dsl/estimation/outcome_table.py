@@ -15,13 +15,15 @@ from resem_dsl.estimation.design_effect import ArmSummaries, design_effects
 from resem_dsl.estimation.diagnostic import Diagnostic, Kind
 from resem_dsl.estimation.domain import Domain
 from resem_dsl.estimation.estimands.binned_effects import binned_effects
-from resem_dsl.estimation.estimate import DESIGN_EFFECTS, Estimate
+from resem_dsl.estimation.estimands.compliers import negative_first_stage
+from resem_dsl.estimation.estimate import DESIGN_EFFECTS, Estimate, RowWeights
 from resem_dsl.estimation.estimate_diagnostics import EstimateChecks
 from resem_dsl.estimation.estimates import Evidence
-from resem_dsl.estimation.figures import blank_figures, fitted_figures
+from resem_dsl.estimation.figures import BOUND_FIGURES, blank_figures, fitted_figures
 from resem_dsl.estimation.fit import Fit
 from resem_dsl.estimation.influence import Influence
 from resem_dsl.estimation.intervals import ErrorLaw, interval_of
+from resem_dsl.estimation.missing.bounds import Bounds
 from resem_dsl.estimation.outcome import Outcome, SubgroupFits
 from resem_dsl.estimation.subgroup_fits import fit_of
 from resem_dsl.population.subgroups import Target
@@ -48,6 +50,7 @@ class OutcomeTable:
     commonly_pooled: list[SubgroupFits]
     summaries: Sequence[ArmSummaries | None] | None
     is_named: bool
+    weights: RowWeights
     _influences: dict[Fit, Influence] = attrs.field(factory=dict, init=False)
 
     def entries(self) -> Iterator[Entry]:
@@ -67,7 +70,9 @@ class OutcomeTable:
 
     def _blank_figures(self, target: Target, key: Key) -> dict[str, Any]:
         figures = blank_figures(self.outcome.study, self._domains(target))
-        figures |= {"level": self.level, "method": self.outcome.method}
+        figures |= {"level": self.level, "method": self.outcome.method, "weights": self.weights}
+        if self.outcome.study.program.bounds is not None:
+            figures |= dict.fromkeys(BOUND_FIGURES, math.nan)
         if self.is_named:
             figures |= key._asdict()
         if self.summaries is not None:
@@ -101,8 +106,11 @@ class OutcomeTable:
             figures["binned"] = binned_effects(
                 fitter, target.effect, at, (average, fit), self.level
             )
-        diagnostic = interval_of(fit).diagnostic(self.level) or self._checked(target, plain or fit)
-        return self._estimate(figures, diagnostic)
+        checked = fit.interval.lower[0] if isinstance(fit.interval, Bounds) else plain or fit
+        diagnostic = interval_of(fit).diagnostic(self.level)
+        if len(target.signs) == 1 and target.effect.weights[0]:
+            diagnostic = diagnostic or negative_first_stage(fit)
+        return self._estimate(figures, diagnostic or self._checked(target, checked))
 
     def _figures(self, fit: Fit, blank: dict[str, Any]) -> dict[str, Any]:
         return blank | fitted_figures(self.outcome.study, blank["n"], fit, self.level)
@@ -137,7 +145,7 @@ class OutcomeTable:
             interval=interval_of(fit),
             influence=influence,
             structure=self._structure(target),
-            tested_value=tested.value,
+            tested_value=math.nan if _has_width(fit) else tested.value,
             tested_law=ErrorLaw.of(tested),
             tested_influence=self._combination(terms),
         )
@@ -156,3 +164,7 @@ class OutcomeTable:
         for at, sign in target.signs:
             structure[number, at, slopes.index(target.slope)] = sign * weights
         return structure.ravel()
+
+
+def _has_width(fit: Fit) -> bool:
+    return isinstance(fit.interval, Bounds) and not fit.interval.is_point

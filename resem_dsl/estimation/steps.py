@@ -4,28 +4,52 @@ from collections.abc import Callable
 
 import attrs
 
-from resem_dsl.estimation.estimands.compliers import crossover_notes
+from resem_dsl.errors import DataError
+from resem_dsl.estimation.estimands.compliers import take_up_notes
 from resem_dsl.estimation.estimands.index import missing_item_notes, standardized_in_reference_arm
 from resem_dsl.estimation.estimands.totals import total_notes
 from resem_dsl.estimation.fitter import Fitter
+from resem_dsl.estimation.missing.response_weights import with_response_weights
+from resem_dsl.estimation.missing.worst_case import refuse_out_of_range
 from resem_dsl.estimation.outcome import Outcome
+from resem_dsl.estimation.raking import raked
 from resem_dsl.estimation.study_diagnostics import attrition_notes
 from resem_dsl.estimation.subgroup_fits import fits_by_subgroup
 from resem_dsl.estimation.weighted_form import as_calibrated
 from resem_dsl.population.frame import as_analysed
 from resem_dsl.studies.margins import without_absent_categories
-from resem_dsl.studies.missing_outcomes import complete_cases
+from resem_dsl.studies.missing_outcomes import complete_cases, with_nonrespondents
 from resem_dsl.studies.study import Studies, naming_outcome
 
 
-def drop_missing_outcomes(outcome: Outcome) -> Outcome:
-    study = complete_cases(outcome.study, outcome.method)
-    return outcome.with_notes(study, attrition_notes(outcome.study, study))
+def treat_missing_outcomes(outcome: Outcome) -> Outcome:
+    """Keep the complete cases, or keep every row for the sake of weights or bounds."""
+    drawn, program = outcome.study, outcome.study.program
+    if program.response_covariates and drawn.dropped:
+        assert drawn.is_seen is not None
+        everyone = complete_cases(with_nonrespondents(drawn), outcome.method)
+        study, notes = with_response_weights(everyone, drawn.is_seen)
+    else:
+        study, notes = complete_cases(drawn, outcome.method), []
+    return outcome.with_notes(study, [*notes, *attrition_notes(drawn, study)])
+
+
+def check_bounds(outcome: Outcome) -> Outcome:
+    study, bounds = outcome.study, outcome.study.program.bounds
+    if bounds is not None and study.index is not None:
+        raise DataError(
+            "An index is standardized on the respondents, so it has no bounds. Make it a column of "
+            "the data, and give that as the outcome."
+        )
+    if isinstance(bounds, tuple):
+        refuse_out_of_range(study, bounds)
+    return outcome
 
 
 def calibrate(outcome: Outcome) -> Outcome:
-    """Settle the margins that the rows which are left are calibrated to."""
-    return outcome.with_notes(*without_absent_categories(outcome.study))
+    """Settle the margins that the rows which are left are calibrated to, and do any raking."""
+    study, notes = without_absent_categories(outcome.study)
+    return outcome.with_notes(raked(study) if study.program.is_raked else study, notes)
 
 
 def adjust(outcome: Outcome) -> Outcome:
@@ -44,13 +68,14 @@ def standardize_index(outcome: Outcome) -> Outcome:
 
 def estimate_effects(outcome: Outcome) -> Outcome:
     study = outcome.study
-    outcome = outcome.with_notes(study, [*crossover_notes(study), *total_notes(study)])
+    outcome = outcome.with_notes(study, [*take_up_notes(study), *total_notes(study)])
     outcome.by_subgroup[:] = fits_by_subgroup(outcome)
     return outcome
 
 
 STEPS: tuple[Callable[[Outcome], Outcome], ...] = (
-    drop_missing_outcomes,
+    check_bounds,
+    treat_missing_outcomes,
     calibrate,
     adjust,
     standardize_index,
@@ -60,6 +85,9 @@ STEPS: tuple[Callable[[Outcome], Outcome], ...] = (
 
 def analysed_outcomes(found: Studies, method: str) -> dict[str, Outcome]:
     """Each one, after every step."""
+    if found.whole.program.bounds is not None:
+        found = found.map(with_nonrespondents)
+    as_analysed(found.whole.program, found.whole.units, method)  # Which refuses a wrong method.
     calibrated, outcomes = as_calibrated(found, method), {}
     for name, study in calibrated.by_outcome.items():
         outcome = Outcome(study, calibrated.whole, method, found.has_outcome, len(found.by_outcome))

@@ -1,5 +1,7 @@
 """Each subgroup's fits for one outcome, or the reason why it has none."""
 
+import numpy as np
+
 from resem_dsl.errors import DataError, shown
 from resem_dsl.estimation.domain import Domain
 from resem_dsl.estimation.estimands.compliers import complier_effects
@@ -10,6 +12,9 @@ from resem_dsl.estimation.estimands.scales import on_scale
 from resem_dsl.estimation.fit import Fit
 from resem_dsl.estimation.fitter import Fitter
 from resem_dsl.estimation.memory import refuse_too_large
+from resem_dsl.estimation.missing.bounds import Bounds
+from resem_dsl.estimation.missing.lee import lee_bounds
+from resem_dsl.estimation.missing.worst_case import worst_case_bounds
 from resem_dsl.estimation.outcome import Outcome, SubgroupFits
 from resem_dsl.estimation.refusals import refuse_empty_subgroup, refuse_unusable
 from resem_dsl.population.subgroups import Target
@@ -21,7 +26,8 @@ def fits_by_subgroup(outcome: Outcome) -> list[SubgroupFits]:
     # This also reads the covariates, since a fault in a column is no fault of one subgroup.
     refuse_too_large(study, len(subgroups.labels), outcome.outcomes)
     for at, label in enumerate(subgroups.labels):
-        domain = Domain(study, label, subgroups.members(at, study.is_seen if label else None))
+        is_seen = study.is_seen if label or study.response else None
+        domain = Domain(study, label, subgroups.members(at, is_seen))
         try:
             refuse_empty_subgroup(domain)
             found.append(fitted(outcome.fitter(domain)))
@@ -35,6 +41,8 @@ def fits_by_subgroup(outcome: Outcome) -> list[SubgroupFits]:
 def fitted(fitter: Fitter) -> SubgroupFits:
     """Each effect on the design's scale, with its slopes after it."""
     program = fitter.program
+    if program.bounds is not None:
+        return _bounded(fitter)
     plain, strains = fitter.own()
     refuse_unusable(plain, fitter.domain)
     plain = [
@@ -47,6 +55,23 @@ def fitted(fitter: Fitter) -> SubgroupFits:
     return SubgroupFits(fitter.domain, fits, strains)
 
 
+def _bounded(fitter: Fitter) -> SubgroupFits:
+    """Each effect's bounds. They are the plain estimate if its arms lack no outcome."""
+    program, is_missing, fits = fitter.program, np.isnan(fitter.y), []
+    stand_in = fitter.of_variable(np.nan_to_num(fitter.y), program) if is_missing.any() else fitter
+    plain, strains = stand_in.own()
+    refuse_unusable(plain, fitter.domain)
+    for own, effect in zip(plain, program.effects, strict=True):
+        if not fitter.coefficients(effect)[is_missing].any():
+            bounds = Bounds((own,), (own,))
+        elif isinstance(program.bounds, tuple):
+            bounds = worst_case_bounds(fitter, effect, program.bounds)
+        else:
+            bounds = lee_bounds(fitter, effect)
+        fits.append(bounds.as_fit())
+    return SubgroupFits(fitter.domain, fits, strains)
+
+
 def fit_of(outcome: Outcome, target: Target) -> Fit | DataError:
     """The fit of one of the outcome's targets, or why it has none."""
     subgroups = [outcome.by_subgroup[at] for at, _ in target.signs]
@@ -55,7 +80,8 @@ def fit_of(outcome: Outcome, target: Target) -> Fit | DataError:
     fits = [own.fits[target.place] for own in subgroups]
     if any(fit.is_empty[0] for fit in fits):
         return DataError(
-            f"The moderator {shown(target.slope)} varies too little in some arm, apart from the "
-            "others, to give a slope and its variance. Merge its rare levels, or leave it out."
+            f"The moderator {shown(target.slope)} gives no slope, because in some arm it varies "
+            "too little or is collinear with other moderators. Merge its rare levels, or leave "
+            "one out."
         )
     return fits[0] if len(fits) == 1 else subgroup_difference(*fits)

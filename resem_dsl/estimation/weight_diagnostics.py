@@ -1,10 +1,11 @@
 """Diagnostics of a sample's weights and their calibration."""
 
+import numpy as np
+
 from resem_dsl.errors import listed
 from resem_dsl.estimation.calibration import Calibration
 from resem_dsl.estimation.fitter import Estimator
 from resem_dsl.estimation.weighted_estimator import WeightedEstimator
-from resem_dsl.estimation.weighted_form import weighted_form
 from resem_dsl.population.diagnostics import dominant_share, how_to_check
 from resem_dsl.studies.study import Study
 
@@ -12,20 +13,19 @@ _HEAVY, _UNEVEN = 10, 4  # The largest weight over the mean, and Kish's design e
 _NEGATIVE = 0.05  # The share of calibrated weights.
 
 
-def weight_notes(estimator: Estimator) -> list[str]:
+def weight_notes(estimator: Estimator, calibration: Calibration) -> list[str]:
     study = estimator.study
     if isinstance(estimator, WeightedEstimator):
-        notes = _extreme_weights(study, estimator.calibration)
-        return notes + _unreached(estimator.calibration) + _dominating_cluster(study)
+        notes = _extreme_weights(study, calibration)
+        return notes + _unreached(calibration) + _dominating_cluster(study)
     if estimator.method == "paper" or not study.program.is_calibrated:
         return []
-    calibration = Calibration.of(weighted_form(study))
     notes = _extreme_weights(study, calibration) if calibration.is_far(study.units) else []
     return notes + _unreached(calibration)
 
 
 def _extreme_weights(study: Study, calibration: Calibration) -> list[str]:
-    units, count, notes = study.units, len(calibration.shares), []
+    units, count, notes = study.units, np.count_nonzero(calibration.shares), []
     weights = calibration.shares * calibration.g * count
     if weights.max() > _HEAVY or (weights**2).sum() > _UNEVEN * count:
         notes.append(

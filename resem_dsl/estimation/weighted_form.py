@@ -8,8 +8,12 @@ import attrs
 import numpy as np
 
 from resem_dsl.compiler.program import Program
+from resem_dsl.compiler.stage import Stage
 from resem_dsl.compiler.weighting import Weighting
 from resem_dsl.estimation.calibration import Calibration
+from resem_dsl.laws.ball import Ball
+from resem_dsl.mechanisms.weighted import Weighted
+from resem_dsl.population.selection import Selection
 from resem_dsl.studies.stated_probabilities import with_imbalances
 from resem_dsl.studies.study import Studies, Study
 
@@ -23,14 +27,13 @@ def as_calibrated(found: Studies, method: str) -> Studies:
     program = found.whole.program
     if found.whole.units.weights is not None or method == "paper":
         return found
-    is_needed = program.scale == "total"
+    studies = found.by_outcome.values()
+    is_needed = program.scale == "total" or program.is_raked
+    is_needed |= bool(program.response_covariates) and any(study.dropped for study in studies)
     if program.is_calibrated and not is_needed:
-        studies = found.by_outcome.values()
-        is_needed = bool(program.by or program.along) or any(map(_is_unrepresentative, studies))
-    if not is_needed:
-        return found
-    by_outcome = {name: weighted_form(study) for name, study in found.by_outcome.items()}
-    return attrs.evolve(found, whole=weighted_form(found.whole), by_outcome=by_outcome)
+        is_needed = bool(program.by or program.along or program.bounds)
+        is_needed = is_needed or any(map(_is_unrepresentative, studies))
+    return found.map(weighted_form) if is_needed else found
 
 
 def _is_unrepresentative(study: Study) -> bool:
@@ -56,6 +59,8 @@ def weighted_form(study: Study) -> Study:
     """The same study, with each row's inclusion probability and weight on the row."""
     if study.program.is_complex:
         return study
+    if not study.program.samplings:
+        return _as_given_sample(study)
     first, *later = study.program.stages
     (selection,) = study.units.selections
     if study.program.accounts_for(first):
@@ -65,6 +70,23 @@ def weighted_form(study: Study) -> Study:
     )
     stages = [attrs.evolve(first, weighting=Weighting.BY_ROW)]
     stages += [attrs.evolve(stage, has_weights=True) for stage in later]
-    program = attrs.evolve(study.program, stages=tuple(stages), calibration_strata=first.groups)
+    strata = () if study.program.is_raked else first.groups
+    program = attrs.evolve(study.program, stages=tuple(stages), calibration_strata=strata)
     units = attrs.evolve(study.units, scale=None, selections=(selection,))
     return attrs.evolve(study, program=program.on_ratios(), units=units, sample=None)
+
+
+def _as_given_sample(study: Study) -> Study:
+    """An experiment with no Survey, as if Survey(Weighted()) stood before it."""
+    last = study.program.assignment
+    first = Stage(Weighted(clusters=last.mechanism.clusters), weighting=Weighting.BY_ROW)
+    program = attrs.evolve(study.program, stages=(first, attrs.evolve(last, has_weights=True)))
+    selection = Selection.given(np.ones(len(study.units.rows)))
+    return attrs.evolve(
+        study,
+        program=program.on_ratios(),
+        units=attrs.evolve(study.units, scale=None, selections=(selection,)),
+        sample=None,
+        regions=(Ball(), *study.regions),
+        distances={at + 1: distance for at, distance in study.distances.items()},
+    )

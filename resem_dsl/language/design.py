@@ -29,9 +29,10 @@ if TYPE_CHECKING:
 Coefficients: TypeAlias = tuple[float, ...] | tuple[tuple[str, float], ...]
 CoefficientsLike: TypeAlias = Number | Sequence[Number] | ArrayLike | Mapping[str, Number]
 Search: TypeAlias = Literal["rejection", "walk"]
+CalibrationKind: TypeAlias = Literal["linear", "raking"]
 Slopes: TypeAlias = Literal["separate", "shared"]
 MAX_SAMPLING_STAGES = 20
-JOINS = ">> joins Survey(...), Assign(...), Adjust(...) and Effects(...)"
+JOINS = ">> joins Survey(...), Assign(...), Attrition(...), Adjust(...) and Effects(...)"
 _ONE_OF_EACH = "single_stage joins two stages: single_stage(Survey(...) >> Assign(...))."
 
 
@@ -118,7 +119,8 @@ class Design(Node):
             written = " >> ".join(type(stage).__name__ for stage in stages)
             raise DesignError(
                 f"The stages are out of order or repeated: {written}. "
-                "Write Survey >> Assign >> Adjust >> Effects. Only Survey may be repeated."
+                "Write Survey >> Assign >> Attrition >> Adjust >> Effects. Only Survey may be "
+                "repeated."
             )
         if ranks.count(Survey._ORDER) > MAX_SAMPLING_STAGES:
             raise DesignError(
@@ -363,6 +365,9 @@ class Adjust(Design):
         all arms, which is the analysis of covariance, and does better with few units in each arm.
         Each arm of each block then keeps its own intercept, and each subgroup its own slopes.
         "shared" takes no `population` or `gamma`.
+    calibration : {"linear", "raking"}, default "linear"
+        How the weights are changed to give the means of `population`. "raking" multiplies them by
+        a factor for each margin, so that they stay positive. It takes no `gamma`.
 
     Attributes
     ----------
@@ -372,6 +377,8 @@ class Adjust(Design):
         The fixed coefficients, or None if they are to be estimated.
     slopes : str
         "separate" or "shared".
+    calibration : str
+        "linear" or "raking".
 
     Notes
     -----
@@ -402,6 +409,7 @@ class Adjust(Design):
     beta: Coefficients | None
     gamma: Coefficients | None
     slopes: Slopes
+    calibration: CalibrationKind
     _ORDER = 3
 
     def __init__(
@@ -412,7 +420,10 @@ class Adjust(Design):
         beta: CoefficientsLike | None = None,
         gamma: CoefficientsLike | None = None,
         slopes: Slopes = "separate",
+        calibration: CalibrationKind = "linear",
     ) -> None:
+        if not isinstance(calibration, str) or calibration not in ("linear", "raking"):
+            raise DesignError(f'calibration= is "linear" or "raking", not {shown(calibration)}.')
         if not isinstance(slopes, str) or slopes not in ("separate", "shared"):
             raise DesignError(f'slopes= is "separate" or "shared", not {shown(slopes)}.')
         self.__attrs_init__(
@@ -421,6 +432,7 @@ class Adjust(Design):
             _coefficients("beta", beta),
             _coefficients("gamma", gamma),
             "shared" if slopes == "shared" else "separate",
+            "raking" if calibration == "raking" else "linear",
         )
 
     def __str__(self) -> str:
@@ -431,6 +443,7 @@ class Adjust(Design):
             beta=_coefficients_text(self.beta),
             gamma=_coefficients_text(self.gamma),
             slopes=None if self.slopes == "separate" else quoted(self.slopes),
+            calibration=None if self.calibration == "linear" else quoted(self.calibration),
         )
 
 

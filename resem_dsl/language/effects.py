@@ -133,7 +133,8 @@ class Effects(Design):
         along: ColumnNames | None = None,
     ) -> None:
         if not isinstance(scale, str) or scale not in SCALES:
-            hint = suggestion(scale, SCALES) if isinstance(scale, str) else ""
+            meant = "ratio" if str(scale).lower().startswith(("risk", "rate", "rel")) else scale
+            hint = suggestion(meant, SCALES) if isinstance(meant, str) else ""
             raise DesignError(f"scale= is one of {listed(SCALES)}, not {shown(scale)}.{hint}")
         self.__attrs_init__(
             _contrasts(contrasts),

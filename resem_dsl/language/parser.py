@@ -31,6 +31,7 @@ from resem_dsl.errors import (
     shown,
 )
 from resem_dsl.inputs import FilePath
+from resem_dsl.language.attrition import Attrition
 from resem_dsl.language.design import JOINS, Adjust, Assign, Design, Survey, single_stage
 from resem_dsl.language.effects import Effects
 from resem_dsl.language.hints import hint_for
@@ -60,6 +61,7 @@ def _symbol(name: str) -> Unknown:
 _FUNCTIONS: dict[str, Callable[..., Any]] = {
     "Survey": Survey,
     "Assign": Assign,
+    "Attrition": Attrition,
     "Adjust": Adjust,
     "Effects": Effects,
     "single_stage": single_stage,

@@ -25,6 +25,17 @@ class ArmRates:
     # For each subgroup of an experiment, its arms' places here and its size in the population.
     subgroups: tuple[tuple[slice, float], ...] = ()
 
+    def thinned(self, response: float) -> "ArmRates":
+        """If only this share of the individuals has an outcome."""
+        return attrs.evolve(
+            self,
+            kish_sizes=self.kish_sizes * response,
+            individuals=self.individuals * response,
+            clustering=1 + (self.clustering - 1) * response,
+            shared_cluster_size=1 + (self.shared_cluster_size - 1) * response,
+            unsampled=1 - (1 - self.unsampled) * response,
+        )
+
     @property
     def value(self) -> float:
         return float(self.weights @ self.rates)

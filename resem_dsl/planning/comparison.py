@@ -23,6 +23,9 @@ class SimulationOptions(TypedDict, total=False):
     d1: ColumnLike | Number | None
     d0: ColumnLike | Number | None
     d: Mapping[Any, ColumnLike | Number] | None
+    responds: ColumnLike | Number | Mapping[Any, ColumnLike | Number] | None
+    sought: float | None
+    responds_again: ColumnLike | Number | Mapping[Any, ColumnLike | Number] | None
     reps: int
     seed: int | None
     method: Method

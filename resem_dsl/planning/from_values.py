@@ -73,7 +73,7 @@ class FromValues(Scenario):
     def _interval(self, n: int, target: Floats) -> PredictedInterval | BinaryPower:
         if "rate" not in self.given:
             return self._asymptotic_interval(n, target)
-        arms = self._arm_rates(n, target)
+        arms = self._arm_rates(n, target).thinned(self.response)
         return BinaryPower(arms, partial(self._at_rates, n, target, arms))
 
     def _arm_rates(self, n: int, weights: Floats) -> ArmRates:
@@ -167,8 +167,34 @@ class FromValues(Scenario):
             raise ResemError(
                 "The R2 values are shares of one variance. Make them sum to 1 or less."
             )
-        law = law_of(V * (1 - explained), parts)
-        return PredictedInterval(law, excess, n, self._small_sample(n, target))
+        law = law_of(V * (1 - explained) + self._nonresponse(n, target), parts)
+        small = self.among_respondents(self._small_sample(n, target))
+        return PredictedInterval(law, excess, n, small)
+
+    def _nonresponse(self, n: int, weights: Floats) -> float:
+        """What it adds to V. Adjusting individuals lowers that too, and no criterion does."""
+        if self.response == 1:
+            return 0.0
+        last, clusters = self._planned_stages[-1], self.program.stages[0].mechanism.clusters
+        if clusters is not None and "icc" not in self.given:
+            raise ResemError(
+                "response= is the individuals' rate, so with clusters it needs icc= and "
+                "cluster_size=. Give those too."
+            )
+        left = 1.0 if clusters is None else self._within_variance
+        if last.is_adjusted and last.mechanism.clusters is None:
+            balanced = sum(self._R2_by_tier(f"R2_{last.role.letter}"))
+            left *= 1 - self._R2(f"R2_{last.role.adjusted}", balanced)
+        arms = float(((weights * self._sds()) ** 2 / self.shares(n)).sum())
+        return self._design_effect * (1 / self.response - 1) * arms * left
+
+    @property
+    def _within_variance(self) -> float:
+        """The variance of a cluster's weighted mean if its individuals were independent.
+
+        Who responds also changes the clusters' sizes, so the variance between them counts too.
+        """
+        return 1 / float(self._sampled_sizes.mean())
 
     def _small_sample(self, n: int, weights: Floats) -> SmallSample:
         last, shares = self.program.assignment, np.array(self.shares(n))

@@ -80,6 +80,12 @@ class MultistageFromValues(FromValues):
         return math.sqrt(icc * between + (1 - icc) * within)
 
     @property
+    def _within_variance(self) -> float:
+        is_blocked = self.program.assignment.mechanism._is_within(self.program.stages[0].mechanism)
+        unblocked = 1 - self.given["icc"] if is_blocked and self.program.has_arms else 1
+        return self._variance_factors[1] * unblocked
+
+    @property
     def _cluster_weights(self) -> Floats:
         if self.program.stages[0].mechanism._is_even and "cluster_size" in self.given:
             return self._population_sizes

@@ -24,6 +24,7 @@ class PlanningValues(TypedDict, total=False):
     rate: Number | None
     mean: Number | None
     compliance: Number | None
+    response: Number | None
     R2_S: Number | Sequence[Number] | None
     R2_T: Number | Sequence[Number] | None
     R2_E: Number | None
@@ -48,6 +49,7 @@ class PilotPopulation(TypedDict, total=False):
     d0: ColumnLike | Number | None
     d: Mapping[Any, ColumnLike | Number] | None
     compliance: Number | None
+    response: Number | None
     id: str | None
     N: Number | None
     of: LabelLike | Sequence[LabelLike] | None
@@ -98,6 +100,7 @@ def scenario(
             "0/1 outcome, and sd= for any other."
         )
     _check_compliance(program, given)
+    _check_response(program, given)
     if is_pilot:
         return Pilot(program, given, N, is_resized)
     if program.scale == "standardized" and "rate" not in given:
@@ -120,6 +123,16 @@ def _check_compliance(program: Program, given: Mapping[str, Any]) -> None:
         )
     if program.received and not (has_take_up or "compliance" in given):
         warn("This takes everyone to comply. Give the share of compliers with compliance=.")
+
+
+def _check_response(program: Program, given: Mapping[str, Any]) -> None:
+    if program.bounds is not None and given.get("response", 1) != 1:
+        raise DesignError(
+            "There is no formula for the power of bounds. Use plan.simulate with responds=, or "
+            "plan for the complete cases by taking bounds= out of the design."
+        )
+    if program.attrition and "response" not in given:
+        warn("This takes everyone to respond. Give the response rate with response=.")
 
 
 def _warn_of_unused(program: Program, given: Mapping[str, Any]) -> None:

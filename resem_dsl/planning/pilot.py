@@ -132,6 +132,8 @@ class Pilot(Scenario):
     def _targets(self) -> ByEffect:
         if "targets" not in self._shared:
             given, program = arguments.gathered(GivenOutcomes, self.given), self.analysed
+            if self.response < 1:
+                given = attrs.evolve(given, responds=self.response)
             if not given.has_take_up:  # The outcomes are then those with and without treatment.
                 program = attrs.evolve(program, received=None)
             found = PotentialOutcomes.of(program, self.sampler.population, given).estimands
@@ -162,10 +164,9 @@ class Pilot(Scenario):
             )
         evaluator, units = Evaluator(solution.notation, population), population.size().item()
         excess = max(0.0, evaluator.number(solution.results["excess"]))
-        interval = PredictedInterval(
-            law(solution, evaluator), excess, units, population.small_sample(n)
-        )
+        small = self.among_respondents(population.small_sample(n))
+        interval = PredictedInterval(law(solution, evaluator), excess, units, small)
         if not target.is_binary:
             return interval
-        arms = population.individuals.arm_rates(target)
+        arms = population.individuals.arm_rates(target).thinned(self.response)
         return BinaryPower(arms, partial(pilot_at_rates, interval, arms))

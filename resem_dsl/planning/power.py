@@ -88,6 +88,9 @@ def power(
     compliance : float, default 1
         The share of compliers: the effect of assignment on take-up. The effect is then the
         compliers', and the arms' means differ by that share of it.
+    response : float, default 1
+        The share of individuals who will have an outcome, if they respond at random. Sizes still
+        count everyone who is sampled. With clusters it needs `icc` and `cluster_size`, or a pilot.
     R2_S, R2_T : float or list of float, default 0
         The shares of the unadjusted estimator's variance that the covariates of the sampling
         criterion and of the assignment criterion explain. With tiers, each may be a list. For
@@ -121,7 +124,7 @@ def power(
         detect, judged by its own interval and not the simultaneous one.
     data : table, optional
         A pilot population, in place of the planning values. It goes with `y1` and `y0`, or `y`, and
-        with none of the values above but `N`, `of` and `compliance`.
+        with none of the values above but `N`, `of`, `compliance` and `response`.
     y1, y0 : str or array, optional
         The potential outcomes under treatment and under control, as columns or their values.
     y : str, array or mapping, optional
@@ -225,6 +228,9 @@ def sample_size(
     compliance : float, default 1
         The share of compliers: the effect of assignment on take-up. The effect is then the
         compliers', and the arms' means differ by that share of it.
+    response : float, default 1
+        The share of individuals who will have an outcome, if they respond at random. Sizes still
+        count everyone who is sampled. With clusters it needs `icc` and `cluster_size`, or a pilot.
     R2_S, R2_T : float or list of float, default 0
         The shares of the unadjusted estimator's variance that the covariates of the sampling
         criterion and of the assignment criterion explain. With tiers, each may be a list. For
@@ -258,7 +264,7 @@ def sample_size(
         detect, judged by its own interval and not the simultaneous one.
     data : table, optional
         A pilot population, in place of the planning values. It goes with `y1` and `y0`, or `y`, and
-        with none of the values above but `N`, `of` and `compliance`.
+        with none of the values above but `N`, `of`, `compliance` and `response`.
     y1, y0 : str or array, optional
         The potential outcomes under treatment and under control, as columns or their values.
     y : str, array or mapping, optional
@@ -383,6 +389,9 @@ def minimum_detectable_effect(
     compliance : float, default 1
         The share of compliers: the effect of assignment on take-up. The effect is then the
         compliers', and the arms' means differ by that share of it.
+    response : float, default 1
+        The share of individuals who will have an outcome, if they respond at random. Sizes still
+        count everyone who is sampled. With clusters it needs `icc` and `cluster_size`, or a pilot.
     R2_S, R2_T : float or list of float, default 0
         The shares of the unadjusted estimator's variance that the covariates of the sampling
         criterion and of the assignment criterion explain. With tiers, each may be a list. For
@@ -416,7 +425,7 @@ def minimum_detectable_effect(
         detect, judged by its own interval and not the simultaneous one.
     data : table, optional
         A pilot population, in place of the planning values. It goes with `y1` and `y0`, or `y`, and
-        with none of the values above but `N`, `of` and `compliance`.
+        with none of the values above but `N`, `of`, `compliance` and `response`.
     y1, y0 : str or array, optional
         The potential outcomes under treatment and under control, as columns or their values.
     y : str, array or mapping, optional
@@ -510,6 +519,9 @@ def power_curve(
     compliance : float, default 1
         The share of compliers: the effect of assignment on take-up. The effect is then the
         compliers', and the arms' means differ by that share of it.
+    response : float, default 1
+        The share of individuals who will have an outcome, if they respond at random. Sizes still
+        count everyone who is sampled. With clusters it needs `icc` and `cluster_size`, or a pilot.
     R2_S, R2_T : float or list of float, default 0
         The shares of the unadjusted estimator's variance that the covariates of the sampling
         criterion and of the assignment criterion explain. With tiers, each may be a list. For
@@ -543,7 +555,7 @@ def power_curve(
         detect, judged by its own interval and not the simultaneous one.
     data : table, optional
         A pilot population, in place of the planning values. It goes with `y1` and `y0`, or `y`, and
-        with none of the values above but `N`, `of` and `compliance`.
+        with none of the values above but `N`, `of`, `compliance` and `response`.
     y1, y0 : str or array, optional
         The potential outcomes under treatment and under control, as columns or their values.
     y : str, array or mapping, optional

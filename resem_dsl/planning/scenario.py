@@ -13,7 +13,7 @@ from resem_dsl.arrays import Floats
 from resem_dsl.compiler.program import Program
 from resem_dsl.display.by_effect import ByEffect
 from resem_dsl.errors import DesignError, ResemError
-from resem_dsl.laws.predicted_interval import PredictedInterval
+from resem_dsl.laws.predicted_interval import PredictedInterval, SmallSample
 from resem_dsl.mechanisms.sizes import Each, Share
 from resem_dsl.planning.binary import BinaryPower
 from resem_dsl.population.effect_scale import EffectScale
@@ -35,6 +35,18 @@ class Scenario:
     @property
     def population(self) -> float:
         return self.N or math.inf
+
+    @property
+    def response(self) -> float:
+        """The share of the individuals who will have an outcome."""
+        return arguments.finite("response", self.given.get("response", 1), 1e-6, 1)
+
+    def among_respondents(self, small: SmallSample) -> SmallSample:
+        """The corrections after nonresponse, which takes units away unless they are clusters."""
+        if self.response == 1 or any(x.mechanism.clusters for x in self.program.stages):
+            return small
+        inflation = 1 + (small.inflation - 1) / self.response
+        return SmallSample(max(small.df * self.response, 1), inflation)
 
     @property
     def own_size(self) -> int | None:
@@ -83,7 +95,10 @@ class Scenario:
 
     def differences(self, effect: float | None) -> list[float]:
         """The `effects`, as differences between the arms' mean outcomes."""
-        pairs = zip(self.scales, self.effects(effect), strict=True)
+        pairs = list(zip(self.scales, self.effects(effect), strict=True))
+        if "rate" in self.given:
+            for scale, own in pairs:
+                scale.require_possible_for_rates(own)
         return [scale.difference(own) for scale, own in pairs]
 
     @cached_property

@@ -32,6 +32,20 @@ class EffectScale:
         rate = special.expit(special.logit(self.reference) + math.log(effect))
         return float(rate - self.reference) * self.compliance
 
+    def require_possible_for_rates(self, effect: float) -> None:
+        if self.scale == "difference" and self.compliance < 1 and abs(effect) > 1:
+            raise ResemError(
+                f"The effect on a 0/1 outcome is between -1 and 1, for compliers too, and not "
+                f"{effect:g}. For 5 percentage points, write 0.05."
+            )
+        is_relative = self.scale in ("ratio", "percent")
+        if is_relative and not 0 <= self.reference + self.difference(effect) <= 1 + 1e-12:
+            least, most = self.effect(-self.reference), self.effect(1 - self.reference)
+            raise ResemError(
+                f"An effect of {effect:g} would take a rate outside 0 to 1. With "
+                f'scale="{self.scale}", give one between {least:.4g} and {most:.4g}.'
+            )
+
     def effect(self, difference: float) -> float:
         if self.scale != "odds_ratio":
             return self.null + difference * self.slope

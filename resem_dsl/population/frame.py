@@ -40,6 +40,11 @@ def as_analysed(program: Program, units: Units, method: str) -> Program:
             'The estimator of method="paper" is for differences in means, without scale=, '
             "received= or along=. Use the default method."
         )
+    if method == "paper" and (program.is_raked or program.response_covariates or program.bounds):
+        raise DesignError(
+            'The estimator of method="paper" has no raking, nonresponse weights or bounds. Use the '
+            "default method."
+        )
     if program.is_complex:
         return program
     if method == "paper" and not all(stage.is_plain for stage in program.stages):

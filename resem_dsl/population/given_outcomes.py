@@ -1,4 +1,4 @@
-"""The arguments that give every unit's outcome and take-up under each arm."""
+"""The arguments that give every unit's outcome, take-up and response probability under each arm."""
 
 from collections.abc import Mapping
 from typing import Any
@@ -27,6 +27,9 @@ class GivenOutcomes:
     d1: Any = None
     d0: Any = None
     d: Any = None
+    responds: Any = None
+    sought: Any = None
+    responds_again: Any = None
 
     def outcomes(self, program: Program, units: Units) -> Floats:
         return np.array([units.numbers(*own, _CURE) for own in self._outcome_arguments(program)])
@@ -45,6 +48,31 @@ class GivenOutcomes:
             return None
         given = self._take_up_arguments(program)
         return np.array([column_or_number(units, *own, _TAKE_UP_CURE) for own in given])
+
+    def response(self, program: Program, units: Units) -> Floats | None:
+        """The probabilities of having an outcome at first, or None if everyone does."""
+        return (
+            None
+            if self.responds is None
+            else _probabilities(program, units, "responds", self.responds)
+        )
+
+    def follow_up(self, program: Program, units: Units) -> tuple[float, Floats] | None:
+        """The share of non-respondents who are sought again, and their response probabilities."""
+        if not (program.attrition and program.attrition.follow_up and self.responds is not None):
+            if self.sought is not None or self.responds_again is not None:
+                raise DataError(
+                    "sought= and responds_again= go with responds=, in a design with "
+                    "Attrition(follow_up=...). Leave them out."
+                )
+            return None
+        if self.sought is None or self.responds_again is None:
+            raise DataError(
+                "To simulate the follow-up, give the share of non-respondents who are sought with "
+                "sought=, and their probability of answering with responds_again=."
+            )
+        share = arguments.finite("sought", self.sought, 1e-9, 1)
+        return share, _probabilities(program, units, "responds_again", self.responds_again)
 
     def _outcome_arguments(self, program: Program) -> list[tuple[str, Any]]:
         """For each arm, the argument that gives its outcomes, and that argument's value."""
@@ -95,3 +123,17 @@ def column_or_number(units: Units, option: str, value: Any, cure: str) -> Floats
     if arguments.is_number(value):
         return np.full(len(units.table), arguments.finite(option, value))
     return units.numbers(option, value, cure)
+
+
+def _probabilities(program: Program, units: Units, option: str, value: Any) -> Floats:
+    given = [(option, value)] * len(program.arms)
+    if isinstance(value, Mapping):
+        given = by_arm(program.arms, option, value, "probabilities")
+    cure = "Give every unit's response probability."
+    probabilities = np.array([column_or_number(units, *own, cure) for own in given])
+    if len(wrong := probabilities[(probabilities < 0) | (probabilities > 1)]):
+        raise DataError(
+            f"{option}= holds probabilities, from 0 to 1, but it has {wrong[0]:g}. "
+            "For 80%, write 0.8."
+        )
+    return probabilities

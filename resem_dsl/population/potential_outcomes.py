@@ -8,6 +8,7 @@ import numpy as np
 from resem_dsl.arrays import Flags, Floats
 from resem_dsl.compiler.program import Program
 from resem_dsl.display.by_effect import Key
+from resem_dsl.errors import DataError
 from resem_dsl.population.delta_method import Linearisation
 from resem_dsl.population.effect_scale import EffectScale
 from resem_dsl.population.given_outcomes import GivenOutcomes
@@ -25,11 +26,12 @@ class Domain:
     members: Flags | None
     sizes: Floats | None
     totals: Floats
+    by_row: Floats
 
     @classmethod
     def of(cls, units: Units, by_row: Floats, members: Flags | None) -> "Domain":
         totals = np.array([units.totals(values, members) for values in by_row])
-        return cls(members, units.sizes(members), totals)
+        return cls(members, units.sizes(members), totals, by_row)
 
     @cached_property
     def outcomes(self) -> Floats:
@@ -57,6 +59,7 @@ class Estimand:
     scale: EffectScale = attrs.Factory(EffectScale)
     shared: Floats | float = 0.0
     is_slope: bool = False
+    responds: Floats | None = None  # By arm and row, the probability of having an outcome.
 
     @cached_property
     def outcomes(self) -> Floats:
@@ -89,6 +92,8 @@ class PotentialOutcomes:
     is_binary: bool
     by_row: Floats  # By arm and row of the table.
     take_up: Floats | None
+    responds: Floats | None
+    follow_up: tuple[float, Floats] | None  # As in `GivenOutcomes`.
 
     @classmethod
     def of(cls, program: Program, units: Units, given: GivenOutcomes) -> "PotentialOutcomes":
@@ -102,6 +107,8 @@ class PotentialOutcomes:
             is_binary=bool(np.isin(by_row[:, units.rows], (0, 1)).all()),
             by_row=by_row,
             take_up=given.take_up(program, units),
+            responds=given.response(program, units),
+            follow_up=given.follow_up(program, units),
         )
 
     @cached_property
@@ -111,7 +118,12 @@ class PotentialOutcomes:
     def _estimand(self, target: Target) -> Estimand:
         program, key = self.program, Key(None, target.group, target.name)
         domains = tuple((self.domains[at], sign) for at, sign in target.signs)
-        plain = Estimand(key, np.array(target.effect.weights), domains, self.is_binary)
+        weights = np.array(target.effect.weights)
+        plain = Estimand(key, weights, domains, self.is_binary, responds=self.responds)
+        if program.bounds == "lee" and self.responds is not None:
+            always = self.responds[weights != 0].min(0)
+            own_domains = tuple((self._among(domain, always), sign) for domain, sign in domains)
+            return attrs.evolve(plain, domains=own_domains, is_binary=False)
         if target.slope is None and program.scale == "difference" and self.take_up is None:
             return plain
         linearised = []
@@ -126,12 +138,22 @@ class PotentialOutcomes:
             # A total is no ratio, so the rows outside its subgroup count, with a value of 0.
             members = None if program.scale == "total" else domain.members
             linearised.append((Domain.of(self.units, values, members), sign))
-        estimand = Estimand(key, plain.weights, tuple(linearised), is_slope=bool(target.slope))
+        estimand = attrs.evolve(
+            plain, domains=tuple(linearised), is_binary=False, is_slope=bool(target.slope)
+        )
         if program.scale == "standardized":
             estimand = self._with_error_of_sd(estimand, own.relative_error_of_sd)
         if len(domains) > 1 or target.slope is not None or program.scale == "total":
             return estimand
         return attrs.evolve(estimand, plain=plain, scale=scale)
+
+    def _among(self, domain: Domain, shares: Floats) -> Domain:
+        """The domain in which each row counts by its share: that of responding in both arms."""
+        members = self.units.everyone if domain.members is None else domain.members
+        sizes = self.units.totals(shares, members)
+        if not sizes.any():
+            raise DataError("No unit responds in both arms, so Lee's bounds have no estimand.")
+        return attrs.evolve(Domain.of(self.units, shares * self.by_row, members), sizes=sizes)
 
     def _with_error_of_sd(self, estimand: Estimand, relative_error: Floats) -> Estimand:
         """That error is the first arm's, so a contrast of other arms has no place for it."""

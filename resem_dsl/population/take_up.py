@@ -9,6 +9,7 @@ from resem_dsl.data.cell_text import NUMERIC_MISSING_SPELLINGS, plain_label
 from resem_dsl.data.column import Column
 from resem_dsl.data.table import amounts_of
 from resem_dsl.data.treatment import arm_indices
+from resem_dsl.errors import DataError, shown
 
 _NONE = "none"
 
@@ -37,7 +38,16 @@ class TakeUp:
         """How much each row received of the treatment that `effect` is about."""
         if not self.are_arms:
             return self.values
-        is_taken = np.isin(self.values, np.flatnonzero(np.array(effect.weights) > 0))
+        weights = np.array(effect.weights)
+        others = np.flatnonzero(weights < 0)
+        if np.isin(self.values, others[others > 0]).any() and (self.values == len(weights)).any():
+            raise DataError(
+                f"The effect {shown(effect.name)} compares two treatments, and some units took "
+                "neither. The units who take up one may differ from those who take up the other, "
+                'so no complier effect is identified. Use Effects("reference", received=...), or '
+                "leave out received= for the intention-to-treat effect."
+            )
+        is_taken = np.isin(self.values, np.flatnonzero(weights > 0))
         return np.where(np.isnan(self.values), np.nan, is_taken)
 
 

@@ -112,7 +112,7 @@ def balance(
       covariate   mean  reference  standardized
     0       age  25.82      25.05          0.11
     >>> round(table.attrs["joint_p_value"], 1)
-    0.3
+    0.2
     """
     program = lower(design)
     require_numbers(program)

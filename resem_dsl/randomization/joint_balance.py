@@ -54,6 +54,8 @@ def joint_balance(
     means = _ArmMeans.of(study, terms, members)
     if not len(means.totals):
         return _untested("no covariate varies")
+    if len(means.totals) >= len(study.units) - len(study.blocks.labels):
+        return _untested("so many covariates make every assignment equally far out. Name fewer")
     draws = draws or _affordable_draws(study, len(means.totals))
     if not draws:
         return _untested("redrawing this design would take long. To run it, pass draws=")

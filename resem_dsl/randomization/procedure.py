@@ -223,8 +223,7 @@ def _given_the_sample(found: Studies) -> Studies:
     """Once a weighted sample is drawn, only its weights matter to the redraws."""
     if found.whole.units.weights is None:
         return found
-    by_outcome = {name: study.experiment for name, study in found.by_outcome.items()}
-    return attrs.evolve(found, whole=found.whole.experiment, by_outcome=by_outcome)
+    return found.map(lambda study: study.experiment)
 
 
 class _Tested(NamedTuple):
@@ -266,12 +265,15 @@ def _tested(
 
 
 def _estimand_notes(program: Program) -> list[str]:
-    if program.scale == "difference" and not program.along:
-        return []
-    return [
-        "The test's effects are differences in the outcome's own units, and the same for every "
-        "unit. It does not use scale= or along=."
-    ]
+    notes = []
+    if program.scale != "difference" or program.along:
+        notes.append(
+            "The test's effects are differences in the outcome's own units, and the same for every "
+            "unit. It does not use scale= or along=."
+        )
+    if program.response_covariates or program.bounds:
+        notes.append("The test is of the complete cases. It does not use weights= or bounds=.")
+    return notes
 
 
 def _best_of_notes(program: Program, pair: tuple[int, int] | None) -> list[str]:

@@ -14,7 +14,8 @@ from resem_dsl.errors import RecordError
 from resem_dsl.population.encoding import MISSING
 
 FORMAT = "resem-record"
-FORMAT_VERSION = 2
+FORMAT_VERSION = 3
+_NEW_IN_FORMAT_3 = ("follow_up",)
 
 _Count = Annotated[int, msgspec.Meta(ge=0, le=2**53)]
 _Size = Annotated[int, msgspec.Meta(ge=1, le=2**40)]
@@ -139,6 +140,24 @@ class _Format2(_Common):
     value_labels: NotRequired[dict[str, dict[str, str]]]
 
 
+class _FollowUp(TypedDict):
+    seed: int
+    outcome: str
+    share: Annotated[float, msgspec.Meta(gt=0, le=1)] | None
+    each: _Size | None
+    nonrespondents: list[_Text]
+    sought: list[_Text]
+
+
+class _Format3(_Format2):
+    follow_up: NotRequired[_FollowUp]
+
+
+def version_for(content: dict[str, Any]) -> int:
+    """The oldest format that is still written and has all its fields."""
+    return 3 if any(field in content for field in _NEW_IN_FORMAT_3) else 2
+
+
 def samplings(content: dict[str, Any]) -> list[dict[str, Any]]:
     """The sampling stages that have been drawn."""
     return [content["sampling"], *content.get("subsampling", ())] if content["sampling"] else []
@@ -204,7 +223,7 @@ def decoded(text: str, source: str) -> dict[str, Any]:
             f"resem_dsl reads ({FORMAT_VERSION}). Upgrade resem_dsl."
         )
     try:
-        content: Any = msgspec.convert(raw, (_Format1, _Format2)[version - 1])
+        content: Any = msgspec.convert(raw, (_Format1, _Format2, _Format3)[version - 1])
         encoded(content).encode()  # JSON can spell half of a surrogate pair, which is not text.
     except (msgspec.ValidationError, UnicodeError) as error:
         raise damaged(source, str(error)[:200]) from None
@@ -223,6 +242,10 @@ def _check_consistency(content: dict[str, Any], source: str) -> None:
     arms = (ids["treated"], ids["control"], ids.get("arms", ids["treated"]))
     if any((arm is None) != (content["assignment"] is None) for arm in arms):
         raise damaged(source, "its arms do not go with its assignment")
+    if own := content.get("follow_up"):
+        is_nested = set(own["sought"]) <= set(own["nonrespondents"]) <= set(ids["sampled"])
+        if not is_nested or (own["share"] is None) == (own["each"] is None):
+            raise damaged(source, "its follow-up does not fit its sample")
     if (content["population"] is None) != (content["sampling"] is None):
         raise damaged(source, "its population does not go with its sampling")
     for name, mean in (content["population"] or {}).get("means", {}).items():

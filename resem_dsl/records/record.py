@@ -25,7 +25,7 @@ from resem_dsl.drawing.balance_table import balance_frame, balance_rows
 from resem_dsl.drawing.draw import Draw
 from resem_dsl.drawing.named_balance import named_terms
 from resem_dsl.drawing.stage_sampler import Seeds
-from resem_dsl.errors import RecordError, ResemError, shown, warn
+from resem_dsl.errors import DataError, RecordError, ResemError, shown, warn
 from resem_dsl.estimation.estimates import AnalysisResult
 from resem_dsl.estimation.family import estimates_of
 from resem_dsl.estimation.options import EstimationOptions
@@ -50,10 +50,11 @@ from resem_dsl.language.design import Design
 from resem_dsl.language.parser import parse
 from resem_dsl.population.diagnostics import crossing_notes
 from resem_dsl.randomization.all_comparisons import TestResult
+from resem_dsl.randomization.attrition_table import AttritionTable, as_drawn, attrition_of
 from resem_dsl.randomization.joint_balance import joint_balance
 from resem_dsl.randomization.options import TestOptions
 from resem_dsl.randomization.procedure import redrawable, run_test
-from resem_dsl.records import contents, json_format, snapshot
+from resem_dsl.records import contents, follow_up, json_format, snapshot
 from resem_dsl.records.recorded_study import RecordedStudy
 from resem_dsl.records.subsampling import subsampled
 from resem_dsl.runtime import streams
@@ -130,9 +131,16 @@ class Record(Result):
         return tuple(self._content["ids"]["control"] or ())
 
     @property
+    def sought(self) -> tuple[str, ...]:
+        """The ids of the non-respondents to seek again. It is empty until `follow_up` is run."""
+        return tuple(self._content.get("follow_up", {}).get("sought", ()))
+
+    @property
     def seed(self) -> int:
         """The seed of the latest stage drawn."""
-        return (self._content["assignment"] or json_format.samplings(self._content)[-1])["seed"]
+        content = self._content
+        later = content.get("follow_up") or content["assignment"]
+        return (later or json_format.samplings(content)[-1])["seed"]
 
     def save(self, path: str | os.PathLike[str], *, force: bool = False) -> None:
         """Write the record to a JSON file. The file is written whole or not at all.
@@ -224,6 +232,8 @@ class Record(Result):
             order = np.argsort(recorded.stored.rows)
             own = weight_columns(recorded.frame.sample_of(recorded.stored))
             columns |= {name: values[order] for name, values in own.items()}
+        if "follow_up" in self._content:
+            columns[follow_up.column_name(self._program)] = follow_up.marks(self._content)
         return pd.DataFrame(with_ids(self._content["id"] or snapshot.ROW, self.sampled, columns))
 
     def balance(
@@ -409,12 +419,106 @@ class Record(Result):
         content["balance"] += balance_rows(step.sampler(), choice, on_totals)
         content["assignment"] = contents.stage(step.stage, choice, seed, 0)
         content["ids"] = contents.ids(program, study, self.sampled, choice)
-        content["format_version"] = json_format.FORMAT_VERSION
         warn_of_empty_arms(program, study, choice.by_unit)
         content["columns"] = snapshot.stored_columns(program, study)
         content["fingerprints"]["later"] = contents.fingerprint(program, study, self.sampled)
         contents.add_labels(content, program, study)
         return sealed(content)
+
+    def follow_up(
+        self,
+        data: TableLike,
+        seed: int | None = None,
+        *,
+        outcome: str,
+        share: float | None = None,
+        each: int | None = None,
+    ) -> "Record":
+        """Draw the random subset of non-respondents to seek again (double sampling).
+
+        The design must plan for it, with `Attrition(bounds=..., follow_up=...)`. The subset is a
+        simple random sample of the individuals with no outcome, within each arm.
+
+        Parameters
+        ----------
+        data : data frame, mapping or path
+            The first answers, joined by id. A unit with no row there is a non-respondent too.
+        seed : int, optional
+            The seed. By default one is picked, and the record reports it.
+        outcome : str
+            The column whose missing values mark the non-respondents.
+        share : float, optional
+            The share of each arm's non-respondents to seek. It is rounded up, to two or more.
+        each : int, optional
+            Instead of `share`, the number to seek in each arm, or all if an arm has fewer.
+
+        Returns
+        -------
+        Record
+            The record with one more stage. `sought` lists its ids, and `to_frame` marks them. Its
+            `analyze` needs only the outcome, with the later answers added.
+
+        Examples
+        --------
+        >>> import resem_dsl as rd
+        >>> star = rd.example_data("star")
+        >>> design = "Survey(SRS(1000)) >> Attrition(bounds=[288, 626], follow_up=attempted)"
+        >>> record = rd.record(rd.compile_design(design, star, id="pupil").draw(seed=1))
+        >>> len(record.follow_up(star, seed=2, outcome="math", each=20).sought)
+        20
+        """
+        follow_up.column_name(self._program)
+        if "follow_up" in self._content:
+            raise RecordError(
+                "This record has its follow-up already, and drawing again would invalidate it. Go "
+                "on to analyze, or start from the earlier record."
+            )
+        if not isinstance(outcome, str):
+            raise DataError("outcome= is the name of one column here.")
+        content = self.to_dict()
+        lost = RecordedStudy(self._program, content).nonrespondents(data, outcome)
+        entry = follow_up.drawn(content, lost, outcome, share, each, streams.seed_or_new(seed))
+        return sealed(content | {"follow_up": entry})
+
+    def attrition(
+        self,
+        data: TableLike,
+        columns: ColumnNames | None = None,
+        *,
+        outcome: OutcomesLike,
+        treatment: OutcomesLike | None = None,
+        incomplete_blocks: IncompleteBlocks = "error",
+        treated_label: LabelLike | None = None,
+        draws: int | None = None,
+        seed: int = 0,
+    ) -> AttritionTable:
+        """Tabulate the recorded study's response rates, and test the respondents' balance.
+
+        Parameters
+        ----------
+        data : data frame, mapping or path
+            The outcome and any other columns, joined by id. A unit with no row did not respond.
+        columns, outcome, draws, seed
+            As in `attrition`.
+        treatment, incomplete_blocks, treated_label
+            As in `Record.analyze`.
+
+        Returns
+        -------
+        AttritionTable
+            The response rates by arm, and the two tests.
+
+        Examples
+        --------
+        >>> import resem_dsl as rd
+        >>> star = rd.example_data("star")
+        >>> record = rd.record(rd.compile_design("Survey(SRS(1000))", star, id="pupil").draw(1))
+        >>> record.attrition(star, outcome="math").sampled
+        1000
+        """
+        options = arguments.gathered(StudyOptions, locals(), missing="drop")
+        found = RecordedStudy(as_drawn(self._program), self._content).studies(data, options)
+        return attrition_of(self._program, found, columns, draws, seed)
 
     def analyze(
         self,
@@ -604,6 +708,9 @@ class Record(Result):
                 distance = f"distance {number(drawn['distance'])}"
                 rows.append((stage.role.distance_label, distance + bound + how))
             among = len(self.sampled)
+        if own := content.get("follow_up"):
+            counts_text = f"{len(own['sought']):,} of {len(own['nonrespondents']):,}"
+            rows.append(("sought again", f"{counts_text} non-respondents, with seed {own['seed']}"))
         return [*rows, ("checksum", content["checksum"])]
 
 
@@ -743,6 +850,8 @@ def read_unchecked(path: str | os.PathLike[str]) -> Record:
     selections = len(content.get("selections", ()))
     if not (is_known and is_whole and selections == (count if has_weights else 0)):
         raise json_format.damaged(source, "its stages are not its design's")
+    if "follow_up" in content and not (program.attrition and program.attrition.follow_up):
+        raise json_format.damaged(source, "its design has no follow-up")
     by_arm = json_format.ids_by_arm(loaded._content)
     if by_arm is not None and set(by_arm) != set(program.arms):
         raise json_format.damaged(source, "its arms are not its design's")
@@ -754,5 +863,6 @@ def is_intact(loaded: Record) -> bool:
 
 
 def sealed(content: dict[str, Any]) -> Record:
+    content["format_version"] = json_format.version_for(content)
     content["checksum"] = json_format.checksum(content)
     return Record(json_format.decoded(json_format.encoded(content), "The new record"))

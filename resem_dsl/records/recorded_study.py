@@ -1,6 +1,7 @@
 """A study taken up again from its record, without the population's frame."""
 
 from functools import cached_property
+from itertools import compress
 from typing import Any
 
 import attrs
@@ -8,6 +9,7 @@ import numpy as np
 
 from resem_dsl.arrays import Ints
 from resem_dsl.compiler.program import Program
+from resem_dsl.data.column import Column
 from resem_dsl.data.identifiers import id_texts, rows_of
 from resem_dsl.data.reading import table_with
 from resem_dsl.drawing.balance_table import balance_rows
@@ -18,7 +20,7 @@ from resem_dsl.population.frame import Frame
 from resem_dsl.population.later_covariates import joined
 from resem_dsl.population.selection import Selection
 from resem_dsl.population.units import Units
-from resem_dsl.records import json_format, snapshot
+from resem_dsl.records import follow_up, json_format, snapshot
 from resem_dsl.studies.builder import finished
 from resem_dsl.studies.columns import arm_of_each_row
 from resem_dsl.studies.options import StudyOptions
@@ -124,6 +126,7 @@ class RecordedStudy:
         return named_rows(self.program, units, arms, population, terms)
 
     def studies(self, data: Any, options: StudyOptions) -> Studies:
+        options = options.for_design(self.program)
         outcome, treatment = options.outcome, options.treatment
         if not (is_by_name(outcome) and (treatment is None or is_by_name(treatment))):
             raise DataError("Give outcome=. With a record, it and any treatment= name columns.")
@@ -136,7 +139,32 @@ class RecordedStudy:
         lacks_means = options.means is None and json_format.has_new_rows(self.content)
         if lacks_means and not options.is_conditional:
             study = _uncalibrated(study)
-        return finished(study, None, *outcome_columns(study.units.table, outcome), options)
+        outcomes, is_list = outcome_columns(study.units.table, outcome)
+        if "follow_up" in self.content and self.program.bounds and not options.is_conditional:
+            study, outcomes = self._followed_up(study, outcomes)
+        found = finished(study, None, outcomes, is_list, options)
+        return attrs.evolve(found, row_labels=self.content["ids"]["sampled"])
+
+    def nonrespondents(self, data: Any, outcome: str) -> list[str]:
+        """The sampled ids that have no row in `data`, or no value of `outcome` there."""
+        data = table_with(data, self.content["id"], [outcome])
+        column = self.whole(data, allow_absent=True).units.table[outcome]
+        try:
+            is_missing = np.isnan(column.numbers())
+        except DataError:
+            is_missing = column.labels().codes < 0
+        return list(compress(self.content["ids"]["sampled"], is_missing))
+
+    def _followed_up(
+        self, study: Study, outcomes: dict[str, Column]
+    ) -> tuple[Study, dict[str, Column]]:
+        name, remarks = follow_up.column_name(self.program), list(study.remarks)
+        table = follow_up.with_marks(self.content, study.units.table, name)
+        for key, column in outcomes.items():
+            outcomes[key], notes = follow_up.without_late_answers(self.content, column)
+            remarks += notes
+        units = attrs.evolve(study.units, table=table)
+        return attrs.evolve(study, units=units, remarks=tuple(remarks)), outcomes
 
     def _check_arms(self, study: Study, treatment: Any, treated_label: Any) -> None:
         stated = arm_of_each_row(self.program, study.units.table, treatment, treated_label)[0]

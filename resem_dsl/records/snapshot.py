@@ -21,7 +21,7 @@ ROW = "row"  # The id column that stands in when the data has none.
 def values_of(program: Program, units: Units, name: str) -> Array:
     """A column as the design reads it, by id: floats, or labels with None if missing."""
     column = units.table[name]
-    terms = (*program.covariates, *program.along)
+    terms = (*program.covariates, *program.along, *program.response_covariates)
     plain = (term for term in terms if isinstance(term, Named) and term.name == name)
     is_amount = any(name == stage.mechanism._amount for stage in program.stages)
     if any(not term.is_categorical for term in plain):

@@ -9,11 +9,12 @@ import attrs
 from resem_dsl.display.result import Result
 from resem_dsl.errors import RecordError, ResemError, ResemWarning, listed
 from resem_dsl.inputs import FilePath, TableLike
-from resem_dsl.records import json_format
+from resem_dsl.records import follow_up, json_format
 from resem_dsl.records.as_recorded import as_recorded, without_former_notes
 from resem_dsl.records.differences import Difference, draw_differences, frame_differences
 from resem_dsl.records.draw_sources import Sources, listing_fingerprints, read_frame, read_sources
 from resem_dsl.records.record import Record, is_intact, read_unchecked
+from resem_dsl.records.recorded_study import RecordedStudy
 from resem_dsl.records.replay import replayed
 from resem_dsl.runtime.streams import SAMPLER_VERSION
 
@@ -66,6 +67,7 @@ def verify(
     data: TableLike,
     later: TableLike | Sequence[TableLike] | None = None,
     *,
+    answers: TableLike | None = None,
     max_tries: int | None = None,
 ) -> Verification:
     """Check a record, by drawing again from its seeds and comparing.
@@ -84,6 +86,9 @@ def verify(
         The data that was collected between sampling and assignment. By default those columns come
         from `data` if it has them, or else from the record, with a note. If stages were drawn from
         listings, give a list: every listing in order, and then any data that the assignment used.
+    answers : data frame, mapping or path, optional
+        For a record with a follow-up, the first answers that it was drawn from. By default the list
+        of non-respondents comes from the record, with a note.
     max_tries : int, optional
         The most candidates that a search for a balanced draw may try. The default is at least 30
         times the number expected. Unless it is given, a search that is expected to take over about
@@ -114,6 +119,28 @@ def verify(
       The data matches the record, and its seeds give the recorded draw.
     """
     stored = record if isinstance(record, Record) else read_unchecked(record)
+    return _with_follow_up(_of_draw(stored, data, later, max_tries), stored, answers)
+
+
+def _with_follow_up(verdict: Verification, stored: Record, answers: Any) -> Verification:
+    content = stored._content
+    if "follow_up" not in content:
+        if answers is not None:
+            raise RecordError("This record has no follow-up, so leave out answers=.")
+        return verdict
+    nonrespondents, notes = None, verdict.notes
+    if answers is None:
+        note = "The list of non-respondents was taken from the record. To check it, give answers=."
+        notes = (*notes, note)
+    else:
+        recorded = RecordedStudy(stored._program, content)
+        nonrespondents = recorded.nonrespondents(answers, content["follow_up"]["outcome"])
+    differences = follow_up.differences(content, nonrespondents)
+    return Verification((*verdict.differences, *differences), notes)
+
+
+def _of_draw(stored: Record, data: Any, later: Any, max_tries: int | None) -> Verification:
+    """The verdict on the sample and the assignment."""
     content = stored._content
     frame = read_frame(content, data)
     if content["sampler_version"] > SAMPLER_VERSION:

@@ -29,10 +29,12 @@ def draw_estimates(figure: Figure, result: Estimate | Estimates) -> None:
     """A panel for each outcome, since their scales differ, and one for each moderator's slope."""
     rows = _rows_of(result)
     lines = [row for row in rows if row.estimate._binned][:_MOST_LINES]
-    by_outcome: dict[str | None, list[_Row]] = {}
+    slopes = {row.key.effect for row in rows if row.estimate._binned}
+    by_outcome: dict[tuple[str | None, str], list[_Row]] = {}
     for row in rows:
         if not row.estimate._binned:
-            by_outcome.setdefault(row.key.outcome, []).append(row)
+            slope = row.key.effect if row.key.effect in slopes else ""  # It has its own units.
+            by_outcome.setdefault((row.key.outcome, slope), []).append(row)
     heights = [len(own) + 2 for own in by_outcome.values()] + [_ROWS_PER_LINE] * len(lines)
     figure.set_size_inches(7, min(0.9 + 0.3 * sum(heights), 40))
     panels = iter(figure.subplots(len(heights), squeeze=False, height_ratios=heights)[:, 0])
@@ -71,6 +73,9 @@ def _draw_intervals(axes: Any, rows: Sequence[_Row]) -> None:
         is_open = np.isinf(single[:, side])
         axes.plot(np.full(is_open.sum(), ends[side]), places[is_open], marker, color=BLUE, ms=9)
     axes.plot(values, places, "o", color=BLUE)
+    if first.lower is not None:
+        bounds = np.array([(row.estimate.lower, row.estimate.upper) for row in rows])
+        axes.hlines(places, *bounds.T, ORANGE, lw=8, label="bounds")
     name_rows(axes, (joined_names(row.key[1:]) for row in rows))
     axes.set_title(short(rows[0].key.outcome or ""), parse_math=False)
 

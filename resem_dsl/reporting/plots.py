@@ -19,9 +19,11 @@ from resem_dsl.laws.constrained import chi2_quantile, variance_factor
 from resem_dsl.planning.optimization.optimal_design import OptimalDesign
 from resem_dsl.planning.thresholds import ThresholdAdvice
 from resem_dsl.randomization.all_comparisons import FamilyTest
+from resem_dsl.randomization.attrition_table import AttritionTable
 from resem_dsl.randomization.one_comparison import RandomizationTest
 from resem_dsl.records.record import Record
 from resem_dsl.reporting.estimate_plots import draw_estimates
+from resem_dsl.reporting.flow_diagram import draw_flow
 from resem_dsl.reporting.style import BLUE, COLOURS, GREY, ORANGE, joined_names, name_rows, short
 from resem_dsl.simulation.diagnosis import Diagnoses, Diagnosis
 
@@ -30,6 +32,7 @@ Plottable: TypeAlias = (
     Draw
     | Record
     | OptimalDesign
+    | AttritionTable
     | Estimate
     | Estimates
     | Diagnosis
@@ -51,9 +54,10 @@ def plot(result: Plottable) -> Figure:
 
         - A `Draw`, a `Record` or a table from `balance`, for the covariates' standardized
           differences.
-        - `Estimates`, for their single and simultaneous confidence intervals. A moderator's slope
-          is drawn as the effect against the moderator, with the effect in up to five bins. The
-          first twelve are shown.
+        - `Estimates`, for their single and simultaneous confidence intervals, and any bounds. A
+          moderator's slope is drawn as the effect against the moderator, with the effect in up to
+          five bins. The first twelve are shown.
+        - The result of `attrition`, for a flow diagram from sampled to assigned to analysed.
         - A simulation, for a histogram of its estimates under the derived density. With several
           effects, the first twelve are shown.
         - A randomization test, for its randomization distribution.
@@ -101,6 +105,7 @@ def _painter(result: Any) -> Callable[[Figure, Any], None]:
     columns = set(result.columns) if isinstance(result, pd.DataFrame) else set()
     for applies, painter in (
         (isinstance(result, Draw | Record) or "standardized" in columns, _balance),
+        (isinstance(result, AttritionTable), draw_flow),
         (isinstance(result, Diagnosis), _histogram),
         (isinstance(result, Diagnoses), _histograms),
         (isinstance(result, Estimate | Estimates), draw_estimates),
@@ -113,7 +118,7 @@ def _painter(result: Any) -> Callable[[Figure, Any], None]:
         if applies:
             return painter
     raise ResemError(
-        "plot takes a draw, a record, Estimates, or the result of balance, simulate, "
+        "plot takes a draw, a record, Estimates, or the result of balance, attrition, simulate, "
         f"randomization_test, power_curve, optimize, threshold_advice or compare, not "
         f"{shown(type(result).__name__)}."
     )
@@ -129,7 +134,11 @@ def _balance(figure: Figure, result: Any) -> None:
     figure.set_size_inches(7, min(1.4 + 0.28 * most + 0.3 * -(-len(arms) // 3), 40))
     reach = max(0.12, 1.15 * table["standardized"].abs().max())
     points: list[Any] = []
-    titles = {"sampling": "Sample minus population", "assignment": "Treated minus control"}
+    titles = {
+        "sampling": "Sample minus population",
+        "assignment": "Treated minus control",
+        "response": "Respondents minus sample",
+    }
     for axes, (stage, rows) in zip(
         figure.subplots(1, len(stages), squeeze=False)[0], stages, strict=True
     ):
@@ -182,12 +191,11 @@ def _histogram(figure: Figure, diagnosis: Diagnosis) -> None:
 
 
 def _draw_histogram(axes: Any, diagnosis: Diagnosis) -> None:
-    theory = diagnosis.theory
-    bins = int(np.clip(np.sqrt(len(diagnosis.estimates)), 10, 60))
-    spread = 4 * max(theory.sd, diagnosis.sd if diagnosis.sd > 0 else 0) or 1.0
+    bins, tau = int(np.clip(np.sqrt(len(diagnosis.estimates)), 10, 60)), diagnosis.tau
+    spread = 4 * np.nanmax([diagnosis.predicted["sd"], diagnosis.sd, 0]) or 1.0
     ends = (
-        min(diagnosis._finite_estimates.min(), theory.tau - spread),
-        max(diagnosis._finite_estimates.max(), theory.tau + spread),
+        diagnosis._finite_estimates.min(initial=tau - spread),
+        diagnosis._finite_estimates.max(initial=tau + spread),
     )
     axes.hist(
         diagnosis._finite_estimates,
@@ -198,11 +206,11 @@ def _draw_histogram(axes: Any, diagnosis: Diagnosis) -> None:
         alpha=0.45,
         label="simulated",
     )
-    if theory.distribution is not None and theory.sd:
+    if diagnosis._has_theory and (theory := diagnosis.theory).distribution and theory.sd:
         grid, root = np.linspace(*ends, 200), np.sqrt(theory.n)
         density = root * theory.distribution.pdf(root * (grid - theory.tau))
         axes.plot(grid, density, color=ORANGE, label="derived")
-    axes.axvline(theory.tau, color=GREY, linestyle=":", label="true value")
+    axes.axvline(tau, color=GREY, linestyle=":", label="true value")
     axes.set(xlabel="estimate", ylabel="density")
 
 

@@ -19,6 +19,7 @@ from resem_dsl.inputs import FilePath, FrameLike
 from resem_dsl.language.design import Design
 from resem_dsl.planning.thresholds import ThresholdAdvice
 from resem_dsl.randomization.all_comparisons import FamilyTest
+from resem_dsl.randomization.attrition_table import AttritionTable
 from resem_dsl.randomization.one_comparison import RandomizationTest
 from resem_dsl.records.record import Record
 from resem_dsl.reporting.plots import detached_plot
@@ -45,7 +46,7 @@ def report(
         The design or its text. A draw or a record also brings its summary and its balance table.
     *results : object
         Results to show, such as those of `analyze`, `randomization_test` and `Plan.simulate`, and
-        tables from `balance`.
+        tables from `balance`. That of `attrition` brings a flow diagram of who was analysed.
     out : str or path, optional
         The file to write. By default nothing is written.
     title : str, default "Survey experiment"
@@ -82,7 +83,16 @@ def report(
         reference=program.has_arms and shown(program.arms[0]),
         design=str(derivation.design),
         words=derivation._page.design,
-        results=[(x._repr_html_(), isinstance(x, plotted) and _picture(x)) for x in findings],
+        results=[
+            (x._repr_html_(), (isinstance(x, plotted) or _has_bounds(x)) and _picture(x))
+            for x in findings
+            if not isinstance(x, AttritionTable)
+        ],
+        attrition=[
+            (x._repr_html_(), _picture(x), balance_cells(x.balance))
+            for x in findings
+            if isinstance(x, AttritionTable)
+        ],
         draw=None if draw is None else draw._repr_html_(),
         balances=[
             (balance_cells(table), table.attrs.get("joint_test"), _picture(table))
@@ -113,3 +123,7 @@ def _picture(result: Any) -> str:
     buffer = io.BytesIO()
     detached_plot(result).savefig(buffer, format="png", dpi=130, metadata={"Software": None})
     return f"data:image/png;base64,{base64.b64encode(buffer.getvalue()).decode()}"
+
+
+def _has_bounds(result: Result) -> bool:
+    return getattr(result, "lower", None) is not None

@@ -10,7 +10,7 @@ COLOURS = (BLUE, ORANGE, "#009e73", "#cc79a7", "#e69f00", "#56b4e9", "#000000")
 
 def short(name: Any) -> str:
     label = printable(str(name))
-    return label if len(label) <= 40 else f"{label[:37]}..."
+    return label if len(label) <= 40 else f"{label[:18]}...{label[-19:]}"
 
 
 def name_rows(axes: Any, names: Any) -> None:

@@ -10,7 +10,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from resem_dsl.arrays import Words
+from resem_dsl.arrays import Floats, Words
 from resem_dsl.errors import ResemError, shown
 
 # Which draw a seed gives. It goes into records, and changes only if a draw would.
@@ -55,3 +55,9 @@ class Stream(NamedTuple):
         """A whole number below `bound`, uniform to within bound / 2**256."""
         digest = _digest(self.seed, f"{self.purpose} lot", self.number)
         return int.from_bytes(digest, "little") % bound
+
+
+def uniforms(seed: int, purpose: str, index: int, count: int) -> Floats:
+    """Independent uniform numbers from 0 to 1."""
+    words = np.frombuffer(hashlib.shake_256(_digest(seed, purpose, index)).digest(8 * count), "<u8")
+    return (words >> np.uint64(11)) / 2.0**53

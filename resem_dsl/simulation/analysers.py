@@ -28,6 +28,7 @@ from resem_dsl.population.groups import Groups
 from resem_dsl.population.potential_outcomes import PotentialOutcomes
 from resem_dsl.population.samples import Samples
 from resem_dsl.population.selection import Strata
+from resem_dsl.simulation.figures import Repetitions
 from resem_dsl.simulation.one_by_one import StudyAnalyser, observed, simulated_study
 from resem_dsl.studies.margins import without_absent_categories
 from resem_dsl.studies.study import Study
@@ -59,7 +60,7 @@ class Fitted(NamedTuple):
             limits = [law.limits(estimate, *pair) for pair in zip(levels, own, strict=True)]
             has_variance = ~(fit.is_saturated | np.isnan(error))
             status = np.where(fit.is_empty | np.isnan(estimate), np.nan, has_variance)
-            figures.append([status, estimate, error, *limits[0], *limits[-1]])
+            figures.append([status, estimate, error, *limits[0], *limits[-1], estimate, estimate])
         return np.moveaxis(np.array(figures), -1, 0)
 
 
@@ -79,10 +80,9 @@ class SimpleAnalyser:
         models = [Model.of(program, units, x.members, is_population=True) for x in known.domains]
         return cls(sampler, known, method, models, units.groups(program.assignment.groups))
 
-    def __call__(
-        self, samples: Samples, arms: list[Ints], regions: tuple[Region, ...], level: float
-    ) -> Floats:
-        """By sample, estimand and figure. In a survey, `arms` are empty."""
+    def __call__(self, drawn: Repetitions, level: float) -> Floats:
+        """By sample, estimand and figure."""
+        samples, arms, regions, _ = drawn
         known, by_study = self.known, np.array(arms, np.int64)
         units, (strata, weights, fractions) = self._units(samples)
         if not self.sampler.program.has_arms:
@@ -134,10 +134,9 @@ class WeightedAnalyser:
     sampler: Sampler
     known: PotentialOutcomes
 
-    def __call__(
-        self, samples: Samples, arms: list[Ints], regions: tuple[Region, ...], level: float
-    ) -> Floats:
+    def __call__(self, drawn: Repetitions, level: float) -> Floats:
         """As `SimpleAnalyser`."""
+        samples, arms, regions, _ = drawn
         order, batches = [], []
         for places in self._alike(samples, arms):
             own = np.array([arms[at] for at in places], np.int64)
@@ -189,8 +188,9 @@ Analyser = SimpleAnalyser | WeightedAnalyser | StudyAnalyser
 
 
 def analyser_for(sampler: Sampler, known: PotentialOutcomes, method: str) -> Analyser:
-    if not sampler.program.is_linear:
-        return StudyAnalyser(sampler, known)
+    program = sampler.program
+    if not program.is_linear or program.is_raked or program.bounds or known.responds is not None:
+        return StudyAnalyser(sampler, known, method)
     if sampler.program.is_complex or has_calibrated_subgroups(sampler.program, method):
         return WeightedAnalyser(sampler, known)
     return SimpleAnalyser.of(sampler, known, method)

@@ -31,7 +31,7 @@ class Diagnosis(Result):
     Attributes
     ----------
     estimates : numpy.ndarray
-        Each repetition's estimate.
+        Each repetition's estimate, or the midpoint of its bounds.
     std_errors : numpy.ndarray
         Each repetition's standard error.
     lengths : numpy.ndarray
@@ -46,11 +46,13 @@ class Diagnosis(Result):
         The confidence level.
     acceptance : mapping of str to tuple of float
         For each stage, its criterion's observed and nominal acceptance rates.
+    bounds : numpy.ndarray or None
+        With `Attrition(bounds=)`, each repetition's lower and upper bound.
     theory : Theory
         The `Theory` of the same design on the same population.
     predicted : dict of str to float
         What asymptotic theory predicts for each figure, by the names of `mc_errors`. They are NaN
-        for the greedy design, which has no known asymptotic distribution.
+        for the greedy design, for bounds, and for complete cases that may be biased.
 
     Notes
     -----
@@ -77,11 +79,15 @@ class Diagnosis(Result):
     _sampler: Sampler
     _estimand: Estimand
     _limits: Floats
+    bounds: Floats | None = None
 
-    _KEYS = (
-        *("tau", *FIGURES, "reps", "failed", "seed", "method", "level"),
-        *("mc_errors", "predicted", "acceptance", "notes"),
-    )
+    @property
+    def _KEYS(self) -> tuple[str, ...]:  # type: ignore[override]
+        return (
+            *("tau", *FIGURES, "reps", "failed", "seed", "method", "level"),
+            *("mc_errors", "predicted", "acceptance", "notes"),
+            *(() if self.bounds is None else ("bounds_coverage",)),
+        )
 
     @property
     def tau(self) -> float:
@@ -112,6 +118,14 @@ class Diagnosis(Result):
     def coverage(self) -> float:
         """The share of intervals that contain the true value."""
         return float(self._covers(self.tau).mean())
+
+    @property
+    def bounds_coverage(self) -> float | None:
+        """The share of the estimated bounds that contain the true value, or None without bounds.
+
+        It can be as low as a half when the truth is on a bound. `coverage` is their interval's.
+        """
+        return None if self.bounds is None else float(self._covers(self.tau, self.bounds).mean())
 
     @property
     def mean_length(self) -> float:
@@ -152,9 +166,9 @@ class Diagnosis(Result):
 
     @cached_property
     def predicted(self) -> dict[str, float]:
-        theory = self.theory
-        if theory.distribution is None:
+        if not self._has_theory:
             return dict.fromkeys(FIGURES, math.nan)
+        theory = self.theory
         interval = theory._interval
         if self._is_given:  # The sample stays, so its variance is only in the intervals.
             held = theory.by_stage["sampling"]
@@ -174,11 +188,24 @@ class Diagnosis(Result):
             "power": power,
         }
 
+    @property
+    def _has_theory(self) -> bool:
+        """Whether it has a known asymptotic distribution, centred on the true value."""
+        program, responds = self._sampler.program, self._estimand.responds
+        if responds is None or not program.has_limit_law:
+            return program.has_limit_law
+        own = responds[:, self._sampler.units.rows]
+        is_unbiased = bool(program.response_covariates) or not np.ptp(own, axis=1).any()
+        return bool(is_unbiased and own.all() and program.bounds is None)
+
     def _predicted_for_binary(self, large_sample: PredictedInterval) -> dict[str, float]:
         from resem_dsl.symbolic.complex_population import population_of
 
         individuals = population_of(self._sampler, self._estimand).individuals
-        interval = BinaryInterval(large_sample, individuals.arm_rates(self._estimand))
+        responds = self._estimand.responds
+        response = 1.0 if responds is None else float(responds[:, self._sampler.units.rows].mean())
+        arms = individuals.arm_rates(self._estimand).thinned(response)
+        interval = BinaryInterval(large_sample, arms)
         return {
             "coverage": interval.coverage(self.level),
             "mean_length": interval.mean_length(self.level),
@@ -193,7 +220,9 @@ class Diagnosis(Result):
             "simulated sd leaves out the sampling variance. The intervals include that variance, "
             "as does plan.theory.",
         )
-        return self._failures + self._infinities + given * self._is_given
+        midpoints = ("The bias, sd and rmse are those of the bounds' midpoint.",)
+        notes = self._failures + self._infinities + given * self._is_given
+        return notes + midpoints * (self.bounds is not None)
 
     @property
     def _infinities(self) -> tuple[str, ...]:
@@ -248,6 +277,9 @@ class Diagnosis(Result):
                 number(self.predicted[name]),
             )
             rows.append((name.replace("_", " "), *figures))
+        if self.bounds is not None:
+            rows.append(("mean bounds", " to ".join(map(number, self.bounds.mean(0))), "", ""))
+            rows.append(("bounds that hold the truth", number(self.bounds_coverage), "", ""))
         for role, (observed, nominal) in self.acceptance.items():
             if nominal < 1:
                 rows.append(
@@ -302,7 +334,11 @@ class Diagnoses(ByEffect[Diagnosis]):
             for x in self
         ]
         header = ("true value", "bias", "sd", "sd in theory", "coverage", "mean length", "power")
-        return self._table(header, [list(map(number, row)) for row in rows])
+        cells = [list(map(number, row)) for row in rows]
+        if self._items[0].bounds is None:
+            return self._table(header, cells)
+        cells = [[*row, number(x.bounds_coverage)] for row, x in zip(cells, self, strict=True)]
+        return self._table((*header, "bounds that hold the truth"), cells)
 
 
 def _sd(values: Floats) -> float:

@@ -1,13 +1,28 @@
-"""What a simulation keeps of each study: an array by study, estimand and figure."""
+"""What a simulation's analyser takes, and what it gives: an array by study, estimand and figure."""
+
+from typing import NamedTuple
 
 import numpy as np
 
-from resem_dsl.arrays import Floats
+from resem_dsl.arrays import Floats, Ints
+from resem_dsl.drawing.stage_sampler import Seeds
+from resem_dsl.laws.region import Region
+from resem_dsl.population.samples import Samples
 
 # Each interval is a low and a high limit. The status is NaN if the study has no estimate, 0 if it
 # has no variance, and otherwise 1.
 STATUS, ESTIMATE, STD_ERROR, SINGLE, SIMULTANEOUS = 0, 1, 2, slice(3, 5), slice(5, 7)
+BOUNDS = slice(7, 9)  # Both are the estimate, unless the design asks for bounds.
+
+
+class Repetitions(NamedTuple):
+    """Some drawn studies with the same `regions`. In a survey, `arms` are empty."""
+
+    samples: Samples
+    arms: list[Ints]
+    regions: tuple[Region, ...]
+    seeds: Seeds
 
 
 def unknown_figures(studies: int, estimands: int) -> Floats:
-    return np.full((studies, estimands, 7), np.nan)
+    return np.full((studies, estimands, 9), np.nan)

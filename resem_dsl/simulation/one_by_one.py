@@ -6,24 +6,27 @@ from functools import cached_property
 import attrs
 import numpy as np
 
-from resem_dsl.arrays import Floats, Ints
+from resem_dsl.arrays import Flags, Floats, Ints
 from resem_dsl.compiler.program import Program
 from resem_dsl.data.column import Column
 from resem_dsl.drawing.sampler import Sampler
+from resem_dsl.drawing.stage_sampler import Seeds
 from resem_dsl.errors import DataError, quietly
 from resem_dsl.estimation.covariance import JointInfluence, correlations
 from resem_dsl.estimation.fit import Fit
 from resem_dsl.estimation.intervals import interval_of
+from resem_dsl.estimation.missing.bounds import Bounds
 from resem_dsl.estimation.steps import analysed_outcomes
 from resem_dsl.estimation.subgroup_fits import fit_of
+from resem_dsl.language.attrition import follow_up_size
 from resem_dsl.laws.largest import rough_single_alpha
 from resem_dsl.laws.region import Region
 from resem_dsl.population.frame import Frame
 from resem_dsl.population.potential_outcomes import PotentialOutcomes
-from resem_dsl.population.samples import Samples
 from resem_dsl.population.take_up import TakeUp
 from resem_dsl.population.units import Units
-from resem_dsl.simulation.figures import unknown_figures
+from resem_dsl.runtime import streams
+from resem_dsl.simulation.figures import Repetitions, unknown_figures
 from resem_dsl.studies.missing_outcomes import with_outcome
 from resem_dsl.studies.study import Studies, Study
 
@@ -49,22 +52,22 @@ def observed(study: Study, by_arm: Floats) -> Floats:
 
 @attrs.frozen(eq=False)
 class StudyAnalyser:
-    """For estimands other than differences in means. `failures` has the first error met."""
+    """For whatever batches cannot do, such as ratios. `failures` has the first error met."""
 
     sampler: Sampler
     known: PotentialOutcomes
+    method: str
     failures: list[DataError] = attrs.Factory(list)
 
-    def __call__(
-        self, samples: Samples, arms: list[Ints], regions: tuple[Region, ...], level: float
-    ) -> Floats:
+    def __call__(self, drawn: Repetitions, level: float) -> Floats:
         """By sample, estimand and figure."""
+        samples, arms, regions, seeds = drawn
         figures = unknown_figures(len(samples), len(self.known.targets))
         for at, own in enumerate(arms):
             study = simulated_study(self.sampler.program, self._frame, samples[at], own, regions)
             try:
                 with quietly(), np.errstate(all="ignore"):
-                    figures[at] = _figures(self._fits(study), level)
+                    figures[at] = _figures(self._fits(study, seeds.take([at])), level)
             except DataError as error:
                 self.failures[:] = self.failures or [error]
         return figures
@@ -75,13 +78,17 @@ class StudyAnalyser:
         calibrated = program.stages[0].adjusted if program.samplings else ()
         return Frame.of(program, self.sampler.population, calibrated)
 
-    def _fits(self, whole: Study) -> list[Fit]:
+    def _fits(self, whole: Study, seeds: Seeds) -> list[Fit]:
         known = self.known
         if known.take_up is not None:
             doses = observed(whole, known.take_up)
             whole = attrs.evolve(whole, take_up=TakeUp(Column("d", doses), doses, are_arms=False))
-        study = with_outcome(whole, Column("y", observed(whole, known.by_row)), "drop")
-        (outcome,) = analysed_outcomes(Studies(whole, {"y": study}, True), "corrected").values()
+        y = observed(whole, known.by_row)
+        if known.responds is not None:
+            whole, responded = _after_nonresponse(whole, known, seeds)
+            y[~responded] = np.nan
+        study = with_outcome(whole, Column("y", y), "drop")
+        (outcome,) = analysed_outcomes(Studies(whole, {"y": study}, True), self.method).values()
         if outcome.targets != known.targets:
             raise DataError("The sample lacks a level of a moderator. Merge its rare levels.")
         fits = []
@@ -92,16 +99,40 @@ class StudyAnalyser:
         return fits
 
 
+def _after_nonresponse(study: Study, known: PotentialOutcomes, seeds: Seeds) -> tuple[Study, Flags]:
+    """The study, with the column of any follow-up, and which rows of its table have an outcome."""
+    assert known.responds is not None
+    units, (index,) = study.units, seeds.indices
+    first, order, second = np.ones((3, len(study.arm)))
+    uniforms = streams.uniforms(seeds.seed, "response", index, 3 * len(units.rows))
+    first[units.rows], order[units.rows], second[units.rows] = uniforms.reshape(3, -1)
+    responded = first < observed(study, known.responds)
+    if known.follow_up is None:
+        return study, responded
+    (share, again), is_sought = known.follow_up, np.zeros(len(first), dtype=bool)
+    for arm in range(len(study.program.arms)):
+        lost = np.flatnonzero(units.is_included & ~responded & (study.arm == arm))
+        is_sought[lost[np.argsort(order[lost])[: follow_up_size(share, len(lost))]]] = True
+    assert study.program.attrition is not None
+    assert study.program.attrition.follow_up is not None
+    table = units.table.replacing([Column(study.program.attrition.follow_up.name, 1.0 * is_sought)])
+    study = attrs.evolve(study, units=attrs.evolve(units, table=table))
+    return study, responded | (is_sought & (second < observed(study, again)))
+
+
 def _figures(fits: Sequence[Fit], level: float) -> Floats:
     simultaneous = level
     if len(fits) > 1:
         joint = JointInfluence.of([((1, (x.plain or x).constrained_influence),) for x in fits])
         correlation = correlations(np.nan_to_num(joint.covariances()))
+        if isinstance(fits[0].interval, Bounds):
+            correlation = np.eye(len(fits))[None]
         simultaneous = 1 - float(rough_single_alpha(correlation, 1 - level)[0])
     figures = []
     for fit in fits:
         rule = interval_of(fit)
         single = rule.limits(level)
         together = single if simultaneous == level else rule.limits(simultaneous)
-        figures.append([1, fit.value, np.sqrt(fit.variance[0]), *single, *together])
+        bounds = rule.values if isinstance(rule, Bounds) else (fit.value, fit.value)
+        figures.append([1, fit.value, np.sqrt(fit.variance[0]), *single, *together, *bounds])
     return np.array(figures)

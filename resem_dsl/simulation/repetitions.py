@@ -20,11 +20,13 @@ from resem_dsl.runtime.chunks import run_chunks
 from resem_dsl.simulation.analysers import Analyser, SimpleAnalyser, analyser_for
 from resem_dsl.simulation.diagnosis import Diagnoses, Diagnosis
 from resem_dsl.simulation.figures import (
+    BOUNDS,
     ESTIMATE,
     SIMULTANEOUS,
     SINGLE,
     STATUS,
     STD_ERROR,
+    Repetitions,
     unknown_figures,
 )
 from resem_dsl.simulation.one_by_one import StudyAnalyser
@@ -42,7 +44,8 @@ class _Job:
     def __call__(self, chunk: range) -> tuple[Floats, Floats]:
         """By repetition: each effect's figures, and each stage's tries and nominal acceptance."""
         stages = self.sampler.program.stages
-        drawn = self.sampler.run(Seeds(self.seed, chunk, self.max_tries, must_succeed=False))
+        seeds = Seeds(self.seed, chunk, self.max_tries, must_succeed=False)
+        drawn = self.sampler.run(seeds)
         results = unknown_figures(len(chunk), self.effects)
         searches = np.full((len(chunk), 2, len(stages)), np.nan)
         by_ranks = defaultdict(list)  # Samples differ in rank when one lacks a category.
@@ -55,7 +58,8 @@ class _Job:
                 arms = [drawn.choices[at][-1].by_unit for at in draws]
             else:
                 arms = [np.zeros(0, np.uint8)] * len(draws)
-            results[draws] = self.analyser(samples, arms, regions, self.level)
+            repetitions = Repetitions(samples, arms, regions, seeds.take(draws))
+            results[draws] = self.analyser(repetitions, self.level)
             for at in draws:
                 pairs = zip(drawn.choices[at], regions, strict=True)
                 searches[at, 0] = [choice.tries for choice in drawn.choices[at]]
@@ -137,6 +141,7 @@ def _diagnosed(
             sampler=job.sampler,
             estimand=estimand,
             limits=own[:, SINGLE],
+            bounds=own[:, BOUNDS] if program.bounds else None,
         )
         for own, estimand in zip(results.swapaxes(0, 1), known.estimands, strict=True)
     )

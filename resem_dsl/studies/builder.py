@@ -12,7 +12,7 @@ from resem_dsl.compiler.program import Program
 from resem_dsl.data.column import Column
 from resem_dsl.data.reading import table_with
 from resem_dsl.data.table import Table
-from resem_dsl.errors import warn
+from resem_dsl.errors import DataError, shown, warn
 from resem_dsl.population.take_up import TakeUp
 from resem_dsl.population.units import Units
 from resem_dsl.runtime.memory import require_memory
@@ -35,6 +35,7 @@ _NUMBERS_PER_ROW = 12  # While the study is found. Its analysis checks what more
 
 def studies_in_table(program: Program, data: Any, options: StudyOptions) -> Studies:
     require_numbers(program)
+    options = options.for_design(program)
     outcome: Any = options.outcome
     if data is None and np.ndim(outcome) == 1:  # Everything is given as arrays.
         data = Table.of([], len(outcome))
@@ -82,6 +83,7 @@ def finished(
     if not options.is_conditional:
         study = with_margins(study, population, _has_outcome(outcomes), options.means)
     whole = checked(study, options.incomplete_blocks)
+    _refuse_outcome_as_moderator(whole.program, outcomes)
     if received := whole.program.received:
         take_up = TakeUp.of(whole.program, whole.units.table[received.name])
         whole = attrs.evolve(whole, take_up=take_up)
@@ -89,6 +91,15 @@ def finished(
         name: with_outcome(whole, column, options.missing) for name, column in outcomes.items()
     }
     return Studies(whole, by_outcome, is_list or whole.program.is_plural)
+
+
+def _refuse_outcome_as_moderator(program: Program, outcomes: Mapping[str, Column]) -> None:
+    for term in program.along:
+        if term.name in outcomes:
+            raise DataError(
+                f"{shown(term.name)} is both an outcome and a moderator in along=. A moderator is "
+                "measured before assignment, so take it out of one of them."
+            )
 
 
 def _warn_if_means_are_unused(program: Program) -> None:

@@ -175,4 +175,4 @@ def _categories_in(units: Units, term: Term) -> set[str]:
     encoded = units.encoded(term)
     assert encoded.left_out is not None
     dummies = zip(encoded.levels, [encoded.left_out, *encoded.columns], strict=True)
-    return {level for level, dummy in dummies if dummy[units.rows].any()}
+    return {level for level, dummy in dummies if dummy[units.rows[units.has_weight]].any()}

@@ -13,7 +13,6 @@ from resem_dsl.criteria.mahalanobis import NO_CRITERION
 from resem_dsl.data.column import Column
 from resem_dsl.errors import DataError, listed, warn
 from resem_dsl.laws.ball import Ball
-from resem_dsl.population.take_up import TakeUp
 from resem_dsl.population.units import Units
 from resem_dsl.studies.outcomes import IndexColumn
 from resem_dsl.studies.study import Study
@@ -22,17 +21,14 @@ from resem_dsl.terms.labels import label_text
 ATTRITION = (
     "Units that drop out after assignment may differ between the arms, and then leaving them out "
     "biases the estimate (attrition). Find their outcomes, or analyse the complete cases with "
-    "missing='drop' (--missing drop)."
+    "missing='drop' (--missing drop). For weights or bounds, add Attrition(...) to the design."
 )
 NONRESPONSE = (
     "Units that do not respond may differ from the others, and then leaving them out biases the "
     "estimate. Find their outcomes, or analyse the complete cases with missing='drop' (--missing "
-    "drop)."
+    "drop). For weights or bounds, add Attrition(...) to the design."
 )
-_NO_TAKE_UP = (
-    "Give every unit's take-up, with 0 for those who could not get the treatment. Or analyse the "
-    "complete cases with missing='drop' (--missing drop)."
-)
+_NO_TAKE_UP = "Give every unit's take-up, with 0 for those who could not get the treatment."
 
 
 def complete_cases(study: Study, method: str) -> Study:
@@ -56,6 +52,15 @@ def complete_cases(study: Study, method: str) -> Study:
     if method == "paper":
         return attrs.evolve(study, units=attrs.evolve(study.units, scale=None))
     return _with_criteria_left(study, drawn)
+
+
+def with_nonrespondents(study: Study) -> Study:
+    """For weights and bounds, which need every row. Only those of weight 0 are unseen."""
+    units, is_seen = study.units, None
+    if not units.has_weight.all():
+        is_seen = np.zeros(len(units.table), dtype=bool)
+        is_seen[units.rows[units.has_weight]] = True
+    return attrs.evolve(study, is_seen=is_seen)
 
 
 def without_unassigned_rows(study: Study) -> Study:
@@ -198,7 +203,7 @@ def with_outcome(study: Study, column: Column, missing: str) -> Study:
             is_lost, ATTRITION if study.program.has_arms else NONRESPONSE
         )
     if study.take_up is not None:
-        is_lost = _or_without_take_up(is_lost, study.take_up, rows, missing)
+        is_lost = _or_without_take_up(study, is_lost, rows, missing)
     if isinstance(column, IndexColumn):
         study = attrs.evolve(study, index=column)
     if not is_lost.any() and len(rows) == len(units.rows):
@@ -212,12 +217,18 @@ def with_outcome(study: Study, column: Column, missing: str) -> Study:
     return attrs.evolve(study, outcome=outcome, is_seen=is_seen, dropped=dropped)
 
 
-def _or_without_take_up(is_lost: Flags, take_up: TakeUp, rows: Ints, missing: str) -> Flags:
+def _or_without_take_up(study: Study, is_lost: Flags, rows: Ints, missing: str) -> Flags:
     """A complier effect has the same `rows` in its numerator and in its denominator."""
+    take_up = study.take_up
+    assert take_up is not None
     column, values = take_up.column.take(rows), take_up.values[rows]
     column.require_finite(values)
     if note := column.note_on_codes(values):
         warn(note)
-    if missing == "error" or (is_lost | np.isnan(values)).all():
+    arms = study.arm[rows]
+    if len(np.unique(arms[~is_lost & ~np.isnan(values)])) < len(np.unique(arms[~is_lost])):
         column.require_complete(np.isnan(values), _NO_TAKE_UP)
+    if missing == "error":
+        cure = "Or analyse the complete cases with missing='drop' (--missing drop)."
+        column.require_complete(np.isnan(values), f"{_NO_TAKE_UP} {cure}")
     return is_lost | np.isnan(values)

@@ -3,6 +3,7 @@
 import attrs
 
 from resem_dsl import arguments
+from resem_dsl.compiler.program import Program
 from resem_dsl.inputs import (
     IncompleteBlocks,
     LabelLike,
@@ -32,6 +33,10 @@ class StudyOptions:
     missing: Missing = "error"
     incomplete_blocks: IncompleteBlocks = "error"
     is_conditional: bool = False
+
+    def for_design(self, program: Program) -> "StudyOptions":
+        """A design with an Attrition stage expects missing outcomes."""
+        return attrs.evolve(self, missing="drop") if program.attrition else self
 
     def __attrs_post_init__(self) -> None:
         arguments.one_of("missing", self.missing, ("error", "drop"))

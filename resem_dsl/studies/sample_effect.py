@@ -16,14 +16,15 @@ def own_studies(found: Studies) -> Studies:
             "in_sample= adds the sample average effect to the population average effect, so it "
             "needs both a Survey and an Assign. Leave it out."
         )
-    by_outcome = {name: _own(study) for name, study in found.by_outcome.items()}
-    return attrs.evolve(found, whole=_own(found.whole), by_outcome=by_outcome)
+    return found.map(_own)
 
 
 def _own(study: Study) -> Study:
     """A criterion that balanced weighted means has not balanced these, so it is left out."""
     own, is_weighted = study.experiment, study.program.weighting is not Weighting.EQUAL
-    program = attrs.evolve(own.program.with_stages(has_weights=False), is_ratio=False)
+    program = attrs.evolve(
+        own.program.with_stages(has_weights=False), is_ratio=False, is_raked=False
+    )
     if is_weighted:
         program = program.with_stages(criterion=NO_CRITERION)
     units = attrs.evolve(study.units, scale=None, selections=())

@@ -1,8 +1,9 @@
 """One finished study: who took part, their arms and their outcomes."""
 
-from collections.abc import Iterator, Mapping
+from collections.abc import Callable, Iterator, Mapping
 from contextlib import contextmanager
 from functools import cached_property
+from typing import Any
 
 import attrs
 import numpy as np
@@ -16,8 +17,8 @@ from resem_dsl.population.frame import Frame, groups_for
 from resem_dsl.population.groups import Groups
 from resem_dsl.population.take_up import TakeUp
 from resem_dsl.population.units import Units
+from resem_dsl.studies.missing_outcome_note import missing_outcome_note
 from resem_dsl.studies.outcomes import IndexColumn
-from resem_dsl.terms.labels import joined
 
 
 @attrs.frozen(eq=False)
@@ -47,6 +48,7 @@ class Study:
     arm_sizes: Ints | None = None  # Those of the whole study, if these units are one subgroup's.
     take_up: TakeUp | None = None
     index: IndexColumn | None = None  # The outcome's items, if it is an index.
+    response: "ResponseModel | None" = None  # That of its nonresponse weights.
 
     @property
     def sampled(self) -> Units:
@@ -94,29 +96,18 @@ class Study:
     def notes(self) -> tuple[str, ...]:
         if not self.dropped:
             return self.remarks
-        total, by_arm = sum(self.dropped.values()), ""
-        if self.program.has_arms:
-            counts = [f"{count:,} in arm {shown(arm)}" for arm, count in self.dropped.items()]
-            by_arm = f" ({joined(counts)})"
-        lost = "unit has no outcome and was" if total == 1 else "units have no outcome and were"
-        first = self.program.stages[0]
-        given = []
-        if self.program.samplings and first.groups and not first.mechanism._is_given:
-            given.append("the strata")
-        if self.program.is_calibrated:
-            given.append("the calibration's covariates")
-        unrelated = "the outcome and the arm" if self.program.has_arms else "the outcome"
-        note = (
-            f"Complete cases only: {total:,} {lost} left out{by_arm}. The result holds only if "
-            f"dropping out is unrelated to {unrelated}"
-            f"{f', given {joined(given)}' if given else ''}."
-        )
-        if self.program.has_arms and self.program.assignment.groups:
-            note += (
-                " Arms are compared within blocks, but a block that loses more units counts for "
-                "less, unless strata or calibration restore its share."
-            )
-        return (note, *self.remarks)
+        return (missing_outcome_note(self.program, self.dropped), *self.remarks)
+
+    def reweighted(self, factors: Floats) -> "Study":
+        """With each row's weight times its factor. `factors` is by row of the table."""
+
+        def scaled(units: Units) -> Units:
+            *earlier, last = units.selections
+            last = attrs.evolve(last, weights=last.weights * factors[units.rows])
+            return units.view(np.arange(len(units.rows)), (*earlier, last))
+
+        sample = None if self.sample is None else scaled(self.sample)
+        return attrs.evolve(self, units=scaled(self.units), sample=sample)
 
     def refuse_empty_arms(self) -> None:
         program, counts = self.program, self.counts
@@ -127,12 +118,31 @@ class Study:
 
 
 @attrs.frozen(eq=False)
+class ResponseModel:
+    """Each arm's logistic regression of response, on the `study` before its rows were reweighted.
+
+    The arrays have a value for each row of the table. `x` starts with the intercept.
+    """
+
+    study: Study
+    x: Floats
+    weights: Floats
+    responded: Flags
+    probabilities: Floats
+
+
+@attrs.frozen(eq=False)
 class Studies:
     """The `whole` study, and the study that each outcome leaves of it."""
 
     whole: Study
     by_outcome: Mapping[str, Study]
     is_plural: bool
+    row_labels: Any = None  # What the user calls the table's rows, if not by its own index.
+
+    def map(self, change: Callable[[Study], Study]) -> "Studies":
+        by_outcome = {name: change(study) for name, study in self.by_outcome.items()}
+        return attrs.evolve(self, whole=change(self.whole), by_outcome=by_outcome)
 
     @property
     def has_outcome(self) -> Flags | None:

@@ -12,11 +12,15 @@ from resem_dsl.symbolic.variance_formula import StageError
 
 @attrs.frozen(eq=False)
 class TotalError:
-    """The sum of the `stages`' errors. `V` is its variance with no criterion or adjustment."""
+    """The sum of the `stages`' errors. `V` is its variance with no criterion or adjustment.
+
+    `nonresponse` is a Gaussian variance that comes on top, and that the gains leave out.
+    """
 
     notation: Notation
     V: Expr
     stages: list[StageError]
+    nonresponse: Expr
 
     def results(self) -> dict[str, Expr]:
         adjusted = [stage.adjusted for stage in self.stages]
@@ -28,7 +32,7 @@ class TotalError:
             "law_for_any": self._distribution(
                 [stage.for_any_coefficients for stage in self.stages]
             ),
-            "variance": self._factored(variance),
+            "variance": self._factored(variance) + self.nonresponse,
             "gaussian": self._gaussian_variance(adjusted),
             "reduction": self._gain(self.V, variance),
             "gain_from_design": self._gain(without_criteria, variance),
@@ -51,7 +55,7 @@ class TotalError:
 
     def _gaussian_variance(self, terms: list[ErrorTerm]) -> Expr:
         balanced = sp.Add(*(term.balanced for term in terms))
-        return self._sum([term.total for term in terms]) - balanced
+        return self._sum([term.total for term in terms]) - balanced + self.nonresponse
 
     def _distribution(self, terms: list[ErrorTerm]) -> Expr:
         about = "a standard Gaussian, independent of each L"

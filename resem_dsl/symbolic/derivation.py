@@ -19,6 +19,7 @@ from resem_dsl.symbolic import html_form, rendering
 from resem_dsl.symbolic.closed_form.optimum import Optimum, optimum_of
 from resem_dsl.symbolic.closed_form.variance import ClosedForm
 from resem_dsl.symbolic.closed_form.vocabulary import Vocabulary
+from resem_dsl.symbolic.nonresponse import has_response_term
 from resem_dsl.symbolic.notation import ASSUMPTIONS, Expr
 from resem_dsl.symbolic.page import Page, page_of
 from resem_dsl.symbolic.solution import Solution, formula_for, only_effect, solve
@@ -113,7 +114,7 @@ class Derivation:
     def by_stage(self) -> dict[str, Expr]:
         """The variance components that sum to `variance`, by the name of their stage.
 
-        The names are `"sampling"`, `"sampling 2"` and so on, and `"assignment"`.
+        The names are `"sampling"`, `"sampling 2"` and so on, `"assignment"` and `"nonresponse"`.
         """
         expanded = self._solution.notation.expanded
         return {name: expanded(part) for name, part in self._solution.variance_by_stage.items()}
@@ -197,6 +198,7 @@ class Derivation:
         d1: ColumnLike | Number | None = None,
         d0: ColumnLike | Number | None = None,
         d: Mapping[Any, ColumnLike | Number] | None = None,
+        responds: ColumnLike | Number | Mapping[Any, ColumnLike | Number] | None = None,
     ) -> "TheoryResult":
         """Evaluate the formulas on a population whose potential outcomes are known.
 
@@ -212,6 +214,8 @@ class Derivation:
             its potential outcomes.
         d1, d0, d : str, array, number or mapping, optional
             With `Effects(received=)`, each arm's take-up, as in `Plan.theory`.
+        responds : str, array, number or mapping, optional
+            With `Attrition`, the response probabilities, as in `Plan.theory`.
 
         Returns
         -------
@@ -244,6 +248,7 @@ class Derivation:
         d1: ColumnLike | Number | None = None,
         d0: ColumnLike | Number | None = None,
         d: Mapping[Any, ColumnLike | Number] | None = None,
+        responds: ColumnLike | Number | Mapping[Any, ColumnLike | Number] | None = None,
         of: LabelLike | tuple[LabelLike, ...] | None = None,
     ) -> dict[Expr, float]:
         """Measure the population quantities in `sd`, where the potential outcomes are known.
@@ -259,6 +264,8 @@ class Derivation:
             its potential outcomes.
         d1, d0, d : str, array, number or mapping, optional
             With `Effects(received=)`, each arm's take-up, as in `Plan.theory`.
+        responds : str, array, number or mapping, optional
+            With `Attrition`, the response probabilities, as in `Plan.theory`.
         of : str or tuple of str, optional
             The effect or subgroup, by name, if the design has several.
 
@@ -512,6 +519,7 @@ def _shape(program: Program) -> list[object]:
         has_same_groups,
         program.clusters is None,
         bool(program.by),
+        has_response_term(program),
         formula_for(program),
     ]
 

@@ -55,6 +55,8 @@ class Evaluator:
                 return population.covariance(left, right, given, at)
             case quantities.FixedCoefficients(at):
                 return population.coefficients(at)
+            case quantities.NonresponseVariance():
+                return population.size() * population.response_variances.sum()
             case quantities.Rank(at):
                 return population.rank(at)
             case quantities.TierRank(at, tier, gram):

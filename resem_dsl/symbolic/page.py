@@ -9,6 +9,7 @@ from resem_dsl.symbolic.closed_form.known_results import conditions_of, lead_of
 from resem_dsl.symbolic.closed_form.variance import ClosedForm
 from resem_dsl.symbolic.estimands import estimand_assumptions
 from resem_dsl.symbolic.functions import L, chi2_quantile, v
+from resem_dsl.symbolic.nonresponse import has_response_term
 from resem_dsl.symbolic.notation import ASSUMPTIONS, Entry, Expr, Notation
 from resem_dsl.symbolic.printers import Printers
 from resem_dsl.symbolic.solution import Solution
@@ -107,4 +108,7 @@ def _assumptions(solution: Solution) -> list[str]:
         assumptions.append(
             "The thresholds and the number of covariates stay fixed as the study grows."
         )
+    if has_response_term(program):
+        given = ", given the covariates of the weights" if program.response_covariates else ""
+        assumptions.append(f"Individuals respond independently, and at random{given}.")
     return [*assumptions, *(ASSUMPTIONS[name] for name in notation.assumptions)]

@@ -21,6 +21,7 @@ from resem_dsl.population.diagnostics import theory_caveats
 from resem_dsl.population.potential_outcomes import Estimand
 from resem_dsl.population.units import Units
 from resem_dsl.symbolic.individuals import Individuals
+from resem_dsl.symbolic.nonresponse import response_variances
 from resem_dsl.symbolic.variables import (
     ADJUSTED_EFFECTS,
     EFFECTS,
@@ -240,6 +241,11 @@ class Population:
             clusters=np.arange(len(self.units)),
             expected_clusters=sampled * shares,
         )
+
+    @cached_property
+    def response_variances(self) -> Floats:
+        """By arm, what nonresponse adds to the estimate's variance."""
+        return response_variances(self.program, self.units, self.estimand, self.individuals)
 
     def caveats(self, n: float) -> list[str]:
         return theory_caveats(self.program, self.units.cluster_sizes, self.program.smallest_arm(n))

@@ -73,6 +73,10 @@ class Rank(Quantity):
     at: int
 
 
+class NonresponseVariance(Quantity):
+    """n times what nonresponse adds to the estimate's variance."""
+
+
 class UncountedVariance(ByGroup):
     """The variance of the unexplained effects, so far as the estimated variance mistakes it."""
 

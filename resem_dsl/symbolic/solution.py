@@ -10,6 +10,7 @@ from resem_dsl.compiler.stage import Stage
 from resem_dsl.symbolic.conclusions import TotalError, concluding_steps
 from resem_dsl.symbolic.estimands import estimand_steps
 from resem_dsl.symbolic.moments import Moments
+from resem_dsl.symbolic.nonresponse import has_response_term, response_steps, response_term
 from resem_dsl.symbolic.notation import Expr, Kind, Notation
 from resem_dsl.symbolic.outline import outline_of
 from resem_dsl.symbolic.paper_formula import PaperFormula
@@ -38,7 +39,10 @@ class Solution:
 
     @property
     def variance_by_stage(self) -> dict[str, Expr]:
-        return {term.moments.stage.role.name: term.total - term.saving for term in self.terms}
+        parts = {term.moments.stage.role.name: term.total - term.saving for term in self.terms}
+        if has_response_term(self.notation.program):
+            parts["nonresponse"] = response_term(self.notation)
+        return parts
 
 
 def formula_for(program: Program) -> VarianceFormula:
@@ -61,7 +65,8 @@ def solve(program: Program, effect: Effect | None, assumptions: tuple[str, ...])
     formula.optimise_jointly(sheet, [error.unadjusted for error in errors])
 
     notation, terms = sheet.notation, [error.adjusted for error in errors]
-    sheet.results |= TotalError(notation, V, errors).results()
+    sheet.steps += response_steps(notation)
+    sheet.results |= TotalError(notation, V, errors, response_term(notation)).results()
     sheet.results["excess"] = _excess(formula, notation, terms)
     sheet.steps += concluding_steps(notation, sheet.results)
     return Solution(formula, notation, tuple(sheet.steps), sheet.results, tuple(terms))

@@ -182,10 +182,10 @@ def theory_of(sampler: Sampler, estimand: Estimand) -> Theory:
 
 
 def as_estimated(sampler: Sampler, estimand: Estimand) -> Sampler:
-    """With the adjustment that the estimand gets. A slope's is in its linearised outcome."""
-    if not estimand.is_slope:
-        return sampler
-    return Sampler(sampler.program.without_adjustment(), sampler.units)
+    """With any nonresponse that the estimand has. A slope's adjustment is in its own outcome."""
+    program = sampler.program.without_adjustment() if estimand.is_slope else sampler.program
+    program = program if estimand.responds is None else program.with_attrition()
+    return sampler if program is sampler.program else Sampler(program, sampler.units)
 
 
 def theories_of(solution: Solution, sampler: Sampler, estimands: Sequence[Estimand]) -> Theories:
@@ -218,6 +218,8 @@ def evaluate(solution: Solution, population: Population) -> Theory:
 
     n = float(population.size().round(9).item())
     notes = population.caveats(n)
+    if program.bounds is not None:
+        notes.append("The figures are for a study with no missing outcomes. For bounds, simulate.")
     if not program.has_limit_law:
         notes.append(
             "The greedy design has no known asymptotic distribution. The variance shown is that "

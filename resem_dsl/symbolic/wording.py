@@ -30,7 +30,27 @@ def in_words(program: Program, effect: Effect | None, weighting: str) -> list[st
     if program.is_joint:
         paragraphs.append("If either criterion fails, draw both the sample and the arms again.")
     estimator = " ".join([_estimator(program, weighting), *estimand_in_words(program)])
-    return [*paragraphs, estimator, *_effects(program, effect)]
+    return [*paragraphs, *_missing_outcomes(program), estimator, *_effects(program, effect)]
+
+
+def _missing_outcomes(program: Program) -> list[str]:
+    if program.attrition is None:
+        return []
+    if terms := program.response_covariates:
+        each = " in each arm" if program.has_arms else ""
+        return [
+            "Weight each respondent by the inverse of their response probability, from a logistic "
+            f"regression on {joined(list(map(str, terms)))}{each}."
+        ]
+    if not isinstance(program.bounds, tuple):
+        how = "report Lee's bounds" if program.bounds else "analyse the complete cases"
+        return [f"If outcomes are missing, {how}."]
+    first = "seek a random subset of them again, and " if program.attrition.follow_up else ""
+    low, high = program.bounds
+    return [
+        f"If outcomes are missing, {first}report worst-case bounds for an outcome from {low:g} to "
+        f"{high:g}."
+    ]
 
 
 def _units(stage: Stage, earlier: Stage | None) -> str:
@@ -91,4 +111,5 @@ def _estimator(program: Program, weighting: str) -> str:
             adjustments.append(
                 f"for {stage.role.imbalance} in {covariates} with {kind} coefficients"
             )
-    return f"{text}." + (f" Adjust it {', and '.join(adjustments)}." if adjustments else "")
+    text += f". Adjust it {', and '.join(adjustments)}." if adjustments else "."
+    return text + (" Calibrate the weights by raking." if program.is_raked else "")

@@ -270,7 +270,8 @@ def _ranked_labels(order: Any) -> list[str]:
     if order is None:
         return []
     is_list = not isinstance(order, str | Mapping | set) and np.iterable(order)
-    labels = [label_of(label) if np.isscalar(label) else "" for label in order] if is_list else []
+    given = [str(x) if isinstance(x, str) else x for x in order] if is_list else []
+    labels = [label_of(label) if np.isscalar(label) else "" for label in given]
     if len(labels) < 2 or "" in labels or len(set(map(plain_label, labels))) < len(labels):
         raise DesignError(
             "order= lists two or more different answers from lowest to highest, as in "

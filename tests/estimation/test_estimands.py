@@ -212,3 +212,59 @@ def test_the_command_prints_a_journals_table(jobs, tmp_path):
 def test_a_combination_that_makes_no_sense_is_refused_with_its_reason(design, reason):
     with pytest.raises(rd.DesignError, match=reason):
         rd.derive(design)
+
+
+def test_two_treatments_that_some_units_both_refuse_have_no_complier_effect():
+    arm, keenness = np.resize(["c", "a", "b"], 300), np.linspace(0, 1, 300)
+    takes = np.where(arm == "a", keenness < 0.9, (arm == "b") & (keenness < 0.3))
+    data = {"treat": arm, "took": np.where(takes, arm, "none"), "depress2": keenness + 2 * takes}
+    design = "Assign(CRE(arms=[c, a, b]))"
+    with pytest.raises(rd.DataError, match="no complier effect is identified"):
+        effects(data, '"pairwise", received=took', design)
+    with pytest.raises(rd.DataError, match="no complier effect is identified"):
+        rd.randomization_test(
+            f"{design} >> Effects(received=took)", data, pair=("b", "a"), seed=1, **COLUMNS
+        )
+    with pytest.warns(rd.ResemWarning, match="offer the same treatment"):
+        effects(data | {"took": takes}, '"pairwise", received=took', design)
+
+
+def test_adjusted_bins_lie_on_the_line_when_the_arms_are_imbalanced():
+    x, age, noise = np.random.default_rng(0).normal(size=(3, 4000))
+    treat = np.arange(4000) % 2
+    data = pd.DataFrame({"x": x, "age": age, "treat": treat})
+    data["depress2"] = np.where((treat == 1) & (x > 0.5), np.nan, 10 * x + 5 * treat + noise)
+    found = effects(data, "along=age", "Assign(CRE(2000)) >> Adjust(x)", missing="drop")
+    figure = rd.plot(found)
+    assert figure.axes[-1].lines[-1].get_ydata() == pytest.approx(np.full(5, 5), abs=0.3)
+    plt.close(figure)
+
+
+def test_odd_take_up_and_moderators_are_named(jobs):
+    with pytest.warns(rd.ResemWarning, match="Negative first stage"):
+        effects(jobs.assign(comply=1 - jobs.comply), "received=comply")
+    with pytest.warns(rd.ResemWarning, match="Unbounded"):
+        assert np.isnan(effects(jobs.assign(comply=0), "received=comply")[0].estimate)
+    blank = jobs.assign(comply=jobs.comply.where(jobs.treat == 1))
+    with pytest.raises(rd.DataError, match="with 0 for those who could not get the treatment.$"):
+        effects(blank, "received=comply", missing="drop")
+    with pytest.raises(rd.DataError, match="both an outcome and a moderator"):
+        effects(jobs, "along=depress2")
+
+
+def test_a_table_keeps_the_digits_of_a_small_slope(jobs):
+    found = effects(jobs.assign(income=1e6 * jobs.depress1), "along=income")
+    assert f"({found[1].std_error:.9f})" in found.to_markdown()
+
+
+@pytest.mark.parametrize(
+    ("options", "values", "message"),
+    [
+        ("received=d", {"effect": 1.2, "compliance": 0.5}, "between -1 and 1"),
+        ('scale="ratio"', {"effect": 6}, "between 0 and 5"),
+    ],
+)
+def test_planning_refuses_an_effect_that_no_rates_give(options, values, message):
+    design = f"Survey(SRS(n)) >> Assign(CRE(share=0.5)) >> Effects({options})"
+    with pytest.raises(rd.ResemError, match=message):
+        rd.sample_size(design, rate=0.2, **values)

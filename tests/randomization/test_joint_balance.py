@@ -50,3 +50,11 @@ def test_a_design_that_is_slow_to_redraw_is_not_tested_unasked(schools):
     table = rd.balance(design, schools, treatment=np.arange(len(schools)) % 2)
     assert np.isnan(table.attrs["joint_p_value"])
     assert "pass draws=" in table.attrs["joint_test"]
+
+
+def test_with_as_many_covariates_as_pairs_there_is_no_test():
+    columns = dict(zip("abcdef", np.random.default_rng(0).normal(size=(6, 12)), strict=True))
+    data = columns | {"pair": np.arange(12) // 2, "z": np.arange(12) % 2}
+    table = rd.balance("Assign(CRE(share=0.5, blocks=pair))", data, list(columns), treatment="z")
+    assert np.isnan(table.attrs["joint_p_value"])
+    assert "Name fewer" in table.attrs["joint_test"]

@@ -44,9 +44,11 @@ def binned_effects(
     weights = fitter.weights * np.bincount(arms)[arms]
     centres, regression = np.average(x, 1, weights), regression_of(fitter)
     # What is left of the outcome once the other moderators and the controls are taken out.
-    y = regression.residuals + fitter.arm_means(fitter.y)[arms]
-    y += regression.slopes[arms, at] * (x[at] - fitter.arm_means(x[at])[arms])
+    y = regression.residuals + regression.slopes[arms, at] * (x[at] - centres[at])
     scale = reference_sd(fitter).value if program.scale == "standardized" else 1.0
+    average = line[0].value * scale
+    if not program.slope_controls:  # The average effect then has the arms' imbalance in x.
+        average -= float(effect.weights @ fitter.arm_means(y))
     codes, bins = _bin_of_each(x[at], int(np.bincount(arms).min())), []
     for code in np.unique(codes):
         is_inside = codes == code
@@ -59,7 +61,8 @@ def binned_effects(
         (error,) = fitter.errors(
             is_inside * (y - means[arms]) * (inflation / shares)[arms], [effect]
         )
-        fit = function_of(float(effect.weights @ means + error.value) / scale, (1 / scale, error))
+        value = average + float(effect.weights @ means) + error.value
+        fit = function_of(value / scale, (1 / scale, error))
         position = np.average(x[at][is_inside], weights=weights[is_inside])
         bins.append((position, fit.value, *interval_of(fit).limits(level)))
     errors, r = np.sqrt([fit.variance[0] for fit in line]), correlation(*line)

@@ -10,6 +10,7 @@ import numpy as np
 
 from resem_dsl.errors import shown
 from resem_dsl.estimation.delta_method import function_of
+from resem_dsl.estimation.diagnostic import Diagnostic, Kind
 from resem_dsl.estimation.estimands.fieller import Quotient, quotient
 from resem_dsl.estimation.estimands.scales import reference_sd
 from resem_dsl.estimation.fit import Fit
@@ -39,7 +40,31 @@ def complier_effects(fitter: Fitter, plain: Sequence[Fit]) -> list[Fit]:
     return fits
 
 
-def crossover_notes(study: Study) -> list[str]:
+def negative_first_stage(fit: Fit) -> Diagnostic | None:
+    if fit.first_stage is None or fit.first_stage.value >= 0:
+        return None
+    return Diagnostic(
+        Kind.NEGATIVE_FIRST_STAGE,
+        "the assignment lowers take-up, so the compliers are those whom it keeps from the "
+        "treatment. If that is not the design, check how take-up and the arms are coded.",
+    )
+
+
+def take_up_notes(study: Study) -> list[str]:
+    take_up, program = study.take_up, study.program
+    if take_up is None:
+        return []
+    notes = _crossover_notes(study)
+    if not take_up.are_arms and any(not effect.weights[0] for effect in program.effects):
+        notes.append(
+            f"A complier effect between two arms that are not the first takes both to offer the "
+            f"same treatment, which {shown(take_up.column.name)} measures. If they offer different "
+            "ones, use the intention-to-treat effect."
+        )
+    return notes
+
+
+def _crossover_notes(study: Study) -> list[str]:
     """With several arms, the units who took a treatment that their comparison is not about."""
     take_up, arms = study.take_up, study.program.arms
     if take_up is None or len(arms) == 2:

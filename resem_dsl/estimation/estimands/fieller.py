@@ -39,7 +39,7 @@ class Quotient(NamedTuple):
 def quotient(numerator: Fit, denominator: Fit, kind: Quotient) -> Fit:
     a, b = np.float64(numerator.value), np.float64(denominator.value)
     with np.errstate(all="ignore"):
-        fit = function_of(a / b, (1 / b, numerator), (-a / b**2, denominator))
+        fit = function_of(a / b if b else math.nan, (1 / b, numerator), (-a / b**2, denominator))
     if b and not denominator.variance[0] and not kind.null:
         return attrs.evolve(fit, interval=Rescaled(interval_of(numerator), 1 / float(b)))
     return attrs.evolve(fit, interval=FiellerSet(numerator, denominator, kind))

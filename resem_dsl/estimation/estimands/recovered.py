@@ -12,6 +12,7 @@ from resem_dsl.estimation.diagnostic import Diagnostic
 from resem_dsl.estimation.fit import Fit
 from resem_dsl.estimation.interval_rule import IntervalRule, Limits
 from resem_dsl.estimation.intervals import interval_of
+from resem_dsl.estimation.missing.bounds import Bounds
 
 
 @attrs.frozen(eq=False)
@@ -78,6 +79,8 @@ def subgroup_difference(one: Fit, other: Fit) -> Fit:
     """The difference between two subgroups' estimates of the same thing, in a single study."""
     if one.interval is None and other.interval is None:
         return difference(one, other)
+    if isinstance(one.interval, Bounds) and isinstance(other.interval, Bounds):
+        return (one.interval - other.interval).as_fit()
     rules = interval_of(one), interval_of(other)
     return attrs.evolve(
         function_of(one.value - other.value, (1.0, one), (-1.0, other)),

@@ -4,6 +4,7 @@ See equation (74) of docs/methods.md.
 """
 
 import attrs
+import numpy as np
 
 from resem_dsl.errors import DataError
 from resem_dsl.estimation.estimands.recovered import Rescaled
@@ -11,6 +12,10 @@ from resem_dsl.estimation.fit import Fit
 from resem_dsl.estimation.fitter import Fitter, compact
 from resem_dsl.estimation.interval_rule import IntervalRule, Limits
 from resem_dsl.estimation.intervals import ErrorLaw, interval_of
+from resem_dsl.estimation.missing.response_error import (
+    calibrated_sensitivity,
+    with_estimated_weights,
+)
 from resem_dsl.estimation.weighted_estimator import WeightedEstimator
 from resem_dsl.studies.study import Study
 
@@ -23,11 +28,15 @@ def total(fitter: Fitter, mean: Fit) -> Fit:
     if fitter.study.index is not None:
         raise DataError("An index has a mean of 0, so it has no total. Leave out scale=.")
     fit = compact(estimator.total(members))
+    study = fitter.study
+    weights = (study.units.expansion_weights * estimator.calibration.g)[fitter.domain.places]
+    if study.response is not None:
+        sensitivity = np.zeros(len(members))
+        sensitivity[fitter.rows] = weights * fitter.y
+        fit = with_estimated_weights(study, fit, calibrated_sensitivity(study, sensitivity))
     interval = interval_of(fit)
     if ErrorLaw.of(mean).is_rare:
-        weights = fitter.study.units.expansion_weights * estimator.calibration.g
-        size = float(weights[fitter.domain.places].sum())
-        interval = _RareTotal(interval, Rescaled(interval_of(mean), size))
+        interval = _RareTotal(interval, Rescaled(interval_of(mean), float(weights.sum())))
     return attrs.evolve(fit, interval=interval)
 
 
@@ -57,6 +66,8 @@ def total_notes(study: Study) -> list[str]:
             "The weights average 1 or less, so this total is on the scale of the sample, not of "
             "the population. Use weights that sum to the population's size."
         )
+    if study.response is not None:
+        return notes
     if (lost := 1 - study.units.expansion_weights.sum() / sampled.sum()) > 1e-9 and study.dropped:
         notes.append(
             f"Rows with no outcome hold {lost:.1%} of the weight, and add nothing to this total."

@@ -22,6 +22,8 @@ def lead_of(form: ClosedForm) -> Step:
     sentences = ["The variance of the estimate, in the design's own sizes.", *_names(form)]
     if form.program.received or form.program.scale != "difference":
         sentences.append("Each outcome in it is the linearised one, which the steps define.")
+    if form.nonresponse:
+        sentences.append("The terms in S2_R are those of nonresponse.")
     if form.program.by:
         sentences.append(
             "For a subgroup, each outcome below is (outcome - subgroup's mean) / (subgroup's "

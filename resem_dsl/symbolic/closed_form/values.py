@@ -42,7 +42,19 @@ class Valuation:
             for counts in self.form.counts[at]:
                 self._measure_sizes(at, counts)
             self._measure_moments(at, stage)
+        if self.form.nonresponse:
+            self._measure_nonresponse()
         return self._values
+
+    def _measure_nonresponse(self) -> None:
+        population, responds = self.population, self.population.estimand.responds
+        rate = 1.0 if responds is None else float(responds[:, population.units.rows].mean())
+        self._values[self.form.response_rate] = rate
+        clusters = population.units.in_clusters(self.form.program.assignment.mechanism.clusters)
+        self._solve(self.form.members, clusters.mean_size)
+        for arm, (weight, moment) in self.form.nonresponse.items():
+            size = self._number(weight)
+            self._values[moment] = population.response_variances[arm] / size if size else 0.0
 
     @cached_property
     def _evaluator(self) -> Evaluator:

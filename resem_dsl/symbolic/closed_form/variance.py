@@ -21,6 +21,7 @@ from resem_dsl.symbolic.closed_form.levels import Level, levels_of
 from resem_dsl.symbolic.closed_form.tidying import Tidier
 from resem_dsl.symbolic.closed_form.vocabulary import Group, Vocabulary, latex_text
 from resem_dsl.symbolic.functions import chi2_quantile, v
+from resem_dsl.symbolic.nonresponse import has_response_term
 from resem_dsl.symbolic.notation import Entry, Expr, Kind, Notation
 from resem_dsl.symbolic.rules.tiers import tiers_of
 from resem_dsl.symbolic.solution import Solution
@@ -113,7 +114,41 @@ class ClosedForm:
             left = 1 - term.adjusted - sp.Add(*((1 - own.left) * R2 for own, R2 in pairs))
             share, moment = self._in_equal_clusters(term)
             products.append((term.weight * share * left, moment))
+        return products + list(self.nonresponse.values())
+
+    @cached_property
+    def nonresponse(self) -> dict[int, tuple[Expr, Expr]]:
+        """By arm, the product that nonresponse adds: a weight and a variance among individuals."""
+        if not has_response_term(self.program):
+            return {}
+        rate, products = self.response_rate, {}
+        for arm, weight in enumerate(self.notation.contrast):
+            own = ArmOutcome(arm) if self.program.has_arms else Target(False)
+            multiple, outcome = self.notation.assumed(own)
+            assert isinstance(outcome, ArmOutcome | Target)
+            about = (
+                f"the variance of {self.notation.in_words(outcome)} among individuals, less what "
+                "the adjustment and any nonresponse weights explain"
+            )
+            size = sp.Add(*(x.share**2 / (x.arms or [x.count])[arm] for x in self.counts[-1]))
+            if factor := (weight * multiple) ** 2 * (1 - rate) / rate * size / self.members:
+                products[arm] = factor, self._named("S^2", "S2", "R", None, outcome, about)
         return products
+
+    @property
+    def response_rate(self) -> Expr:
+        return self.words.quantity("response", "the response rate", latex=r"{\rho}")
+
+    @property
+    def members(self) -> Expr:
+        """The number of individuals that the study has in each unit of its last stage."""
+        stages, samplings = self.program.stages, self.program.samplings
+        if stages[-1].mechanism.clusters is None:
+            return sp.S.One
+        if not samplings or samplings[-1].mechanism.clusters is not None:
+            return self._counter.cluster_size()
+        individuals, units = (self.counts[at] for at in (len(samplings) - 1, -1))
+        return sp.Add(*(x.count for x in individuals)) / sp.Add(*(x.count for x in units))
 
     @cached_property
     def variance(self) -> Expr:

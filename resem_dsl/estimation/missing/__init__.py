@@ -1,0 +1,1 @@
+"""Nonresponse weights, and bounds on what missing outcomes could hide."""

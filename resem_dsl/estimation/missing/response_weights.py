@@ -1,0 +1,112 @@
+"""Weights that are the inverses of estimated response probabilities.
+
+See equation (79) of docs/methods.md.
+"""
+
+import attrs
+import numpy as np
+
+from resem_dsl.arrays import Flags, Floats, Ints
+from resem_dsl.criteria.mahalanobis import NO_CRITERION
+from resem_dsl.data.column import Labels
+from resem_dsl.errors import DataError, shown
+from resem_dsl.estimation.fitter import row_weights
+from resem_dsl.laws.ball import Ball
+from resem_dsl.linalg.basis import Basis
+from resem_dsl.linalg.logistic import logistic
+from resem_dsl.population.encoding import key_of, variable
+from resem_dsl.studies.study import ResponseModel, Study
+from resem_dsl.terms.covariates import Given, Named, union
+
+_LOW_PROBABILITY = 0.05
+_CURE = "Merge its categories, take it out of weights=, or use bounds."
+
+
+def with_response_weights(study: Study, responded: Flags) -> tuple[Study, list[str]]:
+    """`study`, in which the rows that `responded` stand for all, and any note on their weights.
+
+    The others stay with a weight of 0, so that the blocks and clusters are those that were drawn.
+    """
+    program = study.program.with_stages(criterion=NO_CRITERION)
+    study = attrs.evolve(study, program=program, regions=(Ball(),) * len(program.stages))
+    model = _fitted_model(study, responded)
+    weighted = _with_stand_in_covariates(study, responded).reweighted(
+        responded / np.where(responded, model.probabilities, 1)
+    )
+    outcome = np.where(responded, study.outcome, 0)
+    weighted = attrs.evolve(weighted, outcome=outcome, is_seen=responded, response=model)
+    return weighted, _low_probability_notes(model)
+
+
+def _fitted_model(study: Study, responded: Flags) -> ResponseModel:
+    units, program, size = study.units, study.program, len(responded)
+    columns = units.columns_at(program.response_covariates, units.rows)
+    basis = Basis.of(columns)
+    x, weights, probabilities = np.ones((1 + len(basis.rows), size)), np.zeros(size), np.ones(size)
+    x[1:, units.rows], weights[units.rows] = basis.rows, row_weights(study)
+    for at, arm in enumerate(program.arms):
+        rows = units.rows[study.arm[units.rows] == at]
+        weights[rows] /= weights[rows].sum()
+        if responded[rows].all():
+            continue
+        where = f" in arm {shown(arm)}" if program.has_arms else ""
+        _refuse_silent_cells(study, rows, responded[rows], where)
+        fit = logistic(x[:, rows], responded[rows], weights[rows])
+        if fit.is_vanishing.any():
+            pulls = np.abs(basis.to_columns @ fit.step[1:]) * columns.std(1)
+            name = units.column_names(program.response_covariates)[int(pulls.argmax())]
+            raise DataError(
+                f"Separation: {shown(name)} predicts for certain that {fit.is_vanishing.sum():,} "
+                f"units{where} do not respond (first: "
+                f"{units.table.places(int(rows[fit.is_vanishing].min()))}), so no respondent can "
+                f"stand for them. {_CURE}"
+            )
+        probabilities[rows] = fit.probabilities
+    return ResponseModel(study, x, weights, responded, probabilities)
+
+
+def _refuse_silent_cells(study: Study, rows: Ints, responded: Flags, where: str) -> None:
+    if not responded.any():
+        raise DataError(f"No unit{where} has an outcome. Check the data.")
+    for term in study.program.response_covariates:
+        encoded = study.units.encoded(term)
+        if encoded.left_out is None:
+            continue
+        for level, dummy in zip(encoded.levels, [encoded.left_out, *encoded.columns], strict=True):
+            is_inside = dummy[rows] > 0
+            if is_inside.any() and not responded[is_inside].any():
+                raise DataError(
+                    f"Nobody{where} with {shown(level)} in {shown(term.name)} has an outcome, so "
+                    f"no respondent can stand for those {is_inside.sum():,} units. {_CURE}"
+                )
+
+
+def _with_stand_in_covariates(study: Study, responded: Flags) -> Study:
+    """A row of weight 0 may lack the analysis's covariates, and then gets a respondent's."""
+    program, units, columns = study.program, study.units, []
+    is_unused = units.is_included & ~responded
+    for term in union(program.regressors, program.along):
+        if not isinstance(term, Named | Given) or term.is_filled:
+            continue
+        column = units.table[key_of(term)]
+        values = variable(term, column)
+        is_missing = values.codes < 0 if isinstance(values, Labels) else np.isnan(values)
+        if (is_missing & is_unused).any():
+            rows = np.where(is_missing & is_unused, responded.argmax(), np.arange(len(responded)))
+            columns.append(column.take(rows))
+    if not columns:
+        return study
+    return attrs.evolve(study, units=attrs.evolve(units, table=units.table.replacing(columns)))
+
+
+def _low_probability_notes(model: ResponseModel) -> list[str]:
+    probabilities: Floats = model.probabilities
+    if not (count := int((probabilities < _LOW_PROBABILITY).sum())):
+        return []
+    return [
+        f"Extreme nonresponse weights: {count:,} units have an estimated response probability "
+        f"below {_LOW_PROBABILITY:g}, and that of "
+        f"{model.study.units.table.places(int(probabilities.argmin()))} is "
+        f"{probabilities.min():.2g}. Few respondents stand for them, so the interval may be too "
+        "short. Use fewer covariates in weights=, or report bounds too."
+    ]

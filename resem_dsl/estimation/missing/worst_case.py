@@ -1,0 +1,84 @@
+"""Worst-case bounds, from filling the missing outcomes with the ends of their range.
+
+See equations (83) and (84) of docs/methods.md.
+"""
+
+import numpy as np
+
+from resem_dsl.arrays import Flags, Floats
+from resem_dsl.compiler.program import Effect
+from resem_dsl.errors import DataError, shown
+from resem_dsl.estimation.fit import Fit
+from resem_dsl.estimation.fitter import Fitter
+from resem_dsl.estimation.missing.bounds import Bounds
+from resem_dsl.estimation.missing.response_error import with_unsampled_noise
+from resem_dsl.studies.study import Study
+
+
+def worst_case_bounds(fitter: Fitter, effect: Effect, ends: tuple[float, float]) -> Bounds:
+    is_added = np.array(effect.weights)[fitter.arms] > 0
+    lower, upper = (
+        _filled_fit(fitter, effect, np.where(is_added, *own), ends) for own in (ends, ends[::-1])
+    )
+    return Bounds((lower,), (upper,))
+
+
+def _filled_fit(fitter: Fitter, effect: Effect, fill: Floats, ends: tuple[float, float]) -> Fit:
+    study, is_missing = fitter.study, np.isnan(fitter.y)
+    values, is_sought = np.where(is_missing, fill, fitter.y), sought_again(study)[fitter.rows]
+    is_unsought = is_missing & ~is_sought
+    if not (fitter.program.attrition and fitter.program.attrition.follow_up and is_unsought.any()):
+        return fitter.fits(values, [effect], is_binary=ends == (0, 1) and study.is_binary)[0]
+    noise = np.zeros(len(study.outcome))
+    for arm in np.unique(fitter.arms[is_unsought & (fitter.coefficients(effect) != 0)]):
+        sought, unsought = (flags & (fitter.arms == arm) for flags in (is_sought, is_unsought))
+        _require_follow_up(fitter, int(arm), int(sought.sum()), int(unsought.sum()))
+        weights = fitter.weights[sought]
+        rate = weights.sum() / fitter.weights[sought | unsought].sum()
+        mean = np.average(values[sought], weights=weights)
+        deviations = (values[sought] - mean) / rate * np.sqrt(len(weights) / (len(weights) - 1))
+        values[sought], values[unsought] = mean + deviations, mean
+        noise[fitter.rows[sought]] = effect.weights[arm] * weights * deviations * np.sqrt(1 - rate)
+    return with_unsampled_noise(study, fitter.fits(values, [effect])[0], noise)
+
+
+def _require_follow_up(fitter: Fitter, arm: int, sought: int, unsought: int) -> None:
+    if sought >= 2:
+        return
+    program, domain = fitter.program, fitter.domain
+    where = f" of arm {shown(program.arms[arm])}" if program.has_arms else ""
+    where += f" in the subgroup {shown(domain.text)}" if domain.label else ""
+    raise DataError(
+        f"The follow-up has {sought} of the {sought + unsought:,} non-respondents{where}, and it "
+        "needs two or more to stand for the others. Seek more of them, or leave out follow_up=."
+    )
+
+
+def sought_again(study: Study) -> Flags:
+    """For each row of the table, whether the follow-up drew it. An empty cell means no."""
+    assert study.program.attrition is not None
+    table, term = study.units.table, study.program.attrition.follow_up
+    if term is None:
+        return np.zeros(len(table), dtype=bool)
+    values = table[term.name].numbers()
+    is_wrong = study.units.is_included & ~(np.isin(values, (0, 1)) | np.isnan(values))
+    if is_wrong.any():
+        row = int(is_wrong.argmax())
+        raise DataError(
+            f"Column {shown(term.name)} marks the follow-up with 1 and 0, or yes and no, but "
+            f"{table.places(row)} has {values[row]:g}. Recode it."
+        )
+    return np.asarray(values == 1)
+
+
+def refuse_out_of_range(study: Study, ends: tuple[float, float]) -> None:
+    units, (low, high) = study.units, ends
+    rows = np.sort(units.rows[units.has_weight])
+    outside = rows[(study.outcome[rows] < low) | (study.outcome[rows] > high)]
+    if len(outside):
+        raise DataError(
+            f"The outcome is outside the stated range of {low:g} to {high:g} in {len(outside):,} "
+            f"rows (first: {units.table.places(int(outside[0]))}, which has "
+            f"{study.outcome[outside[0]]:g}). Correct the data, or widen bounds=. If that value is "
+            "a code for no answer, name it with na_values=."
+        )

@@ -1,0 +1,103 @@
+"""The recorded draw of the non-respondents who are to be sought again."""
+
+from collections.abc import Iterator, Sequence
+from typing import Any
+
+import attrs
+import numpy as np
+
+from resem_dsl import arguments
+from resem_dsl.arrays import Flags
+from resem_dsl.compiler.program import Program
+from resem_dsl.data.column import Column
+from resem_dsl.data.table import Table
+from resem_dsl.errors import DataError, RecordError, listed, shown, warn
+from resem_dsl.language.attrition import follow_up_size
+from resem_dsl.records import json_format
+from resem_dsl.runtime import streams
+
+Content = dict[str, Any]
+
+
+def column_name(program: Program) -> str:
+    if program.attrition is None or program.attrition.follow_up is None:
+        raise RecordError(
+            "This record's design plans no follow-up. A design that does has a stage such as "
+            "Attrition(bounds=[0, 6], follow_up=attempted) when it is drawn."
+        )
+    return program.attrition.follow_up.name
+
+
+def drawn(
+    content: Content, nonrespondents: list[str], outcome: str, share: Any, each: Any, seed: int
+) -> Content:
+    """The record's entry for a follow-up of that `share` of each arm, or of so many from `each`."""
+    if (share is None) == (each is None):
+        raise RecordError("Give either share=, such as 0.2, or a number for each arm with each=.")
+    if not nonrespondents:
+        raise DataError(f"Every unit has a value of {shown(outcome)}, so there is nobody to seek.")
+    entry = {
+        "seed": seed,
+        "outcome": outcome,
+        "share": None if share is None else arguments.finite("share", share, 1e-9, 1),
+        "each": None if each is None else arguments.whole("each", each, 2, 2**40),
+        "nonrespondents": nonrespondents,
+    }
+    return entry | {"sought": _sought(content, entry)}
+
+
+def _sought(content: Content, entry: Content) -> list[str]:
+    """A simple random sample within each arm. A share is rounded up, to two units or more."""
+    ids = entry["nonrespondents"]
+    keys = dict(zip(ids, streams.uniforms(entry["seed"], "follow-up", 0, len(ids)), strict=True))
+    chosen = set[str]()
+    for arm in (json_format.ids_by_arm(content) or {"all": ids}).values():
+        own = sorted((id for id in arm if id in keys), key=keys.__getitem__)
+        chosen.update(own[: entry["each"] or follow_up_size(entry["share"], len(own))])
+    return [id for id in ids if id in chosen]
+
+
+def differences(content: Content, nonrespondents: list[str] | None) -> Iterator[str]:
+    """From the redraw, and from the `nonrespondents` in the first answers, if those are given."""
+    entry = content["follow_up"]
+    pairs = {"sought again": (entry["sought"], _sought(content, entry), "the redraw")}
+    if nonrespondents is not None:
+        pairs["with no first answer"] = entry["nonrespondents"], nonrespondents, "the answers"
+    for what, (recorded, found, source) in pairs.items():
+        if differing := sorted(set(recorded) ^ set(found)):
+            yield f"The ids {what} differ between the record and {source}: {listed(differing, 5)}."
+
+
+def marks(content: Content, field: str = "sought") -> Flags:
+    """For each sampled id, whether it is in that list of the follow-up."""
+    own = set(content["follow_up"][field])
+    return np.array([id in own for id in content["ids"]["sampled"]])
+
+
+def with_marks(content: Content, table: Table, name: str) -> Table:
+    """The `table` of the sampled ids, with the record's follow-up as the column `name`."""
+    own = marks(content)
+    if name in table:
+        stated = table[name].numbers()
+        if len(rows := np.flatnonzero(~np.isnan(stated) & (stated != own))):
+            raise DataError(
+                f"Column {shown(name)} contradicts the record's follow-up in {len(rows):,} rows "
+                f"(first: {table.places(int(rows[0]))}). The analysis must follow the draw. Remove "
+                "that column to use the record's."
+            )
+    return table.replacing([Column(name, 1.0 * own)])
+
+
+def without_late_answers(content: Content, outcome: Column) -> tuple[Column, Sequence[str]]:
+    """Non-respondents who answered without being sought are represented by those who were."""
+    values = outcome.numbers()
+    is_late = marks(content, "nonrespondents") & ~marks(content) & ~np.isnan(values)
+    if not is_late.any():
+        return outcome, []
+    note = (
+        f"{is_late.sum():,} units answered {shown(outcome.name)} after the follow-up was drawn, "
+        "without being in it. Their answers are not used, since the follow-up stands for them."
+    )
+    warn(note)
+    blanked = Column(outcome.name, np.where(is_late, np.nan, values))
+    return attrs.evolve(blanked, places=outcome.places), [note]
