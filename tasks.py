@@ -26,7 +26,7 @@ ROOT = Path(__file__).resolve().parent
 UNFINISHED = "unfinished"  # A file that is in .venv for as long as that is being changed.
 # An older wheel beats a newer source release: llvmlite's, for one, needs LLVM to build.
 PIP_INSTALL = ("-m", "pip", "install", "--quiet", "--prefer-binary")
-R_PACKAGES = ("survey", "estimatr", "clubSandwich", "jsonlite")
+R_PACKAGES = ("survey", "estimatr", "clubSandwich", "jsonlite", "MASS")
 # Hypothesis marks its properties itself, so both selections find them in any file.
 QUICK = ("-m", "not slow or hypothesis")
 AT_LENGTH = ("-m", "slow or hypothesis", "--hypothesis-profile", "validate")

@@ -50,7 +50,9 @@ def population(method, rate):
     if method in ("complete cases", "weights"):
         return y, np.array([probabilities(slope * ses, rate) for slope in (-0.6, 0.9)])
     if method == "worst case":
-        return y, np.array([probabilities(s * x, rate) for s, x in zip((-0.2, 0.2), y, strict=True)])
+        return y, np.array(
+            [probabilities(s * x, rate) for s, x in zip((-0.2, 0.2), y, strict=True)]
+        )
     if method == "Lee":  # The arms' response rates are nearly equal.
         return y, np.array([probabilities(0.1 * untreated, x) for x in (rate, rate + 0.01)])
     if method == "Lee, truth on a bound":  # Treatment brings in only those who score highest.

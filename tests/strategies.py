@@ -99,6 +99,13 @@ def written_designs(draw):
     if not any(word in str(survey >> assign) for word in ("best_of", "walk")):
         forms.append(rd.single_stage(survey >> assign))
     design = draw(st.sampled_from(forms))
+    if draw(st.integers(0, 3)) == 0:
+        ends = st.lists(finite, min_size=2, max_size=2, unique=True).map(sorted)
+        design >>= draw(
+            st.builds(rd.Attrition, st.none() | names | names.map(rd.filled))
+            | st.builds(rd.Attrition, bounds=st.just("lee"))
+            | st.builds(rd.Attrition, bounds=ends, follow_up=st.none() | names)
+        )
     if draw(st.booleans()):
         maybe = st.none() | st.lists(terms, max_size=2)
         options = {"slopes": st.sampled_from(["separate", "shared"]), "gamma": coefficients}

@@ -44,11 +44,11 @@ def response_steps(notation: Notation) -> list[Step]:
         return [Step("Nonresponse (bounds)", text)]
     covariates = " and the covariates of the weights" if program.response_covariates else ""
     text = (
-        "Response is one more stage of sampling, in which each individual is kept with probability "
-        "rho. It acts on each arm's outcomes, less what the adjustment"
+        "Response is one more stage of sampling, in which each individual is kept with the "
+        "response rate. It acts on each arm's outcomes, less what the adjustment"
         f"{covariates} can explain. {_which_criteria_help(program)}"
     )
-    rate = notation.symbol(r"\rho", "rho", "the response rate", positive=True)
+    rate = notation.symbol(r"\rho_R", "response", "the response rate", positive=True)
     terms = []
     shares = notation.arm_shares(None) if program.has_arms else [sp.S.One]
     for arm, (weight, share) in enumerate(zip(notation.contrast, shares, strict=True)):

@@ -187,7 +187,7 @@ def test_the_site_is_built_afresh_with_warnings_as_errors(commands, monkeypatch,
     assert (old_page.exists(), cache.exists()) == (False, True)
 
 
-DEBIAN = "r-base-core r-cran-survey r-cran-estimatr r-cran-clubsandwich r-cran-jsonlite"
+DEBIAN = "r-base-core r-cran-survey r-cran-estimatr r-cran-clubsandwich r-cran-jsonlite r-cran-mass"
 
 
 def test_validate_installs_r_only_while_it_is_absent(commands, monkeypatch):

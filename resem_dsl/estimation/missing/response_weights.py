@@ -18,7 +18,7 @@ from resem_dsl.population.encoding import key_of, variable
 from resem_dsl.studies.study import ResponseModel, Study
 from resem_dsl.terms.covariates import Given, Named, union
 
-_LOW_PROBABILITY = 0.05
+_LOW_PROBABILITY, _NO_PROBABILITY = 0.05, 1e-7
 _CURE = "Merge its categories, take it out of weights=, or use bounds."
 
 
@@ -52,13 +52,14 @@ def _fitted_model(study: Study, responded: Flags) -> ResponseModel:
         where = f" in arm {shown(arm)}" if program.has_arms else ""
         _refuse_silent_cells(study, rows, responded[rows], where)
         fit = logistic(x[:, rows], responded[rows], weights[rows])
-        if fit.is_vanishing.any():
-            pulls = np.abs(basis.to_columns @ fit.step[1:]) * columns.std(1)
+        is_vanishing = fit.probabilities < _NO_PROBABILITY
+        if is_vanishing.any():
+            pulls = np.abs(basis.to_columns @ fit.coefficients[1:]) * columns.std(1)
             name = units.column_names(program.response_covariates)[int(pulls.argmax())]
             raise DataError(
-                f"Separation: {shown(name)} predicts for certain that {fit.is_vanishing.sum():,} "
+                f"Separation: {shown(name)} predicts for certain that {is_vanishing.sum():,} "
                 f"units{where} do not respond (first: "
-                f"{units.table.places(int(rows[fit.is_vanishing].min()))}), so no respondent can "
+                f"{units.table.places(int(rows[is_vanishing].min()))}), so no respondent can "
                 f"stand for them. {_CURE}"
             )
         probabilities[rows] = fit.probabilities

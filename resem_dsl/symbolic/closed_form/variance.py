@@ -137,7 +137,7 @@ class ClosedForm:
 
     @property
     def response_rate(self) -> Expr:
-        return self.words.quantity("response", "the response rate", latex=r"{\rho}")
+        return self.words.quantity("response", "the response rate", latex=r"\rho_R")
 
     @property
     def members(self) -> Expr:
