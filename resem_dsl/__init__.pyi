@@ -33,6 +33,7 @@ from .mechanisms.arms import factorial as factorial
 from .mechanisms.bernoulli import Bernoulli as Bernoulli
 from .mechanisms.complete import CRE as CRE
 from .mechanisms.greedy import GreedyPairSwitch as GreedyPairSwitch
+from .mechanisms.matched import matched as matched
 from .mechanisms.proportional import PPS as PPS
 from .mechanisms.simple_random import SRS as SRS
 from .mechanisms.weighted import Weighted as Weighted

@@ -111,7 +111,8 @@ def check_adjustment(stages: Sequence[Stage], adjust: Adjust) -> None:
             "gamma= have nothing to adjust. Leave them out, and name every covariate in sample=."
         )
     if "sample" not in options:
-        population = stages[0].balanced if adjust.population is None else adjust.population
+        default = (*stages[0].balanced, *stages[0].matched_on)
+        population = default if adjust.population is None else adjust.population
         unused = [term.name for term in adjust.sample or () if term not in population]
         if unused or any(fixed_numbers(adjust.beta)):
             about = f" for {listed(unused)}" if unused else ""

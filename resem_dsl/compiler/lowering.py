@@ -82,6 +82,8 @@ def _weighting(stages: list[Stage]) -> Weighting:
     is_simple = first.mechanism._is_even and not first.mechanism._is_given
     if samples_again or changes_units or not is_simple or isinstance(first.split.sizes[-1], Each):
         return Weighting.BY_ROW
+    if first.matching or (first.groups and last.matching):
+        return Weighting.BY_ROW
     if first.groups and keeps_strata_apart(stages):
         return Weighting.BY_STRATUM
     # Where blocks cut across strata, only a proportional allocation leaves a block's units alike.
@@ -111,8 +113,8 @@ def _with_weights(stages: list[Stage], weighting: Weighting) -> list[Stage]:
 def _adjusted(stages: list[Stage], adjust: Adjust | None, has_subgroups: bool) -> tuple[Stage, ...]:
     """Each stage adjusts for what `adjust` names for it, and for what it names for those before.
 
-    By default, that is what the criteria up to that stage balance. The first sampling stage adjusts
-    for them all, since only the whole population's means are known.
+    By default, that is what the stages up to that one balance or match on. The first sampling stage
+    adjusts for them all, since only the whole population's means are known.
     """
     options, adjusted = adjust or Adjust(), []
     size: Terms = ()
@@ -122,7 +124,7 @@ def _adjusted(stages: list[Stage], adjust: Adjust | None, has_subgroups: bool) -
     # Without a Survey the population is the sample, so what is known of it serves the assignment.
     earlier: Terms = options.population or ()
     for stage in stages:
-        role, balanced = stage.role, union(balanced, stage.balanced)
+        role, balanced = stage.role, union(balanced, stage.balanced, stage.matched_on)
         if stage.number > 1:
             adjusted.append(stage)
             continue

@@ -162,8 +162,8 @@ class Program:
 
     @property
     def covariates(self) -> Terms:
-        """Every covariate that a criterion or the estimator uses."""
-        return union(*((*stage.balanced, *stage.adjusted) for stage in self.stages))
+        """Every covariate that a criterion, a matching or the estimator uses."""
+        return union(*((*x.balanced, *x.matched_on, *x.adjusted) for x in self.stages))
 
     @property
     def named_covariates(self) -> list[Named]:
@@ -259,6 +259,17 @@ class Program:
     def keeps_strata_apart(self) -> bool:
         """Whether it is a survey, or each of its blocks lies in one stratum of the first stage."""
         return keeps_strata_apart(self.stages)
+
+    @property
+    def has_matching(self) -> bool:
+        return any(stage.matching for stage in self.stages)
+
+    @property
+    def matches_across_clusters(self) -> bool:
+        """Whether a matched block may hold parts of several sampled clusters."""
+        first, last = self.stages[0].mechanism, self.assignment.mechanism
+        is_split = first.clusters not in (None, last.clusters) and not last._is_within(first)
+        return bool(self.has_arms and last._matching and is_split)
 
     @property
     def is_calibrated(self) -> bool:

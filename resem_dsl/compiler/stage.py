@@ -10,9 +10,10 @@ from resem_dsl.compiler.weighting import Weighting
 from resem_dsl.criteria.criterion import Criterion
 from resem_dsl.criteria.mahalanobis import NO_CRITERION
 from resem_dsl.language.design import Coefficients
+from resem_dsl.mechanisms.matched import Matched
 from resem_dsl.mechanisms.mechanism import Mechanism
 from resem_dsl.mechanisms.sizes import Split
-from resem_dsl.terms.covariates import Terms
+from resem_dsl.terms.covariates import Named, Terms
 from resem_dsl.terms.labels import columns_of
 from resem_dsl.terms.roles import Role
 
@@ -58,10 +59,10 @@ class Stage:
     @property
     def columns(self) -> tuple[str, ...]:
         """Those that its mechanism reads."""
-        mechanism = self.mechanism
-        return tuple(
-            filter(None, (*self.groups, *columns_of(mechanism.clusters), mechanism._amount))
-        )
+        mechanism, given = self.mechanism, self.matching.given if self.matching else None
+        names = [*self.groups, *columns_of(mechanism.clusters), mechanism._amount, given]
+        names += [term.name for term in self.matched_on if isinstance(term, Named)]
+        return tuple(filter(None, names))
 
     @cached_property
     def split(self) -> Split:
@@ -70,6 +71,19 @@ class Stage:
     @property
     def groups(self) -> tuple[str, ...]:
         return self.mechanism._groups
+
+    @property
+    def matching(self) -> Matched | None:
+        return self.mechanism._matching
+
+    @property
+    def matched_on(self) -> Terms:
+        return self.matching.covariates if self.matching else ()
+
+    @property
+    def is_grouped(self) -> bool:
+        """Whether it has strata or blocks, from columns or from matching."""
+        return bool(self.groups or self.matching)
 
     @property
     def balanced(self) -> Terms:

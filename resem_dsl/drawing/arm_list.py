@@ -4,7 +4,7 @@ from typing import Any
 
 import numpy as np
 
-from resem_dsl.arrays import Array, Floats
+from resem_dsl.arrays import Array, Floats, Ints
 from resem_dsl.compiler.program import Program
 from resem_dsl.errors import shown, warn
 from resem_dsl.population.frame import groups_for
@@ -48,10 +48,24 @@ def weight_columns(study: Units) -> dict[str, Floats]:
     return columns | {"weight": weights}
 
 
+def group_columns(program: Program, study: Units, is_assigned: bool) -> dict[str, Ints]:
+    """For each of the study's rows, the number from 1 of each matched group that was formed."""
+    columns = {}
+    for stage, selection in zip(program.samplings, study.selections, strict=False):
+        if selection.matched is not None and stage.matching and not stage.matching.given:
+            name = "stratum" if stage.number == 1 else f"stratum_{stage.number}"
+            columns[name] = selection.matched[0] + 1
+    last = program.assignment
+    if is_assigned and last.matching and not last.matching.given:
+        units = study.in_clusters(program.clusters)
+        columns["block"] = units.spread(groups_for(last, units).codes) + 1
+    return columns
+
+
 def warn_of_empty_arms(program: Program, study: Units, arms: Array) -> None:
     """Warn of an empty arm, which only a mechanism with random counts can give."""
     stage = program.assignment
-    blocks = groups_for(stage, study.groups(stage.groups))
+    blocks = groups_for(stage, study)
     if len(wrong := np.argwhere(blocks.counts(arms, len(program.arms)) == 0)):
         at, arm = wrong[0]
         where = f" in block {label_text(blocks.labels[at])}" if stage.groups else ""

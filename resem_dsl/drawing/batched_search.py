@@ -45,7 +45,11 @@ class BatchedSearch:
         mechanism, population = stage.mechanism, samples.population
         is_uniform = mechanism._is_even and mechanism._has_asymptotic_theory and not stage.walks
         is_simple = len(stage.split.parts) == 2 and stage.is_plain and not mechanism._merges_groups
-        if not (is_uniform and is_simple) or (stage.balanced and stage.has_weights):
+        if (
+            not (is_uniform and is_simple)
+            or stage.matching
+            or (stage.balanced and stage.has_weights)
+        ):
             return None
         matrix = population.matrix(stage.balanced, for_distance=True, on_means=stage.on_means)
         if matrix.families or matrix.sizes is not None:  # Their values depend on the sample.

@@ -11,7 +11,7 @@ from resem_dsl.arrays import Array, Flags, Floats, Ints
 from resem_dsl.compiler.stage import Stage
 from resem_dsl.data.identifiers import id_texts
 from resem_dsl.display.result import Result, number
-from resem_dsl.drawing.arm_list import arm_columns, weight_columns, with_ids
+from resem_dsl.drawing.arm_list import arm_columns, group_columns, weight_columns, with_ids
 from resem_dsl.drawing.balance_table import balance_frame, balance_rows
 from resem_dsl.drawing.named_balance import named_rows, named_terms
 from resem_dsl.drawing.sampler import Choices, Sampler
@@ -247,6 +247,8 @@ class Draw(Result):
         units, columns = self._sampler.units, self._columns(weights)
         if "treated" in columns:
             columns["treated"] = pd.arrays.BooleanArray(self.treated.copy(), ~self.sampled)
+        for name in self._group_columns:
+            columns[name] = pd.array(columns[name], "Int64")
         if units.id is not None:
             ids = units.table[units.id].values
             ids = ids if ids.dtype.kind in "iu" else id_texts(units.table, units.id)
@@ -306,7 +308,20 @@ class Draw(Result):
         if self._is_assigned:
             columns |= arm_columns(program, self._arm_by_row)
         has_weights = self._study.weights is not None if weights is None else weights
-        return columns | (self._weight_columns if has_weights else {})
+        return columns | self._group_columns | (self._weight_columns if has_weights else {})
+
+    @property
+    def _group_columns(self) -> dict[str, Array]:
+        """With None for a row that is in no group. The first stage's strata hold every row."""
+        sampler, columns = self._sampler, {}
+        for name, numbers in group_columns(sampler.program, self._study, self._is_assigned).items():
+            rows = self._rows_in_study
+            if name == "stratum":
+                first = sampler.first
+                rows, numbers = first.units.rows, first.units.spread(first.groups.codes) + 1
+            columns[name] = np.full(len(sampler.units.table), None)
+            columns[name][rows] = numbers
+        return columns
 
     @cached_property
     def _weight_columns(self) -> dict[str, Floats]:

@@ -54,7 +54,7 @@ def named_rows(
         rows += _sample_rows(stage, study, study.spread(weights) * given, population, terms)
     if arms is not None:
         stage = program.assignment
-        blocks = groups_for(stage, study.groups(stage.groups))
+        blocks = groups_for(stage, study)
         counts = blocks.counts(arms, len(program.arms))
         weights = weights * blocks.sizes[blocks.codes] / counts[blocks.codes, arms]
         by_arm = [study.spread(weights * (arms == arm)) * given for arm in range(len(program.arms))]

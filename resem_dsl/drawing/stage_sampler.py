@@ -93,15 +93,18 @@ class StageSampler:
     _latest: list[Search] = attrs.field(factory=list, init=False)
 
     @classmethod
-    def on(cls, stage: Stage, sample: Units, *, is_drawn: bool = False) -> "StageSampler":
-        """For the rows of `sample`. Unless it `is_drawn` already, every draw must be feasible."""
+    def on(cls, stage: Stage, sample: Units, drawn_in: Groups | None = None) -> "StageSampler":
+        """For the rows of `sample`, on which every draw must be feasible.
+
+        If it has been drawn already, `drawn_in` has its groups, which may have any sizes.
+        """
         require_memory(
             7 * len(sample.rows),
             f"A draw from {len(sample.rows):,} rows",
             "Sample from a list of their clusters, or use a machine with more memory.",
         )
         mechanism, units = stage.mechanism, sample.in_clusters(stage.mechanism.clusters)
-        groups = groups_for(stage, units.groups(stage.groups))
+        groups = drawn_in or groups_for(stage, units)
         matrix = as_individuals(stage, units).matrix(
             stage.balanced, for_distance=bool(units.selections), on_means=stage.on_means
         )
@@ -111,7 +114,7 @@ class StageSampler:
                 f"Balancing {len(matrix.names):,} covariate columns on {len(units):,} units",
                 "Balance fewer columns.",
             )
-        if is_drawn:
+        if drawn_in:
             quotas = mechanism._quotas(groups.labels, groups.sizes)
         else:
             quotas = feasible_quotas(stage, groups.labels, groups.sizes)
@@ -120,7 +123,9 @@ class StageSampler:
             sizes = (
                 np.ones(len(units)) if mechanism._is_even else unit_sizes(units, mechanism._amount)
             )
-            due = due_counts(stage.split, groups.labels)
+            due = (
+                quotas.expected[:, 1] if stage.matching else due_counts(stage.split, groups.labels)
+            )
             probabilities = inclusion_probabilities(sizes, groups.codes, due)
         return cls(stage, units, quotas, groups, matrix, probabilities)
 
@@ -159,13 +164,16 @@ class StageSampler:
             return Selection.conditional(self.stage.weighting, self.quotas, strata)
         units = np.concatenate(chosen)
         assert self.probabilities is not None
-        probabilities = self.probabilities[units]
+        probabilities, neighbours = self.probabilities[units], self.groups.neighbours
         return Selection(
             probabilities,
             1 / probabilities,
             self._count_variances[self.groups.codes[units]],
             self._imbalances[:, units] if self.stage.balanced else None,
             self.matrix.owners,
+            matched=None
+            if neighbours is None
+            else np.array([self.groups.codes[units], neighbours[units]]),
         )
 
     @cached_property

@@ -3,9 +3,9 @@
 A cell of two or more units gives a row for each, centred on the cell. A cell of one unit has no
 spread of its own, so its group is pooled: it gives one row, its contrast less a mean contrast.
 Strata's means differ far more than blocks' effects, so a few lone units in a survey borrow the
-other strata's variance instead.
+other strata's variance instead. Matched groups are measured from their neighbours' mean.
 
-See equations (11), (22) and (24) of docs/methods.md.
+See equations (11), (22), (24) and (89) of docs/methods.md.
 """
 
 from functools import cached_property
@@ -145,7 +145,10 @@ class Cells:
 
     @cached_property
     def is_pooled(self) -> Flags:
-        return self._has_lone_cell | self.batch.pooled
+        is_pooled = self._has_lone_cell | self.batch.pooled
+        if self.batch.neighbours is None:
+            return is_pooled
+        return is_pooled.any(1, keepdims=True) & (self.shares > 0)
 
     @property
     def _has_lone_cell(self) -> Flags:
@@ -177,6 +180,39 @@ class Cells:
         mean = self.pool_shares[:, None, :] @ contrasts
         return np.where(self.is_pooled[..., None], mean, contrasts)
 
+    def smoothed(self, contrasts: Floats) -> Floats:
+        """What is known of each group's effect: `pooled`, or if matched, its neighbours' mean."""
+        if self.batch.neighbours is None:
+            return self.pooled(contrasts)
+        sums = [self.shared_sums(own) for own in np.moveaxis(contrasts, -1, 0)]
+        return np.stack(sums, axis=-1) / self._set_sizes[..., None]
+
+    def shared_sums(self, by_group: Floats) -> Floats:
+        """For each group, the sum of a value over all those that share its `smoothed` effect."""
+        if self.batch.neighbours is None:
+            total = (by_group * self.is_pooled).sum(1, keepdims=True)
+            return np.where(self.is_pooled, total, by_group)
+        sums = group_sums.sums(self._sets, self.n_groups, by_group * (self.shares > 0))
+        return np.where(self.is_pooled, np.take_along_axis(sums, self._sets, 1), by_group)
+
+    @cached_property
+    def _sets(self) -> Ints:
+        """By study, each matched group's set of neighbours."""
+        assert self.batch.neighbours is not None
+        sets = np.zeros((len(self.batch.groups), self.n_groups), np.int64)
+        np.put_along_axis(sets, self.batch.groups, self.batch.neighbours, 1)
+        return np.ascontiguousarray(np.broadcast_to(sets, self.shares.shape))
+
+    @cached_property
+    def _set_sizes(self) -> Floats:
+        return self.shared_sums(np.ones(self.shares.shape))
+
+    @property
+    def unseen_noise(self) -> Floats:
+        """By row, the share of its noise that a sample's spread of `smoothed` effects lacks."""
+        unseen = 1 - self.unsampled / np.maximum(self.shared_sums(self.counts.sum(-1)), 1)
+        return self.for_rows(unseen[..., None], unseen)
+
     def for_rows(self, by_cell: Floats, by_pooled_group: Floats) -> Floats:
         """A value for each row. Units in pooled groups, and groups not pooled, get zero."""
         by_cell = np.broadcast_to(by_cell * ~self.is_pooled[..., None], self.counts.shape)
@@ -196,7 +232,8 @@ class Cells:
     @cached_property
     def centring(self) -> Floats:
         """The leverage that each row has from being centred."""
-        return self.for_rows(1 / np.maximum(self.counts, 1), self.pool_shares)
+        by_group = self.pool_shares if self.batch.neighbours is None else 1 / self._set_sizes
+        return self.for_rows(1 / np.maximum(self.counts, 1), by_group)
 
     @cached_property
     def leverage(self) -> Floats:

@@ -11,7 +11,7 @@ from functools import cached_property
 import attrs
 import numpy as np
 
-from resem_dsl.arrays import Floats
+from resem_dsl.arrays import Floats, Ints
 from resem_dsl.estimation.batch import Batch
 from resem_dsl.estimation.covariate_model import Model
 from resem_dsl.estimation.degrees_of_freedom import bell_mccaffrey
@@ -26,10 +26,14 @@ from resem_dsl.population.samples import Partition
 
 @attrs.frozen(eq=False)
 class AssignmentNoise:
-    """Its methods take the fit of the assignment alone."""
+    """Its methods take the fit of the assignment alone.
+
+    In one study of matched groups, the sampling stages see only the fitted effects of their `sets`.
+    """
 
     rows: WeightedRows
     sampling: SamplingStages
+    sets: Ints | None
 
     def uncounted(self, fit: Fit, weights: Floats) -> dict[Level, LevelValues]:
         """Its influence values, less what the sampling stages count. `weights` are the rows'."""
@@ -47,7 +51,7 @@ class AssignmentNoise:
     def by_stage(self, fit: Fit, model: Model, batch: Batch) -> list[Floats | float]:
         """For each sampling stage, the noise that it sees in each counted row."""
         is_nested = self.sampling.is_nested[:, -1].tolist()
-        if all(is_nested):
+        if all(is_nested) or self.sets is not None:
             return [0.0] * len(is_nested)
         assert fit.influence is not None
         blocks, weights = self._blocks, self.rows.counted.weights
@@ -75,11 +79,20 @@ class AssignmentNoise:
     @cached_property
     def _scales(self) -> dict[Level, Floats]:
         """By study and item, the square root of the share of its noise that is uncounted."""
+        if self.sets is not None:
+            return self._matched_scales(self.sets)
         pieces = {UNITS: self.rows.assigned, POOL: self._row_blocks}
         return {
             level: np.sqrt(self.sampling.uncounted_in_assignment(own)).reshape(len(self.rows), -1)
             for level, own in pieces.items()
         }
+
+    def _matched_scales(self, sets: Ints) -> dict[Level, Floats]:
+        assigned, rows = self.rows.assigned, self.rows
+        shares = assigned.shared_out(1 / np.bincount(sets)[sets], rows.counted.weights)
+        seen = sum(x.seen(assigned.spread(sets), shares, rows.places) for x in self.sampling.stages)
+        by_unit = np.sqrt(np.maximum(1 - np.asarray(seen), 0))[sets]
+        return {UNITS: by_unit[None], POOL: self._blocks.first_of(by_unit)[None]}
 
     def _scaled(self, own: LevelValues, level: Level) -> LevelValues:
         """The fitted terms are also renumbered, since the assignment is no longer the one stage."""

@@ -30,6 +30,7 @@ class Batch:
     sizes: Floats | None = None
     g: Floats | None = None  # The factor by which calibration raises each unit's share of a mean.
     pooled: Flags | bool = False  # The groups that are pooled whatever their counts.
+    neighbours: Ints | None = None  # With matched groups, each unit's set of neighbouring ones.
     study_arms: Ints | None = None  # The arms' sizes, if these units are one subgroup of a study.
     # Once the ratios are linearised: the individuals' mean of z, and each unit's arm's mean size.
     centre: Floats | None = None
@@ -46,6 +47,7 @@ class Batch:
         strata, weights, fractions = units.strata
         strata = renumbered(strata, int(strata.max()) + 1)[1]  # Some may have been left out.
         y = np.array([units.totals(outcome, members) for outcome in outcomes])
+        neighbours = study.blocks.neighbours if study.program.has_arms else None
         return cls(
             y=y.reshape(1, len(outcomes), len(units)),
             z=z[None],
@@ -56,6 +58,7 @@ class Batch:
             fractions=fractions[None],
             individuals=np.array([units.mean_size]),
             sizes=None if members is None else units.totals(members)[None],
+            neighbours=None if neighbours is None else neighbours[None],
             study_arms=study.arm_sizes,
         )
 

@@ -28,6 +28,13 @@ class DesignMatrix:
         return cls(cells, (contrasts - cells.pooled(contrasts)).mT)
 
     @property
+    def local(self) -> "DesignMatrix":
+        """The rows that give the residuals. Slopes are steadier for using the whole pool's."""
+        if self.pool is None or self.cells.batch.neighbours is None:
+            return self
+        return DesignMatrix(self.cells, self.pool - self.cells.smoothed(self.pool.mT).mT)
+
+    @property
     def outcomes(self) -> Floats:
         """By study, outcome and row."""
         y = self.cells.centred_y

@@ -70,7 +70,7 @@ def stands_alone(study: Study) -> bool:
     """
     program = study.program
     for stage in program.stages:
-        if stage.groups or stage.mechanism.clusters or stage.balanced:
+        if stage.is_grouped or stage.mechanism.clusters or stage.balanced:
             return False
         if stage.coefficients is not None or (stage.split.drops and stage.is_adjusted):
             return False

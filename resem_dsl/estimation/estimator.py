@@ -130,7 +130,7 @@ class RegressionEstimator:
         cells, slopes = self.cells, main.slopes[..., :1]
         if cells.n_groups == 1 and not cells.n_slots:
             return FittedEffects(*np.zeros((2, *cells.labels.shape)))
-        contrasts, batch = cells.pooled(cells.contrasts(contrast)), cells.batch
+        contrasts, batch = cells.smoothed(cells.contrasts(contrast)), cells.batch
         assert batch.sizes is not None
         slope = contrast @ slopes.reshape(len(slopes), cells.n_arms, batch.z.shape[1])
         by_covariates = (slope[:, None] @ batch.z_by_size)[:, 0]
@@ -142,13 +142,8 @@ class RegressionEstimator:
         intercepts -= (cells.shares * intercepts).sum(1, keepdims=True)
         by_block = group_sums.at_units(intercepts, batch.groups)
         # Pooled groups have one effect between them, and so one mean size.
-        sizes, counts = (
-            np.where(cells.is_pooled, (x * cells.is_pooled).sum(1, keepdims=True), x)
-            for x in (
-                group_sums.sums(batch.groups, cells.n_groups, batch.sizes),
-                cells.counts.sum(-1),
-            )
-        )
+        sizes = cells.shared_sums(group_sums.sums(batch.groups, cells.n_groups, batch.sizes))
+        counts = cells.shared_sums(cells.counts.sum(-1))
         mean_sizes = group_sums.at_units(sizes / np.maximum(counts, 1), batch.groups)
         relative = np.where(mean_sizes > 0, batch.sizes / np.maximum(mean_sizes, 1e-300), 1)
         g = group_sums.at_units(cells.group_g, batch.groups)
@@ -189,6 +184,8 @@ class RegressionEstimator:
         if noises := [term.noise for term in terms if term.noise is not None]:
             # However high a row's leverage, it keeps most of its weight.
             squares = np.maximum(squares - sum(noises), 0.75 * squares)
+        if cells.batch.neighbours is not None and cells.n_groups > 1 and len(terms) > 1:
+            squares = squares * cells.unseen_noise
         weights, is_saturated = cells.multipliers(contrast, squares, main.df)
         if not self.is_corrected:
             df = (1 - cells.centring) * (main.weights > 0)

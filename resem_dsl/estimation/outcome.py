@@ -73,6 +73,8 @@ class Outcome:
         units = self.study.units
         weights = np.zeros(len(units.table))
         weights[units.rows] = units.expansion_weights * self.calibration.g
+        if self.study.program.is_calibrated:
+            weights *= self.whole.sampled.expansion_weights.sum() / weights.sum()
         return weights
 
     @cached_property

@@ -75,7 +75,7 @@ class OutcomeTable:
             figures |= dict.fromkeys(BOUND_FIGURES, math.nan)
         if self.is_named:
             figures |= key._asdict()
-        if self.summaries is not None:
+        if self.summaries is not None and self.outcome.study.program.bounds is None:
             figures |= dict.fromkeys(DESIGN_EFFECTS, math.nan)
         return figures
 

@@ -55,16 +55,15 @@ class Regression:
     @cached_property
     def residuals(self) -> Floats:
         """By study, outcome and row."""
-        if not self.cells.n_slots:
-            return self.rows.outcomes
-        return self.rows.outcomes - self.rows.times(self.slopes)
+        rows = self.rows.local
+        return rows.outcomes - rows.times(self.slopes) if self.cells.n_slots else rows.outcomes
 
     @cached_property
     def df(self) -> Floats:
         """1 - h for each row in use, and 0 for one that is fitted exactly or is not in use."""
         leverage = self.cells.leverage
         if self.cells.n_slots:
-            leverage = leverage + self.weights * self.rows.quadratic(self._root)
+            leverage = leverage + self.weights * self.rows.local.quadratic(self._root)
         return (1 - leverage) * ((leverage < FULL_LEVERAGE) & (self.weights > 0))
 
     def coefficients_in(self, direction: Floats) -> Floats:

@@ -69,7 +69,10 @@ class SamplingVariance:
 
     @cached_property
     def strata(self) -> Partition:
-        return self.samples.groups(self.units, self.stage.groups)
+        """Matched strata have one unit each, so neighbours are collapsed into one."""
+        if (matched := self._selection.matched) is None:
+            return self.samples.groups(self.units, self.stage.groups)
+        return Partition.of(self.units, self.units.first_of(matched[1]), int(matched[1].max()) + 1)
 
     @cached_property
     def d(self) -> Floats:
@@ -130,6 +133,24 @@ class SamplingVariance:
         owners = overlaps // len(self.units)
         shares = np.bincount(codes, weights) / np.maximum(pieces.sums(weights), 1e-300)[owners]
         return np.minimum(np.bincount(owners, excluded[first] * shares**2, len(pieces)), 1)
+
+    def seen(self, sets: Ints, shares: Floats, places: Ints | None) -> Floats:
+        """For each of some sets, how much this term holds of a noise that its rows share out.
+
+        `sets` and `shares` are for the rows at `places`, or all. The stratum's mean absorbs some.
+        """
+        rows = np.arange(len(self.samples.layout)) if places is None else places
+        overlaps, codes = np.unique(
+            sets * len(self.units) + self.units.cells_of(rows), return_inverse=True
+        )
+        owners, units = np.divmod(overlaps, len(self.units))
+        values = np.bincount(codes, shares) * (self.reach * np.sqrt(self.d * self.uncounted))[units]
+        cells = np.unique(
+            owners * len(self.strata) + self.strata.cells_of(units), return_inverse=True
+        )[1]
+        centring = self._centring[units]
+        absorbed = values * centring * np.bincount(cells, values)[cells]
+        return np.bincount(owners, (values**2 - absorbed) / (1 - centring)).astype(float)
 
     @property
     def _selection(self) -> Selection:

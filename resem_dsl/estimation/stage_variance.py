@@ -137,7 +137,7 @@ class StageVariance:
         if self.is_last or cells.n_groups == 1:
             return phi, None
         # An earlier stage also acts on the differences between the blocks' effects.
-        contrasts = cells.pooled(cells.contrasts(contrast))
+        contrasts = cells.smoothed(cells.contrasts(contrast))
         intercepts = contrasts[..., cells.n_slots :] - contrasts[..., : cells.n_slots] @ slopes
         rest = self._centred(np.take_along_axis(intercepts.mT, cells.batch.groups[:, None], axis=2))
         along = self._inverse(self.G) @ self._gram(1 - self.kept, self.z, rest)

@@ -10,10 +10,10 @@ from resem_dsl.estimation.estimands.index import missing_item_notes, standardize
 from resem_dsl.estimation.estimands.totals import total_notes
 from resem_dsl.estimation.fitter import Fitter
 from resem_dsl.estimation.missing.response_weights import with_response_weights
-from resem_dsl.estimation.missing.worst_case import refuse_out_of_range
+from resem_dsl.estimation.missing.worst_case import refuse_out_of_range, with_follow_up_counts
 from resem_dsl.estimation.outcome import Outcome
 from resem_dsl.estimation.raking import raked
-from resem_dsl.estimation.study_diagnostics import attrition_notes
+from resem_dsl.estimation.study_diagnostics import attrition_notes, weightless_nonrespondent_notes
 from resem_dsl.estimation.subgroup_fits import fits_by_subgroup
 from resem_dsl.estimation.weighted_form import as_calibrated
 from resem_dsl.population.frame import as_analysed
@@ -43,7 +43,8 @@ def check_bounds(outcome: Outcome) -> Outcome:
         )
     if isinstance(bounds, tuple):
         refuse_out_of_range(study, bounds)
-    return outcome
+        study = with_follow_up_counts(study)
+    return outcome.with_notes(study, weightless_nonrespondent_notes(study))
 
 
 def calibrate(outcome: Outcome) -> Outcome:

@@ -67,3 +67,15 @@ def attrition_notes(drawn: Study, study: Study) -> list[str]:
         "With outcomes missing, the interval does not account for rerandomization, so it may be "
         "much too long. Add `>> Adjust()` to the design, which gains as much precision."
     ]
+
+
+def weightless_nonrespondent_notes(study: Study) -> list[str]:
+    """For a file whose weights are already those of the respondents alone."""
+    program, units = study.program, study.units
+    count = int(np.isnan(study.outcome[units.rows[~units.has_weight]]).sum())
+    if not (count and (program.bounds or program.response_covariates)):
+        return []
+    return [
+        f"{count:,} rows have no outcome and a weight of 0, so Attrition does not allow for them. "
+        "If they are non-respondents, use the weights from before nonresponse."
+    ]

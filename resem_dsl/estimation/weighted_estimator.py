@@ -116,7 +116,15 @@ class WeightedEstimator:
 
     @cached_property
     def _noise(self) -> AssignmentNoise:
-        return AssignmentNoise(self.rows, self._sampling)
+        return AssignmentNoise(self.rows, self._sampling, self._matched_sets)
+
+    @property
+    def _matched_sets(self) -> Ints | None:
+        """For each assigned unit, the matched groups that share its fitted effect."""
+        blocks = self.study.blocks
+        if blocks.neighbours is None or len(blocks.labels) == 1:
+            return None
+        return blocks.neighbours if self.study.counts.min() == 1 else blocks.codes
 
     def _domain(self, weights: Floats, is_ratio: bool = True) -> _Domain:
         layout = self._layout
@@ -203,7 +211,7 @@ class WeightedEstimator:
             own = assigned.sums(np.where(is_member, self._weights * values, 0))
             return own.reshape(studies, n) / individuals[:, None]
 
-        g = None
+        g, neighbours = None, self.study.blocks.neighbours
         if len(self.calibration.z) and not domain.is_empty[0]:
             g = assigned.first_of(self.calibration.g)[None] / domain.size
         return Batch(
@@ -217,6 +225,7 @@ class WeightedEstimator:
             individuals=individuals,
             sizes=totals(1.0),
             g=g,
+            neighbours=None if neighbours is None else neighbours[None],
             study_arms=self.study.arm_sizes,
         )
 

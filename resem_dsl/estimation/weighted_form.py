@@ -46,7 +46,7 @@ def _is_unrepresentative(study: Study) -> bool:
     if not program.has_arms:
         return program.clusters is not None and study.is_seen is not None
     first, last = program.stages[0], program.assignment
-    if not last.groups and set(last.adjusted) <= set(first.adjusted):
+    if not last.is_grouped and set(last.adjusted) <= set(first.adjusted):
         return False
     study = weighted_form(study)
     if study.is_seen is not None:

@@ -39,6 +39,7 @@ from resem_dsl.mechanisms.arms import factorial
 from resem_dsl.mechanisms.bernoulli import Bernoulli
 from resem_dsl.mechanisms.complete import CRE
 from resem_dsl.mechanisms.greedy import GreedyPairSwitch
+from resem_dsl.mechanisms.matched import matched
 from resem_dsl.mechanisms.mechanism import Mechanism
 from resem_dsl.mechanisms.proportional import PPS
 from resem_dsl.mechanisms.simple_random import SRS
@@ -71,6 +72,7 @@ _FUNCTIONS: dict[str, Callable[..., Any]] = {
     "CRE": CRE,
     "Bernoulli": Bernoulli,
     "factorial": factorial,
+    "matched": matched,
     "GreedyPairSwitch": GreedyPairSwitch,
     "mahalanobis": mahalanobis,
     "euclidean": euclidean,

@@ -3,7 +3,6 @@
 from collections.abc import Mapping
 from typing import Any
 
-import attrs
 import numpy as np
 
 from resem_dsl.arrays import Array, Ints
@@ -35,7 +34,7 @@ class Assignment(Mechanism):
     def _with_values(self, values: Mapping[str, Any]) -> "Assignment":
         if not self._split.symbols:
             return self
-        options = attrs.asdict(self, recurse=False)  # type: ignore[arg-type]
+        options = self._options
         if self._arms:
             sizes = (written(size, values) for size in self._split.sizes)
             options["arms"] = dict(zip(self._arms.labels, sizes, strict=True))

@@ -1,6 +1,7 @@
 """CRE: complete randomization, perhaps of clusters and within blocks."""
 
-from typing import Literal, TypeAlias
+from collections.abc import Sequence
+from typing import Any, Literal, TypeAlias
 
 import attrs
 import numpy as np
@@ -10,10 +11,11 @@ from resem_dsl.errors import DesignError, shown
 from resem_dsl.inputs import ColumnNames, Counts, Number
 from resem_dsl.mechanisms.arms import Arms, ArmsLike, arms_of
 from resem_dsl.mechanisms.assignment import Assignment
+from resem_dsl.mechanisms.matched import Matched, least_block_size, split_off_matching
 from resem_dsl.mechanisms.mechanism import cluster_column, columns_text, group_columns
 from resem_dsl.mechanisms.sizes import Size, share_of, size_of
 from resem_dsl.terms.labels import Clusters, Label, columns_of
-from resem_dsl.terms.node import call_text, quoted
+from resem_dsl.terms.node import call_text, name_text, quoted
 
 SmallBlocks: TypeAlias = Literal["error", "merge"]
 
@@ -91,6 +93,7 @@ class CRE(Assignment):
     clusters: Clusters
     arms: Arms | None
     small_blocks: SmallBlocks
+    _matched: Matched | None
 
     def __init__(
         self,
@@ -98,7 +101,7 @@ class CRE(Assignment):
         *,
         share: Number | None = None,
         arms: ArmsLike | None = None,
-        blocks: ColumnNames | None = None,
+        blocks: ColumnNames | Matched | Sequence[str | Matched] | None = None,
         clusters: ColumnNames | None = None,
         small_blocks: SmallBlocks = "error",
     ) -> None:
@@ -107,7 +110,8 @@ class CRE(Assignment):
                 "CRE takes either the number to treat, CRE(200), or a share, CRE(share=0.5), or "
                 'named arms, CRE(arms=["control", "sms", "visit"]).'
             )
-        groups, size = group_columns("blocks", blocks), None
+        columns, matching = split_off_matching(blocks)
+        groups, size = group_columns("blocks", columns), None
         if isinstance(n1, Arms | list | tuple):
             raise DesignError("To name the arms, use the keyword: write CRE(arms=...).")
         if arms is None:
@@ -117,9 +121,13 @@ class CRE(Assignment):
         cluster_names = cluster_column(clusters, groups)
         if not isinstance(small_blocks, str) or small_blocks not in ("error", "merge"):
             raise DesignError(f'small_blocks= is "error" or "merge", not {shown(small_blocks)}.')
-        self.__attrs_init__(
-            size, groups, cluster_names, named, "merge" if small_blocks == "merge" else "error"
-        )
+        small: SmallBlocks = "merge" if small_blocks == "merge" else "error"
+        self.__attrs_init__(size, groups, cluster_names, named, small, matching)
+        if matching and self._split.is_by_group:
+            raise DesignError(
+                "Matched blocks share one rate of treatment. Give a total or a share for each arm, "
+                "in place of the count for each block."
+            )
         if self._merges_groups and (not groups or self._split.is_by_group):
             raise DesignError(
                 "small_blocks= needs blocks=, and a total or a share for each arm. It cannot be "
@@ -127,7 +135,7 @@ class CRE(Assignment):
             )
 
     def __str__(self) -> str:
-        blocks, clusters = columns_text(*self.blocks), columns_text(*columns_of(self.clusters))
+        blocks, clusters = self._groups_text, columns_text(*columns_of(self.clusters))
         small = quoted(self.small_blocks) if self._merges_groups else None
         return call_text(
             "CRE", self.n1, arms=self.arms, blocks=blocks, clusters=clusters, small_blocks=small
@@ -145,10 +153,25 @@ class CRE(Assignment):
     def _groups(self) -> tuple[str, ...]:
         return self.blocks
 
+    @property
+    def _matching(self) -> Matched | None:
+        return self._matched
+
+    def _matched_counts(self, labels: tuple[Label, ...], sizes: Ints) -> Ints:
+        assert self._matched is not None
+        shares, size = self._split.shares(int(sizes.sum())), self._matched.size
+        if min(shares) <= 0:
+            return np.ones_like(sizes)  # The quotas are then refused, with the reason.
+        if size and size * min(shares) < 1 - 1e-9:
+            raise DesignError(
+                f"Blocks of {size} are too small to hold a unit of every arm, since one arm has a "
+                f"share of {min(shares):.3g}. Leave out size=, or give the arms equal shares."
+            )
+        return np.maximum(sizes // (size or least_block_size(shares)), 1)
+
     def _with_arms(self, arms: Arms) -> "CRE":
-        return CRE(
-            arms=arms, blocks=self.blocks, clusters=self.clusters, small_blocks=self.small_blocks
-        )
+        options: dict[str, Any] = self._options | {"n1": None, "arms": arms}
+        return CRE(**options)
 
     @property
     def _merges_groups(self) -> bool:
@@ -168,4 +191,9 @@ class CRE(Assignment):
 
     def _in_words(self, units: str) -> str:
         merging = " Blocks too small to have a unit in every arm are merged into one."
-        return super()._in_words(units) + merging * self._merges_groups
+        text = super()._in_words(units) + merging * self._merges_groups
+        if (matching := self._matched) is None:
+            return text
+        groups = f"groups of {matching.size}" if matching.size else "the smallest possible groups"
+        groups = f"the groups of {name_text(matching.given)}" if matching.given else groups
+        return f"{text} Do so within {groups}, which are matched on {matching._in_words}."

@@ -13,6 +13,7 @@ from resem_dsl.criteria.criterion import Comparison, Criterion, Distance
 from resem_dsl.criteria.mahalanobis import NO_CRITERION
 from resem_dsl.errors import DataError, DesignError, listed, shown, warn
 from resem_dsl.mechanisms.arms import Arms
+from resem_dsl.mechanisms.matched import Matched, split_off_matching
 from resem_dsl.mechanisms.quotas import Quotas
 from resem_dsl.mechanisms.sizes import Allocation, Each, Share, Size, Split
 from resem_dsl.runtime.streams import Stream
@@ -62,6 +63,20 @@ class Mechanism(Node):
         """The columns that name its strata or blocks."""
         return ()
 
+    @property
+    def _matching(self) -> Matched | None:
+        """How it forms smaller groups within those, if it does."""
+        return None
+
+    def _matched_counts(self, labels: tuple[Label, ...], sizes: Ints) -> Ints:
+        """How many matched groups it forms in each of its columns' groups."""
+        raise NotImplementedError
+
+    @property
+    def _groups_text(self) -> str | None:
+        items = [*map(name_text, self._groups), *map(str, filter(None, [self._matching]))]
+        return f"[{', '.join(items)}]" if len(items) > 1 else "".join(items) or None
+
     def _is_within(self, earlier: Mechanism) -> bool:
         """Whether each of its groups lies in one of the `earlier` one's clusters."""
         return earlier.clusters is not None and set(columns_of(earlier.clusters)) <= set(
@@ -94,6 +109,14 @@ class Mechanism(Node):
     def _merged(self, labels: tuple[Label, ...], sizes: Ints) -> Flags | None:
         """The groups that it treats as one, if there are any."""
         return None
+
+    @property
+    def _options(self) -> dict[str, Any]:
+        """Its fields, by the names that its constructor has for them."""
+        options = attrs.asdict(self, recurse=False)  # type: ignore[arg-type]
+        if matching := options.pop("_matched", None):
+            options[self._role.groups] = [*self._groups, matching]
+        return options
 
     def _with_arms(self, arms: Arms) -> Mechanism:
         """The nearest mechanism that has these arms, to show in a message."""
@@ -220,6 +243,11 @@ def size_in_words(size: Size) -> str:
 
 
 def group_columns(option: str, value: Any) -> tuple[str, ...]:
+    if split_off_matching(value)[1]:
+        raise DesignError(
+            "matched(...) goes only in blocks= of CRE, or in strata= of SRS. For matched clusters, "
+            "give both it and clusters=."
+        )
     terms = () if value is None else terms_of(value)
     if not all(isinstance(term, Named) and not term.is_filled for term in terms):
         raise DesignError(f'{option}= takes the names of columns, as in {option}="region".')

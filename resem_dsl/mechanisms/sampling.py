@@ -3,7 +3,6 @@
 from collections.abc import Mapping
 from typing import Any
 
-import attrs
 import numpy as np
 
 from resem_dsl.errors import DesignError, shown
@@ -34,7 +33,7 @@ class Sampling(Mechanism):
         if not self._split.symbols:
             return self
         size = {"each" if isinstance(self.n, Each) else "n": written(self.n, values)}
-        return type(self)(**attrs.asdict(self, recurse=False) | {"n": None} | size)  # type: ignore[arg-type]
+        return type(self)(**self._options | {"n": None} | size)
 
     def _refuse_infeasible(self, quotas: Quotas, unit_word: str, is_balanced: bool) -> None:
         asked, present = self._split.drawn or 1, int(quotas.sizes.sum())

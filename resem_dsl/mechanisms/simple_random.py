@@ -1,13 +1,20 @@
 """SRS: simple random sampling, perhaps of clusters and within strata."""
 
-import attrs
+from collections.abc import Sequence
 
+import attrs
+import numpy as np
+
+from resem_dsl.arrays import Ints
+from resem_dsl.errors import DesignError
 from resem_dsl.inputs import ColumnNames, Counts, Number
+from resem_dsl.mechanisms.matched import Matched, split_off_matching
 from resem_dsl.mechanisms.mechanism import cluster_column, columns_text, group_columns
+from resem_dsl.mechanisms.quotas import Quotas
 from resem_dsl.mechanisms.sampling import Sampling, sample_size_of
-from resem_dsl.mechanisms.sizes import Size
-from resem_dsl.terms.labels import Clusters, columns_of
-from resem_dsl.terms.node import call_text
+from resem_dsl.mechanisms.sizes import Each, Size
+from resem_dsl.terms.labels import Clusters, Label, columns_of, label_text
+from resem_dsl.terms.node import call_text, name_text
 
 
 @attrs.frozen(repr=False, init=False)
@@ -63,23 +70,60 @@ class SRS(Sampling):
     n: Size
     strata: tuple[str, ...]
     clusters: Clusters
+    _matched: Matched | None
 
     def __init__(
         self,
         n: Counts | None = None,
         *,
         each: Number | None = None,
-        strata: ColumnNames | None = None,
+        strata: ColumnNames | Matched | Sequence[str | Matched] | None = None,
         clusters: ColumnNames | None = None,
     ) -> None:
-        groups = group_columns("strata", strata)
+        columns, matching = split_off_matching(strata)
+        if matching and (matching.size or (each is not None and not columns)):
+            raise DesignError(
+                "SRS(n, strata=matched(...)) forms n strata and samples one unit from each, so it "
+                "takes n, and neither each= nor size=."
+            )
+        groups = group_columns("strata", columns)
         size = sample_size_of("SRS", n, each, groups)
-        self.__attrs_init__(size, groups, cluster_column(clusters, groups))
+        self.__attrs_init__(size, groups, cluster_column(clusters, groups), matching)
 
     def __str__(self) -> str:
         return call_text(
             "SRS",
             self.n,
-            strata=columns_text(*self.strata),
+            strata=self._groups_text,
             clusters=columns_text(*columns_of(self.clusters)),
         )
+
+    @property
+    def _matching(self) -> Matched | None:
+        return self._matched
+
+    def _matched_counts(self, labels: tuple[Label, ...], sizes: Ints) -> Ints:
+        """One for each unit to sample. A total is shared out by the largest remainders."""
+        quotas = super()._quotas(labels, sizes)
+        super()._refuse_infeasible(quotas, "units" if self.clusters is None else "clusters", False)
+        counts, rests = np.divmod(quotas.numerators[:, 1], quotas.denominator)
+        counts[np.argsort(-rests, kind="stable")[: rests.sum() // quotas.denominator]] += 1
+        if not counts.all():
+            raise DesignError(
+                f"Stratum {label_text(labels[counts.argmin()])} is too small to get a sampled "
+                "unit. Merge it with another, or move its column inside matched(...)."
+            )
+        return counts
+
+    def _quotas(self, labels: tuple[Label, ...], sizes: Ints) -> Quotas:
+        split = attrs.evolve(self._split, sizes=(None, Each(1))) if self._matched else self._split
+        return Quotas.of(split, self._role, labels, sizes)
+
+    def _in_words(self, units: str) -> str:
+        text, matching = super()._in_words(units), self._matched
+        if matching is None:
+            return text
+        strata = (
+            f"stratum of {name_text(matching.given)}" if matching.given else "of as many strata"
+        )
+        return f"{text} Take one from each {strata}, which are matched on {matching._in_words}."

@@ -23,6 +23,7 @@ from resem_dsl.mechanisms.arms import arm_index
 from resem_dsl.planning.binary import BinaryPower
 from resem_dsl.planning.scenario import Scenario, checked_sizes
 from resem_dsl.population.effect_scale import EffectScale
+from resem_dsl.population.matched_df import as_matched
 from resem_dsl.simulation.binary_interval import BinaryInterval
 from resem_dsl.terms.covariates import MAX_COLUMNS, ClusterSize, Covariates, Named
 
@@ -154,6 +155,8 @@ class FromValues(Scenario):
                         "the criterion's covariates. Give a pilot population, as data=."
                     )
                 explained += self._R2(f"R2_{role.adjusted}", balanced)
+            elif stage.matching:
+                explained += balanced
             elif stage.is_constrained and not stage.is_round:
                 tiers = self._tier_regions(stage, target, n)
                 explained += sum(share for share, _ in tiers)
@@ -185,8 +188,16 @@ class FromValues(Scenario):
         if last.is_adjusted and last.mechanism.clusters is None:
             balanced = sum(self._R2_by_tier(f"R2_{last.role.letter}"))
             left *= 1 - self._R2(f"R2_{last.role.adjusted}", balanced)
+        kept = self.response
+        if (
+            last.matching
+            and self.program.has_arms
+            and not (clusters or self.program.response_covariates)
+        ):
+            # A group is left out once it has lost an arm, and the others stay matched.
+            kept, left = kept ** len(weights), min(left, 1 - sum(self._R2_by_tier("R2_T")))
         arms = float(((weights * self._sds()) ** 2 / self.shares(n)).sum())
-        return self._design_effect * (1 / self.response - 1) * arms * left
+        return self._design_effect * (1 / kept - 1) * arms * left
 
     @property
     def _within_variance(self) -> float:
@@ -204,7 +215,8 @@ class FromValues(Scenario):
         evenness = evenness_of(self._cluster_weights, n * shares.min())
         variances = (weights * self._sds()) ** 2 / shares
         slopes = columns if last.is_adjusted else 0
-        return SmallSample.of(n * shares, evenness, variances, 1, columns, slopes)
+        small = SmallSample.of(n * shares, evenness, variances, 1, columns, slopes)
+        return as_matched(small, last, n * shares, evenness, columns)
 
     @cached_property
     def _cluster_sd(self) -> float:

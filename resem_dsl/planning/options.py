@@ -144,9 +144,9 @@ def _warn_of_unused(program: Program, given: Mapping[str, Any]) -> None:
     for role in ROLES:
         stage = next((stage for stage in program.stages if stage.role is role), None)
         is_adjusted = stage is not None and stage.is_adjusted
-        is_constrained = stage is not None and stage.is_constrained
+        is_constrained = stage is not None and bool(stage.is_constrained or stage.matching)
         R2_balanced, R2_adjusted = f"R2_{role.letter}", f"R2_{role.adjusted}"
-        criterion = f"a criterion in {role.node}(...)"
+        criterion = f"a criterion or matching in {role.node}(...)"
         if role.node == "Survey" and len(program.samplings) > 1:
             criterion += ", at the first stage"
         if not is_adjusted:

@@ -15,6 +15,7 @@ from resem_dsl.errors import DataError, DesignError
 from resem_dsl.mechanisms.quotas import Quotas
 from resem_dsl.population.encoding import MISSING, Means, key_of
 from resem_dsl.population.groups import Groups
+from resem_dsl.population.matching import matched_groups
 from resem_dsl.population.selection import Selection
 from resem_dsl.population.units import Units
 from resem_dsl.terms.covariates import ClusterSize, Term, Terms
@@ -45,6 +46,8 @@ def as_analysed(program: Program, units: Units, method: str) -> Program:
             'The estimator of method="paper" has no raking, nonresponse weights or bounds. Use the '
             "default method."
         )
+    if method == "paper" and program.has_matching:
+        raise DesignError('method="paper" has no matched groups. Use the default method.')
     if program.is_complex:
         return program
     if method == "paper" and not all(stage.is_plain for stage in program.stages):
@@ -61,8 +64,19 @@ def as_analysed(program: Program, units: Units, method: str) -> Program:
     return program.on_ratios() if method == "corrected" and units.is_uneven else program
 
 
-def groups_for(stage: Stage, groups: Groups) -> Groups:
-    """The groups of some units, with any that the stage's mechanism merges made one."""
+def groups_for(stage: Stage, units: Units) -> Groups:
+    """The strata or blocks that a stage draws within, after any merging and matching."""
+    if stage.matching is None:
+        return column_groups(stage, units)
+    if stage.mechanism not in units.matchings:
+        groups = matched_groups(stage.mechanism, units, column_groups(stage, units))
+        units.matchings[stage.mechanism] = groups
+    return units.matchings[stage.mechanism]
+
+
+def column_groups(stage: Stage, units: Units) -> Groups:
+    """The groups of a stage's columns, with any that its mechanism merges made one."""
+    groups = units.groups(stage.groups)
     merged = stage.mechanism._merged(groups.labels, groups.sizes)
     if merged is None:
         return groups

@@ -22,6 +22,11 @@ class Groups:
             return np.array([len(self.codes)])
         return np.bincount(self.codes, minlength=len(self.labels))
 
+    @property
+    def neighbours(self) -> Ints | None:
+        """For matched groups, each unit's set of neighbouring groups."""
+        return None
+
     def counts(self, parts: Array, n_parts: int) -> Ints:
         """By group, how many units are in each of their `parts`."""
         counts = np.bincount(self.codes * n_parts + parts, minlength=len(self.labels) * n_parts)

@@ -36,6 +36,7 @@ class Selection:
     owners: tuple[int, ...] = ()  # As in `Matrix`.
     weighting: Weighting = Weighting.BY_ROW
     strata: Ints | None = None  # Those of an analysis that is conditional on their counts.
+    matched: Ints | None = None  # Two rows: the matched stratum, and its set of neighbours.
 
     @classmethod
     def given(cls, weights: Floats) -> "Selection":
@@ -68,12 +69,14 @@ class Selection:
     def joined(cls, selections: Sequence["Selection"]) -> "Selection":
         """Those of one stage in several samples that are weighted by row, laid end to end."""
         imbalances = [x.imbalances for x in selections if x.imbalances is not None]
+        matched = [x.matched for x in selections if x.matched is not None]
         return cls(
             np.concatenate([x.probabilities for x in selections]),
             np.concatenate([x.weights for x in selections]),
             np.concatenate([x.count_variances for x in selections]),
             np.hstack(imbalances) if imbalances else None,
             selections[0].owners,
+            matched=np.hstack(matched) if matched else None,
         )
 
     @property
@@ -100,4 +103,5 @@ class Selection:
             self.owners,
             self.weighting,
             None if self.strata is None else self.strata[places],
+            None if self.matched is None else self.matched[:, places],
         )

@@ -42,6 +42,7 @@ class Units:
     selections: tuple[Selection, ...] = ()
     _encoded: dict[Term, Encoded] = attrs.field(factory=dict, init=False)
     _grouped: dict[tuple[str, ...], Groups] = attrs.field(factory=dict, init=False)
+    matchings: dict[object, Groups] = attrs.field(factory=dict, init=False)  # Those made so far.
     # The units whose encoding and labels these share, and the places of `rows` among theirs.
     _origin: list[tuple["Units", Ints]] = attrs.field(factory=list, init=False)
 
@@ -186,7 +187,9 @@ class Units:
 
     def detached(self) -> "Units":
         """The same units, which read their own columns. Other rows may then lack values."""
-        return attrs.evolve(self)
+        detached = attrs.evolve(self)
+        detached.matchings.update(self.matchings)
+        return detached
 
     def after(self, selection: Selection) -> "Units":
         """The same rows, with one more stage's `selection`."""

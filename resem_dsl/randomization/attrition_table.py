@@ -306,7 +306,11 @@ def _balance(
 ) -> tuple[list[dict[str, Any]], float, list[str]]:
     """The rows of the respondents' balance table, the p-value of its test, and any note."""
     if not terms:
-        return [], math.nan, ["To compare the respondents, name baseline covariates in columns=."]
+        return (
+            [],
+            math.nan,
+            ["To compare the respondents, name baseline covariates, in attrition's columns=."],
+        )
     if whole.program.has_arms:
         rows = named_rows(whole.program, whole.units, whole.arms, None, terms, responded)
         test = joint_balance(whole, terms, draws, seed, responded)

@@ -24,6 +24,7 @@ from resem_dsl.language.design import Design
 from resem_dsl.population.units import Units
 from resem_dsl.randomization.joint_balance import joint_balance
 from resem_dsl.studies.builder import enrolled
+from resem_dsl.studies.conformity import refuse_other_matching
 from resem_dsl.studies.missing_outcomes import without_incomplete_blocks, without_unassigned_rows
 from resem_dsl.studies.options import StudyOptions
 
@@ -128,6 +129,7 @@ def balance(
     study = enrolled(program, everyone, np.zeros(len(everyone.table), dtype=bool), options)[0]
     if np.isnan(study.arm[study.units.rows]).any():  # They have no weight.
         study = without_unassigned_rows(study)
+    refuse_other_matching(study)
     population = everyone if len(study.units.rows) < len(everyone.rows) else None
     population = None if program.stages[0].mechanism._is_given else population
     if incomplete_blocks == "drop":

@@ -54,7 +54,7 @@ def joint_balance(
     means = _ArmMeans.of(study, terms, members)
     if not len(means.totals):
         return _untested("no covariate varies")
-    if len(means.totals) >= len(study.units) - len(study.blocks.labels):
+    if len(means.totals) >= len(study.units) - len(study.groups.labels):
         return _untested("so many covariates make every assignment equally far out. Name fewer")
     draws = draws or _affordable_draws(study, len(means.totals))
     if not draws:
@@ -89,7 +89,7 @@ def _untested(reason: str) -> JointBalance:
 
 def _affordable_draws(study: Study, columns: int) -> int:
     """As many as take a few seconds, or 0 if that is too few for a test."""
-    sampler = StageSampler.on(study.program.assignment, study.units, is_drawn=True)
+    sampler = StageSampler.on(study.program.assignment, study.units, study.groups)
     work = sampler.observed(study.arms)[0].expected_work
     work += _WORK_PER_CELL * len(study.units) * (columns + 3)
     draws = int(min(_PATIENT_WORK / work, _MOST_DRAWS))

@@ -365,7 +365,7 @@ def _scope_notes(study: Study) -> list[str]:
     if not is_nested.all():
         split = program.stages[int(is_nested.argmin())]
         sample, varying = f"sampled clusters of {split.mechanism._cluster_text}", "them"
-    elif program.assignment.groups or program.regressors:
+    elif program.assignment.is_grouped or program.regressors:
         sample, varying = f"sampled {program.unit_word}", "blocks or with the covariates"
     else:
         return []

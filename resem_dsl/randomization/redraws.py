@@ -59,7 +59,7 @@ class Redraws:
             options.workers,
             options.executor,
         )
-        sampler = StageSampler.on(study.program.assignment, study.units, is_drawn=True)
+        sampler = StageSampler.on(study.program.assignment, study.units, study.groups)
         search, listed = sampler.observed(study.arms)[0], None
         if pair is not None:
             order = sampler.order

@@ -9,7 +9,7 @@ from resem_dsl.compiler.program import Program
 from resem_dsl.compiler.stage import Stage
 from resem_dsl.compiler.weighting import Weighting
 from resem_dsl.drawing.stage_sampler import Choice
-from resem_dsl.population.frame import Frame
+from resem_dsl.population.frame import Frame, groups_for
 from resem_dsl.population.units import Units
 from resem_dsl.records import digests, json_format, snapshot
 from resem_dsl.terms.covariates import Named
@@ -58,6 +58,23 @@ def selections(study: Units) -> list[dict[str, Any]]:
         }
         for x in study.selections
     ]
+
+
+def matched(program: Program, study: Units, is_assigned: bool) -> dict[str, Any]:
+    """The field of matched groups and their neighbours, numbered from 1, if there are any."""
+    by_stage = {
+        stage.role.name: selection.matched
+        for stage, selection in zip(program.samplings, study.selections, strict=False)
+        if selection.matched is not None
+    }
+    if is_assigned and (last := program.assignment).matching:
+        blocks = groups_for(last, study)
+        by_stage[last.role.name] = study.spread(np.array([blocks.codes, blocks.neighbours]))
+    names = ("groups", "neighbours")
+    field = {
+        key: dict(zip(names, (own + 1).tolist(), strict=True)) for key, own in by_stage.items()
+    }
+    return {"matched": field} if field else {}
 
 
 def fingerprint(

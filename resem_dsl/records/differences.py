@@ -73,6 +73,9 @@ def draw_differences(recorded: Content, redrawn: Content) -> Iterator[Difference
     yield from _arm_differences(recorded["ids"], redrawn["ids"])
     if sampled[0] == sampled[1]:  # The columns' cells are in the order of these lists.
         yield from _column_differences(recorded, redrawn)
+    for stage, own in recorded.get("matched", {}).items():
+        if own != redrawn.get("matched", {}).get(stage):
+            yield Difference(f"The matched groups at {stage} differ from the redraw's.")
     yield from _stage_differences(recorded, redrawn)
     yield from _figure_differences(recorded, redrawn)
 

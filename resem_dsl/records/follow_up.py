@@ -91,6 +91,8 @@ def with_marks(content: Content, table: Table, name: str) -> Table:
 def without_late_answers(content: Content, outcome: Column) -> tuple[Column, Sequence[str]]:
     """Non-respondents who answered without being sought are represented by those who were."""
     values = outcome.numbers()
+    if outcome.name == content["follow_up"]["outcome"]:
+        _require_first_answers(content, outcome)
     is_late = marks(content, "nonrespondents") & ~marks(content) & ~np.isnan(values)
     if not is_late.any():
         return outcome, []
@@ -101,3 +103,11 @@ def without_late_answers(content: Content, outcome: Column) -> tuple[Column, Seq
     warn(note)
     blanked = Column(outcome.name, np.where(is_late, np.nan, values))
     return attrs.evolve(blanked, places=outcome.places), [note]
+
+
+def _require_first_answers(content: Content, outcome: Column) -> None:
+    if lost := int((~marks(content, "nonrespondents") & np.isnan(outcome.numbers())).sum()):
+        raise DataError(
+            f"{lost:,} units had answered {shown(outcome.name)} before the follow-up, and lack it "
+            "in this data. Give one file with the first answers and the later ones."
+        )

@@ -15,7 +15,7 @@ from resem_dsl.population.encoding import MISSING
 
 FORMAT = "resem-record"
 FORMAT_VERSION = 3
-_NEW_IN_FORMAT_3 = ("follow_up",)
+_NEW_IN_FORMAT_3 = ("follow_up", "matched")
 
 _Count = Annotated[int, msgspec.Meta(ge=0, le=2**53)]
 _Size = Annotated[int, msgspec.Meta(ge=1, le=2**40)]
@@ -149,7 +149,13 @@ class _FollowUp(TypedDict):
     sought: list[_Text]
 
 
+class _Matched(TypedDict):
+    groups: list[Annotated[int, msgspec.Meta(ge=1, le=2**31)]]
+    neighbours: list[Annotated[int, msgspec.Meta(ge=1, le=2**31)]]
+
+
 class _Format3(_Format2):
+    matched: NotRequired[dict[str, _Matched]]
     follow_up: NotRequired[_FollowUp]
 
 
@@ -260,6 +266,9 @@ def _check_consistency(content: dict[str, Any], source: str) -> None:
         ]
         if any(len(values) != len(ids["sampled"]) for values in lists):
             raise damaged(source, "its inclusion probabilities do not fit the sampled ids")
+    for own in content.get("matched", {}).values():
+        if any(len(values) != len(ids["sampled"]) for values in own.values()):
+            raise damaged(source, "its matched groups do not fit the sampled ids")
     for column in content["columns"].values():
         wrong = float if column["kind"] == "labels" else str
         values = column["values"]

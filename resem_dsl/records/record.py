@@ -20,7 +20,13 @@ from resem_dsl.data.identifiers import id_texts
 from resem_dsl.data.reading import read_bytes, table_with
 from resem_dsl.display.result import Result, number
 from resem_dsl.drawing.advance import Step
-from resem_dsl.drawing.arm_list import arm_columns, warn_of_empty_arms, weight_columns, with_ids
+from resem_dsl.drawing.arm_list import (
+    arm_columns,
+    group_columns,
+    warn_of_empty_arms,
+    weight_columns,
+    with_ids,
+)
 from resem_dsl.drawing.balance_table import balance_frame, balance_rows
 from resem_dsl.drawing.draw import Draw
 from resem_dsl.drawing.named_balance import named_terms
@@ -228,8 +234,13 @@ class Record(Result):
             columns |= arm_columns(self._program, recorded.arms)
         if "treated" in columns:
             columns["treated"] = columns["treated"].astype(bool)
+        order, is_assigned = (
+            np.argsort(recorded.stored.rows),
+            self._content["assignment"] is not None,
+        )
+        groups = group_columns(self._program, recorded.stored, is_assigned)
+        columns |= {name: numbers[order] for name, numbers in groups.items()}
         if recorded.stored.weights is not None if weights is None else weights:
-            order = np.argsort(recorded.stored.rows)
             own = weight_columns(recorded.frame.sample_of(recorded.stored))
             columns |= {name: values[order] for name, values in own.items()}
         if "follow_up" in self._content:
@@ -419,6 +430,7 @@ class Record(Result):
         content["balance"] += balance_rows(step.sampler(), choice, on_totals)
         content["assignment"] = contents.stage(step.stage, choice, seed, 0)
         content["ids"] = contents.ids(program, study, self.sampled, choice)
+        content |= contents.matched(program, study, is_assigned=True)
         warn_of_empty_arms(program, study, choice.by_unit)
         content["columns"] = snapshot.stored_columns(program, study)
         content["fingerprints"]["later"] = contents.fingerprint(program, study, self.sampled)
@@ -775,6 +787,7 @@ def record_of(draw: Draw, on_totals: bool) -> Record:
         "columns": snapshot.stored_columns(program, study),
     }
     contents.add_labels(content, program, study)
+    content |= contents.matched(program, study, draw._is_assigned)
     if study.weights is not None:
         content |= {"subsampling": [], "selections": contents.selections(study)}
     for stage, choice in draw._stages:
@@ -852,6 +865,9 @@ def read_unchecked(path: str | os.PathLike[str]) -> Record:
         raise json_format.damaged(source, "its stages are not its design's")
     if "follow_up" in content and not (program.attrition and program.attrition.follow_up):
         raise json_format.damaged(source, "its design has no follow-up")
+    matched = {stage.role.name for stage in program.stages[: len(drawn)] if stage.matching}
+    if matched != content.get("matched", {}).keys():
+        raise json_format.damaged(source, "its matched groups are not its design's")
     by_arm = json_format.ids_by_arm(loaded._content)
     if by_arm is not None and set(by_arm) != set(program.arms):
         raise json_format.damaged(source, "its arms are not its design's")

@@ -16,7 +16,7 @@ from resem_dsl.drawing.balance_table import balance_rows
 from resem_dsl.drawing.named_balance import named_rows
 from resem_dsl.drawing.stage_sampler import Choice, StageSampler
 from resem_dsl.errors import DataError, RecordError, listed, shown, warn
-from resem_dsl.population.frame import Frame
+from resem_dsl.population.frame import Frame, groups_for
 from resem_dsl.population.later_covariates import joined
 from resem_dsl.population.selection import Selection
 from resem_dsl.population.units import Units
@@ -53,7 +53,10 @@ class RecordedStudy:
             id, content["ids"]["sampled"], content["columns"], content.get("value_labels", {})
         )
         units = Units.of(table, id, self.program.frame_clusters)
-        selections = (_selection(own).take(units.rows) for own in content.get("selections", ()))
+        selections = (
+            _selection(own, content.get("matched", {}).get(stage.role.name)).take(units.rows)
+            for stage, own in zip(self.program.stages, content.get("selections", ()), strict=False)
+        )
         return attrs.evolve(units, selections=tuple(selections))
 
     @cached_property
@@ -107,7 +110,9 @@ class RecordedStudy:
         arms = units.shared(self.arms[units.rows], "arms", "The record is damaged.")
         choice = Choice(np.flatnonzero(arms), 1, 0, 0, 0, 0, len(units))
         earlier = [row for row in content["balance"] if row["stage"] != stage.role.name]
-        return earlier + balance_rows(StageSampler.on(stage, units, is_drawn=True), choice)
+        return earlier + balance_rows(
+            StageSampler.on(stage, units, groups_for(stage, units)), choice
+        )
 
     def balance_rows(self, terms: list[Named], data: Any) -> list[dict[str, Any]]:
         content, population = self.content, None
@@ -194,7 +199,7 @@ def _uncalibrated(study: Study) -> Study:
     )
 
 
-def _selection(stored: dict[str, Any]) -> Selection:
+def _selection(stored: dict[str, Any], matched: dict[str, Any] | None) -> Selection:
     probabilities, weights = (
         np.array(stored[name], dtype=float) for name in ("chances", "weights")
     )
@@ -208,4 +213,5 @@ def _selection(stored: dict[str, Any]) -> Selection:
         np.array(stored["lots"] or 0 * probabilities),
         imbalances,
         tuple(stored["owners"]),
+        matched=np.array([matched["groups"], matched["neighbours"]]) - 1 if matched else None,
     )

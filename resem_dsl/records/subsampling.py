@@ -80,4 +80,5 @@ def subsampled(
         "ids": contents.ids(program, rows, id_texts(rows.table, rows.id)[rows.rows], None),
         "columns": snapshot.stored_columns(program, rows),
         "selections": contents.selections(rows),
+        **contents.matched(program, rows, is_assigned=False),
     }

@@ -87,7 +87,9 @@ class SimpleAnalyser:
         units, (strata, weights, fractions) = self._units(samples)
         if not self.sampler.program.has_arms:
             by_study = np.zeros(units.shape, np.int64)
-        groups = self._blocks(units) if self.sampler.program.has_arms else strata
+        groups, neighbours = strata, None
+        if self.sampler.program.has_arms:
+            groups, neighbours = self._blocks(samples, units)
         options = {"with_influence": len(known.targets) > 1, "is_binary": known.is_binary}
         by_subgroup = []
         for model, domain in zip(self.models, known.domains, strict=True):
@@ -96,6 +98,7 @@ class SimpleAnalyser:
                 z=model.z.take(units, axis=1).swapaxes(0, 1),
                 arms=by_study,
                 groups=groups,
+                neighbours=neighbours,
                 strata=strata,
                 weights=weights,
                 fractions=fractions,
@@ -120,11 +123,17 @@ class SimpleAnalyser:
         )
         return rows(samples.members), strata
 
-    def _blocks(self, units: Ints) -> Ints:
+    def _blocks(self, samples: Samples, units: Ints) -> tuple[Ints, Ints | None]:
+        """By study and unit, its block, and if that is matched, its set of neighbours."""
         stage = self.sampler.program.assignment
-        if not stage.mechanism._merges_groups:
-            return self.groups.codes[units]
-        return np.array([groups_for(stage, self.groups.take(own)).codes for own in units])
+        if not (stage.mechanism._merges_groups or stage.matching):
+            return self.groups.codes[units], None
+        studies = map(samples.__getitem__, range(len(units)))
+        blocks = [
+            groups_for(stage, x) for x in (studies if samples.selections else [self.sampler.units])
+        ]
+        neighbours = np.array([own.neighbours for own in blocks]) if stage.matching else None
+        return np.array([own.codes for own in blocks]), neighbours
 
 
 @attrs.frozen(eq=False)
@@ -160,7 +169,8 @@ class WeightedAnalyser:
     def _alike(self, samples: Samples, arms: list[Ints]) -> list[list[int]]:
         """The samples in batches that `WeightedEstimator` can take."""
         program = self._program
-        if program.regressors or program.assignment.mechanism._merges_groups:
+        last = program.assignment
+        if program.regressors or last.mechanism._merges_groups or last.matching:
             return [[at] for at in range(len(samples))]
         batches = defaultdict(list)
         for at, is_nested in enumerate(nesting(program, samples, samples)):

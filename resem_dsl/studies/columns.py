@@ -107,7 +107,7 @@ def _refuse_more_arms(program: Program, column: Column) -> None:
     first = next((spelt[x] for x in _REFERENCES if x in spelt), next(iter(counts)))
     arms = Arms((first, *(name for name in counts if name != first)))
     stage = program.assignment
-    if stage.mechanism._has_set_counts and program.clusters is None and not stage.groups:
+    if stage.mechanism._has_set_counts and program.clusters is None and not stage.is_grouped:
         is_equal = max(counts.values()) - min(counts.values()) < 2
         arms = arms if is_equal else attrs.evolve(arms, sizes=tuple(counts[x] for x in arms.labels))
     criterion = f" | {stage.criterion}" if stage.is_constrained else ""

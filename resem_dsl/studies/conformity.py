@@ -8,7 +8,7 @@ import numpy as np
 from resem_dsl.compiler.stage import Stage
 from resem_dsl.compiler.weighting import Weighting
 from resem_dsl.drawing.stage_sampler import StageSampler
-from resem_dsl.errors import warn
+from resem_dsl.errors import DataError, warn
 from resem_dsl.kernels.metric import Layout, whitened
 from resem_dsl.linalg.basis import Basis
 from resem_dsl.mechanisms.sizes import Share
@@ -22,6 +22,7 @@ def checked(study: Study, incomplete_blocks: str) -> Study:
     """Refuse counts that the design cannot give, and warn of distances that it would not accept."""
     if np.isnan(study.arm[study.units.rows]).any():
         return _with_assigned_rows(study, incomplete_blocks)
+    refuse_other_matching(study)
     if incomplete_blocks == "drop" and (study.counts == 0).any():
         return _with_complete_blocks(study)
     regions, distances, stages = [], dict(study.distances), []
@@ -43,9 +44,27 @@ def checked(study: Study, incomplete_blocks: str) -> Study:
     return attrs.evolve(study, program=program, regions=tuple(regions), distances=distances)
 
 
+def refuse_other_matching(study: Study) -> None:
+    """Refuse arms that were not drawn within the groups that matching these rows gives."""
+    stage = study.program.assignment
+    if not (study.program.has_arms and stage.matching) or stage.matching.given:
+        return
+    groups = study.groups
+    quotas = stage.mechanism._quotas(groups.labels, groups.sizes)
+    counts = groups.counts(study.arms, len(study.program.arms))
+    if wrong := int(((counts < quotas.floor) | (counts > quotas.ceiling)).any(1).sum()):
+        raise DataError(
+            f"The arms do not fit {wrong:,} of the {len(counts):,} groups that {stage.matching} "
+            "forms on these rows, so they were drawn in other groups. Keep every assigned row, "
+            "with the draw's covariates and id=. Or name a column of the groups with "
+            "matched(..., given=), or analyse from the draw's record."
+        )
+
+
 def _with_assigned_rows(study: Study, incomplete_blocks: str) -> Study:
     _check_sample(study, study.program.stages[0])
     study = without_unassigned_rows(study)
+    refuse_other_matching(study)
     if incomplete_blocks == "drop":
         study = without_incomplete_blocks(study, "has no unit in some arm")
     study.refuse_empty_arms()
@@ -73,7 +92,7 @@ def _check_sample(study: Study, stage: Stage) -> None:
 
 
 def _on_its_own(study: Study, stage: Stage) -> tuple[int, float, float]:
-    sampler = StageSampler.on(stage, study.units, is_drawn=True)
+    sampler = StageSampler.on(stage, study.units, study.groups)
     study.refuse_empty_arms()
     search, distance = sampler.observed(study.arms)
     stage.mechanism._check_counts(

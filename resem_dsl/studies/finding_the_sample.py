@@ -104,6 +104,11 @@ def _weighted_sample(
         for stage, selection in zip(stages, sample.selections, strict=True)
         if program.accounts_for(stage) and selection.imbalances is None
     )
+    if is_sample_alone and any(stage.matching for stage in stages):
+        remarks += (
+            "The data has only the sample, so the matched strata are approximated from it. For "
+            "their own weights and neighbours, give the population, or analyse from the record.",
+        )
     frame = Frame.of(program, everyone)
     units = frame.sample_of(sample).in_clusters(program.clusters)
     population = None if is_sample_alone or stages[0].mechanism._is_given else everyone

@@ -6,6 +6,11 @@ from resem_dsl.compiler.program import Program
 from resem_dsl.errors import listed, shown
 from resem_dsl.terms.labels import joined
 
+NOTHING_MISSING = (
+    "No outcome is missing, so Attrition has changed nothing. If there were non-respondents, they "
+    "need rows in the data, with their weights from before nonresponse."
+)
+
 
 def missing_outcome_note(program: Program, dropped: Mapping[str, int]) -> str:
     total, by_arm = sum(dropped.values()), ""
@@ -52,10 +57,10 @@ def _of_bounds(program: Program, lost: str) -> str:
 
 def _complete_cases_assume(program: Program) -> str:
     first, given = program.stages[0], []
-    if program.scale == "total" and first.mechanism._is_given:
+    if program.scale == "total" and first.mechanism._is_given and not program.is_calibrated:
         return (
-            "So the total is only that of the units who would respond. For everyone's, add "
-            "Attrition(weights=...) to the design."
+            "So the total is only that of the units who would respond. For everyone's, "
+            "calibrate, or add Attrition(weights=...) to the design."
         )
     if program.samplings and first.groups and not first.mechanism._is_given:
         given.append("the strata")
@@ -66,7 +71,7 @@ def _complete_cases_assume(program: Program) -> str:
         f"The result holds only if dropping out is unrelated to {unrelated}"
         f"{f', given {joined(given)}' if given else ''}."
     )
-    if program.has_arms and program.assignment.groups:
+    if program.has_arms and program.assignment.is_grouped:
         text += (
             " Arms are compared within blocks, but a block that loses more units counts for "
             "less, unless strata or calibration restore its share."

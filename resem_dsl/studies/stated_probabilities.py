@@ -14,6 +14,7 @@ from resem_dsl.mechanisms.inclusion import centred_expansions, due_counts, inclu
 from resem_dsl.mechanisms.sizes import Allocation
 from resem_dsl.population.amounts import given_weights, positive_amounts, unit_sizes
 from resem_dsl.population.groups import Groups
+from resem_dsl.population.matching import one_in_each_stratum
 from resem_dsl.population.selection import Selection
 from resem_dsl.population.units import Units
 from resem_dsl.studies.population_sizes import by_stratum, entries_by_stage, what_it_draws_from
@@ -36,6 +37,10 @@ def with_stated_probabilities(program: Program, sample: Units, N: Any, M: Any) -
         by_unit = _probabilities(stages[at:], entries[at:], units, units.groups(stage.groups))
         by_row = units.spread(by_unit)
         selection = Selection(by_row, 1 / by_row, np.zeros(len(by_row)))
+        if stage.matching:
+            strata = one_in_each_stratum(stage.matched_on, units, units.groups(stage.groups))
+            matched = np.array([strata.codes, strata.collapsed().codes])
+            selection = attrs.evolve(selection, matched=units.spread(matched))
         if stage.balanced and stage is stages[-1]:  # Only then are its units' totals all here.
             selection = with_imbalances(selection, stage, units, units.groups(stage.groups).codes)
         rows = rows.after(selection)

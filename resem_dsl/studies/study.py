@@ -15,9 +15,10 @@ from resem_dsl.laws.region import Region
 from resem_dsl.mechanisms.assignment import empty_arm
 from resem_dsl.population.frame import Frame, groups_for
 from resem_dsl.population.groups import Groups
+from resem_dsl.population.matching import MatchedGroups
 from resem_dsl.population.take_up import TakeUp
 from resem_dsl.population.units import Units
-from resem_dsl.studies.missing_outcome_note import missing_outcome_note
+from resem_dsl.studies.missing_outcome_note import NOTHING_MISSING, missing_outcome_note
 from resem_dsl.studies.outcomes import IndexColumn
 
 
@@ -54,6 +55,12 @@ class Study:
     def sampled(self) -> Units:
         return self.units if self.sample is None else self.sample
 
+    @property
+    def before_nonresponse(self) -> "Study":
+        """With all the sampled rows, and without any nonresponse weights."""
+        units = (self.response.study if self.response else self).sampled
+        return attrs.evolve(self, units=units, sample=None, drawn=None, is_seen=None, response=None)
+
     @cached_property
     def places_in_sample(self) -> Ints:
         """Where the rows of `units` are among those that were sampled."""
@@ -76,11 +83,25 @@ class Study:
         return self.units.shared(self.arm[self.units.rows], "treatments", cure).astype(np.int64)
 
     @cached_property
+    def groups(self) -> Groups:
+        """Those that the last stage drew within. They were merged and matched at the draw."""
+        return self._of_those_left(groups_for(self.program.assignment, self.drawn or self.units))
+
+    @cached_property
     def blocks(self) -> Groups:
-        """The last stage's groups. Which of them were merged was settled at the draw."""
-        stage, drawn = self.program.assignment, self.drawn or self.units
-        groups = groups_for(stage, drawn.groups(stage.groups))
-        return groups if self.drawn is None else groups.take(self.units.places_in(drawn))
+        """`groups`, as the analysis takes them.
+
+        A pair cannot say in which of its members' sampled clusters the effect is large, so such
+        pairs are analysed in larger sets.
+        """
+        if not self.program.matches_across_clusters:
+            return self.groups
+        groups = groups_for(self.program.assignment, self.drawn or self.units)
+        assert isinstance(groups, MatchedGroups)
+        return self._of_those_left(groups.collapsed())
+
+    def _of_those_left(self, groups: Groups) -> Groups:
+        return groups if self.drawn is None else groups.take(self.units.places_in(self.drawn))
 
     @cached_property
     def counts(self) -> Ints:
@@ -95,7 +116,8 @@ class Study:
     @property
     def notes(self) -> tuple[str, ...]:
         if not self.dropped:
-            return self.remarks
+            is_planned = self.program.bounds or self.program.response_covariates
+            return (NOTHING_MISSING, *self.remarks) if is_planned else self.remarks
         return (missing_outcome_note(self.program, self.dropped), *self.remarks)
 
     def reweighted(self, factors: Floats) -> "Study":

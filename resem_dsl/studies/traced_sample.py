@@ -49,7 +49,7 @@ def _refuse_impossible(sampler: StageSampler, chosen: Ints, has_later: bool) -> 
     due = np.bincount(groups.codes, probabilities)
     found = np.bincount(groups.codes[chosen], minlength=len(due))
     left_out = np.setdiff1d(np.flatnonzero(probabilities == 1), chosen)
-    if len(wrong := np.flatnonzero(np.abs(found - due) > 1 - 1e-6)) and stage.groups:
+    if len(wrong := np.flatnonzero(np.abs(found - due) > 1 - 1e-6)) and stage.is_grouped:
         at = wrong[0]
         problem = f"takes {due[at]:,.6g} {stage.unit_word} of stratum "
         problem += f"{label_text(groups.labels[at])}, but the data marks {found[at]:,}"

@@ -15,6 +15,7 @@ from resem_dsl.linalg.basis import Basis, inverse, inverse_root
 from resem_dsl.mechanisms.quotas import given_counts
 from resem_dsl.mechanisms.sizes import Share
 from resem_dsl.population.diagnostics import first_stage_caveats
+from resem_dsl.population.matched_df import as_matched
 from resem_dsl.population.potential_outcomes import Estimand
 from resem_dsl.population.units import Units
 from resem_dsl.symbolic.expected_stages import Cells, ExpectedStage, Squares, expected_stages
@@ -75,16 +76,28 @@ class ComplexPopulation(Population):
         stage = self.stages[at]
         # A criterion takes the strata's counts as it finds them.
         has_rounding = CovariateSet(stage.stage.role.balanced) not in (left, right)
-        total = stage.covariance(
-            self._variable(left), self._variable(right), has_rounding=has_rounding
-        )
+        total = self._of_totals(at, self._variable(left), self._variable(right), has_rounding)
         return self._as_moments(total, at)
+
+    def _of_totals(self, at: int, left: Floats, right: Floats, has_rounding: bool) -> Floats:
+        """The covariance of a stage's weighted totals, by group."""
+        stage = self.stages[at]
+        if not stage.stage.matching:
+            return stage.covariance(left, right, has_rounding=has_rounding)
+        count, usual = stage.reached @ stage.taken, self._size_factors(at)
+        unsampled = 1 - count / (stage.reached @ stage.counts) if stage.stage.split.drops else 1
+        total = self.within_matched(at).covariance(left, right) * unsampled / count
+        return total * len(self._weights) ** 2 * usual / max(usual.sum(), 1e-300)
+
+    def _size_factors(self, at: int) -> Floats:
+        """By group, what the equal-probability formula multiplies a moment by."""
+        stage = self.stages[at]
+        usual = self.share(at) ** 2 / self.reached(at) / stage.taken[:, None, None]
+        return usual * (1 - self.fraction(at) if stage.stage.split.drops else 1)
 
     def _as_moments(self, total: Floats, at: int) -> Floats:
         """From the covariance of a stage's weighted totals, by group."""
-        stage = self.stages[at]
-        usual = self.share(at) ** 2 / self.reached(at) / stage.taken[:, None, None]
-        usual = usual * (1 - self.fraction(at) if stage.stage.split.drops else 1)
+        usual = self._size_factors(at)
         scale = np.divide(1, usual, out=np.zeros_like(usual), where=usual > 1e-13 * usual.max())
         return total * scale / len(self._weights) ** 2
 
@@ -106,7 +119,7 @@ class ComplexPopulation(Population):
         if named is not None and not stage.groups.lie_within(self.stages[named].groups):
             own = stage.squares_in(self.stages[named].groups, values, self._weights) / squared_size
             return own, own
-        own = stage.covariance(values, values, has_rounding=True) / squared_size
+        own = self._of_totals(at, values, values, has_rounding=True) / squared_size
         if not (stage.earlier or stage.stage.mechanism._is_even):
             unlimited = stage.with_replacement(values) / squared_size
         else:
@@ -120,7 +133,7 @@ class ComplexPopulation(Population):
     def rank(self, at: int) -> int:
         stage = self.stages[at]
         values = self.balanced(stage.stage).rows
-        gram = stage.covariance(values, values, has_rounding=False).sum(0)
+        gram = self._of_totals(at, values, values, has_rounding=False).sum(0)
         magnitude = np.abs(stage.squares(values, values).sum(0)).max(initial=0)
         return int(inverse_root(gram, 100 * magnitude).any(0).sum())
 
@@ -140,7 +153,10 @@ class ComplexPopulation(Population):
                 is_given = earlier.stage.mechanism._is_given
                 uncounted *= 0 if is_given else earlier.probabilities[earlier.units.codes]
         values = effects * np.sqrt(uncounted)
-        return self._as_moments(stage.covariance(values, values, has_rounding=False), at)
+        if self.program.assignment.matching:  # Differences between its groups are seen.
+            within = self.within_matched(len(self.stages) - 1).covariance(values, values)
+            return np.broadcast_to(within, (len(stage.groups), 1, 1))
+        return self._as_moments(self._of_totals(at, values, values, has_rounding=False), at)
 
     def small_sample(self, n: float) -> SmallSample:
         """The corrections for a study of `n`, by the stage that draws the fewest units."""
@@ -161,9 +177,10 @@ class ComplexPopulation(Population):
         slopes = len(self.adjustable(last.stage)[0].rows) if is_estimated and is_assigned else 0
         groups = (last if is_assigned else top).reached.sum()
         variances = variances if is_assigned else np.ones(1)
-        return SmallSample.of(
+        small = SmallSample.of(
             counts, evenness, variances, min(groups, counts.min()), slopes, slopes
         )
+        return as_matched(small, (last if is_assigned else top).stage, counts, evenness, slopes)
 
     @property
     def individuals(self) -> Individuals:

@@ -531,6 +531,7 @@ def _stage_shape(stage: Stage) -> list[object]:
         (stage.role, bool(stage.groups), stage.split.is_by_group, len(stage.split.parts)),
         (
             bool(stage.balanced),
+            bool(stage.matching),
             mechanism._has_asymptotic_theory,
             mechanism._is_even,
             mechanism._is_given,

@@ -6,16 +6,19 @@ See equation (87) of docs/methods.md.
 import numpy as np
 import sympy as sp
 
-from resem_dsl.arrays import Floats
+from resem_dsl.arrays import Floats, Ints
 from resem_dsl.compiler.program import Program
 from resem_dsl.errors import DataError
 from resem_dsl.linalg.basis import Basis, inverse
+from resem_dsl.mechanisms.matched import least_block_size
 from resem_dsl.population.potential_outcomes import Estimand
 from resem_dsl.population.units import Units
 from resem_dsl.symbolic import quantities
 from resem_dsl.symbolic.individuals import Individuals
 from resem_dsl.symbolic.notation import Kind, Notation
 from resem_dsl.symbolic.steps import Equation, Step
+from resem_dsl.symbolic.within_matched import WithinMatched
+from resem_dsl.terms.covariates import Terms
 from resem_dsl.terms.labels import joined
 
 
@@ -29,6 +32,10 @@ def response_term(notation: Notation) -> sp.Expr:
         return sp.S.Zero
     about, quantity = "the variance from nonresponse", quantities.NonresponseVariance()
     return notation.symbol("V_R", "V_R", about, quantity, Kind.MOMENT, nonnegative=True)
+
+
+def response_rate(notation: Notation) -> sp.Expr:
+    return notation.symbol(r"{\rho_R}", "rho_R", "the response rate", positive=True)
 
 
 def response_steps(notation: Notation) -> list[Step]:
@@ -48,12 +55,12 @@ def response_steps(notation: Notation) -> list[Step]:
         "response rate. It acts on each arm's outcomes, less what the adjustment"
         f"{covariates} can explain. {_which_criteria_help(program)}"
     )
-    rate = notation.symbol(r"\rho_R", "response", "the response rate", positive=True)
-    terms = []
+    rate, terms = response_rate(notation), []
     shares = notation.arm_shares(None) if program.has_arms else [sp.S.One]
     for arm, (weight, share) in enumerate(zip(notation.contrast, shares, strict=True)):
-        about = f"the variance that random response would give one unit of arm {arm}"
-        moment = notation.symbol(f"S^2_{{R,{arm}}}", f"S2_R({arm})", about, kind=Kind.MOMENT)
+        name, whose = (arm, f" of arm {arm}") if program.has_arms else ("y", "")
+        about = f"the variance that random response would give one unit{whose}"
+        moment = notation.symbol(f"S^2_{{U,{name}}}", f"S2_U({name})", about, kind=Kind.MOMENT)
         terms.append(weight**2 * moment / share)
     value = (1 - rate) / rate * sp.Add(*terms)
     return [Step("Choose (response)", text, (Equation(response_term(notation), value),))]
@@ -71,33 +78,93 @@ def _which_criteria_help(program: Program) -> str:
 
 
 def response_variances(
-    program: Program, units: Units, estimand: Estimand, individuals: Individuals
+    program: Program,
+    units: Units,
+    estimand: Estimand,
+    individuals: Individuals,
+    matched: WithinMatched | None,
 ) -> Floats:
-    """By arm, what nonresponse adds to the estimate's variance."""
+    """By arm, what nonresponse adds to the estimate's variance. `matched` is for the blocks."""
     variances = np.zeros(len(estimand.weights))
     if estimand.responds is None:
         return variances
+    if not estimand.responds[:, units.rows].all():
+        raise DataError("The theory needs every response probability to be above 0.")
     rows, weights = units.rows, units.spread(individuals.weights)
-    is_regressed = program.clusters is None or not program.has_arms
-    last = program.assignment if program.has_arms else program.stages[0]
-    adjusted, modelled = (
-        np.vstack([np.ones(len(rows)), Basis.of(units.columns_at(terms, rows)).rows])
-        for terms in (last.adjusted if is_regressed else (), program.response_covariates)
-    )
+    responds, expected = estimand.responds[:, rows], units.spread(individuals.expected)
+    groups = _groups_that_restore(program, units)
+    modelled = _with_intercept(units, program.response_covariates)
+    kept = responds * _blocks_kept(program, groups, responds, expected)
     for arm in np.flatnonzero(estimand.weights):
-        p = estimand.responds[arm, rows]
-        values: Floats = np.zeros(len(rows))
-        if not p.all():
-            raise DataError("The theory needs every response probability to be above 0.")
-        for domain, sign in estimand.domains:
-            own = weights if domain.members is None else weights * domain.members[rows]
-            residuals = _residuals(adjusted, domain.by_row[arm, rows], own)
-            values += sign * (own > 0) * residuals / own.sum()
-        squares = (1 / p - 1) * weights**2 / units.spread(individuals.expected[arm])
+        values = _unexplained(program, units, estimand, int(arm), weights, groups)
+        squares = (1 / kept[arm] - 1) * weights**2 / expected[arm]
         if program.response_covariates and squares.any():
-            values = _residuals(p * modelled, values, squares)
+            values = _residuals(responds[arm] * modelled, values, squares)
         variances[arm] = estimand.weights[arm] ** 2 * squares @ values**2
+        if matched and groups is not None and values.any():
+            weighted = (weights * values)[None]
+            variances[arm] *= matched.covariance(weighted, weighted).item() / weighted.var()
     return variances
+
+
+def _groups_that_restore(program: Program, units: Units) -> Ints | None:
+    """Each row's block or stratum, if complete cases stand for the others within those."""
+    last = program.assignment
+    is_restored = program.has_arms or (len(program.stages) == 1 and not last.mechanism._is_given)
+    if program.response_covariates or last.mechanism.clusters or not is_restored:
+        return None
+    return units.unweighted_rows().groups(last.groups).codes
+
+
+def _blocks_kept(
+    program: Program, groups: Ints | None, responds: Floats, expected: Floats
+) -> Floats | float:
+    """By arm and row, the probability that no other arm of its block is lost."""
+    if groups is None or not (program.has_arms and program.assignment.is_grouped):
+        return 1.0
+    counts = np.array([np.bincount(groups, own) for own in expected])
+    if matching := program.assignment.matching:
+        shares = counts.sum(1) / counts.sum()
+        counts[:] = shares[:, None] * (matching.size or least_block_size(shares.tolist()))
+    rates = np.array([np.bincount(groups, own) for own in responds]) / np.bincount(groups)
+    has_arm = 1 - np.maximum(1 - rates, 0) ** np.maximum(counts, 1)
+    return (has_arm.prod(0) / has_arm)[:, groups]
+
+
+def _unexplained(
+    program: Program,
+    units: Units,
+    estimand: Estimand,
+    arm: int,
+    weights: Floats,
+    groups: Ints | None,
+) -> Floats:
+    """Each row's part in an arm's mean, less what the adjustment and the `groups` explain."""
+    rows, last = units.rows, program.assignment if program.has_arms else program.stages[0]
+    is_regressed = program.clusters is None or not program.has_arms
+    x = _with_intercept(units, last.adjusted if is_regressed else ())
+    is_sum = program.scale == "total" and program.response_covariates and not last.is_adjusted
+    values: Floats = np.zeros(len(rows))
+    for domain, sign in estimand.domains:
+        own = weights if domain.members is None else weights * domain.members[rows]
+        columns = np.vstack([x, domain.by_row[arm, rows]])
+        if groups is not None:
+            columns = _within(columns, groups, own)
+        residuals = columns[-1] if is_sum else _residuals(columns[:-1], columns[-1], own)
+        values += sign * (own > 0) * residuals / own.sum()
+    return values
+
+
+def _with_intercept(units: Units, terms: Terms) -> Floats:
+    basis = Basis.of(units.columns_at(terms, units.rows))
+    return np.vstack([np.ones(len(units.rows)), basis.rows])
+
+
+def _within(columns: Floats, groups: Ints, weights: Floats) -> Floats:
+    """Less their groups' means, and scaled up for the degree of freedom that those take."""
+    sizes, totals = np.bincount(groups), np.maximum(np.bincount(groups, weights), 1e-300)
+    means = np.array([np.bincount(groups, weights * column) for column in columns]) / totals
+    return (columns - means[:, groups]) * np.sqrt(sizes / np.maximum(sizes - 1, 1))[groups]
 
 
 def _residuals(x: Floats, y: Floats, weights: Floats) -> Floats:

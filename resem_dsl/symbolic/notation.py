@@ -229,6 +229,8 @@ class Notation(ABC):
             return self._enter(sp.Symbol(latex, nonnegative=True), entry)
         index = grouping.index.name
         where = f"at {grouping.word}" if grouping.count is None else f"in {grouping.word} {index}"
+        if entry.kind is Kind.MOMENT and self.program.stages[grouping.stage].matching:
+            where = f"within the matched groups {where}"
         about = f"{entry.about.rstrip(',')}, {where}"
         assert isinstance(entry.quantity, quantities.ByGroup)
         quantity = attrs.evolve(entry.quantity, at=grouping.stage)

@@ -9,6 +9,7 @@ from resem_dsl.compiler.stage import Stage
 from resem_dsl.criteria.criterion import Criterion
 from resem_dsl.criteria.thresholds import BestOf
 from resem_dsl.language.design import Adjust
+from resem_dsl.mechanisms.matched import Matched
 from resem_dsl.mechanisms.mechanism import Mechanism
 from resem_dsl.mechanisms.sizes import Allocation, Split
 from resem_dsl.terms.covariates import Named, union
@@ -27,6 +28,7 @@ class _Outline(Mechanism):
     clusters: Clusters
     _is_even: bool  # type: ignore[misc]
     _is_given: bool  # type: ignore[misc]
+    _matching: Matched | None
 
 
 def outline_of(program: Program) -> Program:
@@ -50,6 +52,7 @@ def outline_of(program: Program) -> Program:
             mechanism.clusters,
             mechanism._is_even,
             mechanism._is_given,
+            stage.matching and Matched(()),
         )
         tiers = tuple(map(outlined, stage.criterion._tiers))
         return attrs.evolve(

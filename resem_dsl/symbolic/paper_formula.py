@@ -36,6 +36,8 @@ class PaperNotation(Notation):
         return self._size("n" if self.program.clusters is None else "m")
 
     def grouping(self, stage: Stage) -> Grouping | None:
+        if stage.matching:
+            return Grouping(self.program.stages.index(stage), sp.Symbol("M"), None, stage.role.name)
         if not stage.groups:
             return None
         columns = [set(other.groups) for other in self.program.stages]
@@ -46,6 +48,8 @@ class PaperNotation(Notation):
 
     def sum_over_groups(self, stage: Stage, grouping: Grouping, term: Expr) -> Expr:
         """The sum of `term` with weights n pi**2 / n_j, which are pi at equal sampling rates."""
+        if grouping.count is None:  # Matched groups have one mean variance.
+            return term
         weight = self.per_group(grouping, r"\pi", POPULATION_SHARE)
         if any(map(self.has_rates_by_group, self.program.samplings)):
             letter = self.size().name
@@ -98,6 +102,8 @@ class PaperFormula(VarianceFormula):
         def unexplained(grouping: Grouping | None) -> Expr:
             return notation.moment(UNEXPLAINED_EFFECTS, UNEXPLAINED_EFFECTS, None, grouping)
 
+        if assignment.stage.matching:
+            return notation.fraction(None) * unexplained(assignment.grouping)
         if first.grouping or assignment.grouping:
             counted = assignment.summed(unexplained(assignment.grouping))
             if not program.samplings:

@@ -18,6 +18,7 @@ from resem_dsl.laws.region import Region
 from resem_dsl.linalg.basis import Basis, inverse, inverse_root
 from resem_dsl.mechanisms.quotas import given_counts
 from resem_dsl.population.diagnostics import theory_caveats
+from resem_dsl.population.matched_df import as_matched
 from resem_dsl.population.potential_outcomes import Estimand
 from resem_dsl.population.units import Units
 from resem_dsl.symbolic.individuals import Individuals
@@ -33,6 +34,7 @@ from resem_dsl.symbolic.variables import (
     UnexplainedEffects,
     Variable,
 )
+from resem_dsl.symbolic.within_matched import WithinMatched, within_matched
 from resem_dsl.terms.covariates import Terms
 from resem_dsl.terms.labels import Label
 
@@ -118,6 +120,8 @@ class Population:
         return self._covariances(self._variable(left), self._variable(right), at)
 
     def _covariances(self, left: Floats, right: Floats, at: int | None) -> Floats:
+        if at is not None and self.program.stages[at].matching:
+            return self.within_matched(at).covariance(left, right)[None]
         codes = self._codes[at]
         first, second = _centred(left, codes), _centred(right, codes)
         sizes = np.bincount(codes)
@@ -127,6 +131,15 @@ class Population:
         for i, j in np.ndindex(sums.shape[1:]):
             sums[:, i, j] = np.bincount(codes, first[i] * second[j])
         return sums / _per_group(np.maximum(sizes - 1, 1))
+
+    def within_matched(self, at: int) -> WithinMatched:
+        count = self.resized.n if self.resized else None
+        return within_matched(self.sampler, at, count, self._mean_arm_shares)
+
+    @property
+    def _mean_arm_shares(self) -> list[float]:
+        arms = range(len(self.program.arms)) if self.program.assignment.matching else ()
+        return [float(self.arm_share(arm).mean()) for arm in arms if self.program.has_arms]
 
     def labels(self, at: int) -> tuple[Label, ...]:
         return self.units.groups(self.program.stages[at].groups).labels
@@ -224,7 +237,8 @@ class Population:
         sharing = n_arms if last.slopes == "shared" else 1
         groups = min(len(self.share(at)), max(1, n // n_arms))
         columns = len(self._variable(REGRESSORS)) // (len(domains) * sharing)
-        return SmallSample.of(n * shares, evenness, variances, groups, columns, slopes / sharing)
+        small = SmallSample.of(n * shares, evenness, variances, groups, columns, slopes / sharing)
+        return as_matched(small, last, n * shares, evenness, columns)
 
     @property
     def individuals(self) -> Individuals:
@@ -245,7 +259,10 @@ class Population:
     @cached_property
     def response_variances(self) -> Floats:
         """By arm, what nonresponse adds to the estimate's variance."""
-        return response_variances(self.program, self.units, self.estimand, self.individuals)
+        program, matched = self.program, None
+        if program.has_arms and program.assignment.matching:
+            matched = self.within_matched(len(program.stages) - 1)
+        return response_variances(program, self.units, self.estimand, self.individuals, matched)
 
     def caveats(self, n: float) -> list[str]:
         return theory_caveats(self.program, self.units.cluster_sizes, self.program.smallest_arm(n))

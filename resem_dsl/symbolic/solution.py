@@ -17,6 +17,7 @@ from resem_dsl.symbolic.paper_formula import PaperFormula
 from resem_dsl.symbolic.rules.choose import choose
 from resem_dsl.symbolic.rules.constrain import constrain
 from resem_dsl.symbolic.rules.error_term import ErrorTerm
+from resem_dsl.symbolic.rules.match import match
 from resem_dsl.symbolic.stagewise_formula import StagewiseFormula
 from resem_dsl.symbolic.steps import Equation, Step
 from resem_dsl.symbolic.variance_formula import VarianceFormula, Worksheet
@@ -101,6 +102,8 @@ def _start(
 def _choose(formula: VarianceFormula, sheet: Worksheet, stage: Stage) -> ErrorTerm:
     term, step = choose(Moments(sheet.notation, stage), formula.units_in_words(stage))
     sheet.steps.append(step)
+    if stage.matching:
+        sheet.steps.append(match(term.moments))
     return term
 
 

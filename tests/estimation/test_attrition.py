@@ -166,3 +166,26 @@ def test_the_attrition_table_has_each_arms_rate_and_tests_them(likert):
 def test_a_plan_that_makes_no_sense_is_refused(ending, reason):
     with pytest.raises(rd.DesignError, match=reason):
         rd.derive(f"{COIN} >> {ending}")
+
+
+def test_calibrated_respondents_stand_for_the_whole_samples_weight(likert):
+    design = (
+        'Survey(Weighted(w)) >> Attrition() >> Adjust(population=group) >> Effects(scale="total")'
+    )
+    data, shares = likert.assign(w=10), {"a": 0.3, "b": 0.7}
+    (found,) = rd.analyze(design, data, outcome="y", means={"group": shares})
+    cells = likert.groupby("group").y
+    assert found.estimate == pytest.approx(6000 * cells.mean() @ pd.Series(shares))
+    variance = (cells.var() / cells.count()) @ pd.Series(shares) ** 2
+    assert found.std_error == pytest.approx(6000 * variance**0.5, 0.01)
+    assert found.weights.sum() == pytest.approx(6000)
+
+
+def test_non_respondents_that_attrition_cannot_see_are_named(likert):
+    design = "Survey(Weighted(w)) >> Attrition(bounds=[0, 6])"
+    with pytest.warns(rd.ResemWarning, match="no outcome and a weight of 0"):
+        rd.analyze(design, likert.assign(w=1.0 * likert.y.notna()), outcome="y")
+    found = rd.analyze(design, likert.dropna().assign(w=1), outcome="y")
+    assert "Attrition has changed nothing" in found.notes[0]
+    with pytest.warns(rd.ResemWarning, match="marks every unit that has an outcome"):
+        rd.analyze(f"{design[:-1]}, follow_up=w)", likert.assign(w=1), outcome="y")

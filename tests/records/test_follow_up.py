@@ -68,6 +68,8 @@ def test_the_report_has_a_flow_diagram_and_the_response_rates(schools, first):
     design = "Survey(SRS(300)) >> Assign(CRE(150)) >> Attrition(weights=meals)"
     record = rd.record(rd.compile_design(design, schools, id="school").draw(seed=1))
     answers = first.assign(y=schools.y0.where(schools.index % 4 > 0))
-    page = rd.report(record, answers, outcome="y")
+    page = rd.report(
+        record, record.attrition(answers, outcome="y"), record.analyze(answers, outcome="y")
+    )
     assert "test of equal rates" in page
     assert "Nonresponse weights" in page

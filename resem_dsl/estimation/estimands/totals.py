@@ -7,6 +7,7 @@ import attrs
 import numpy as np
 
 from resem_dsl.errors import DataError
+from resem_dsl.estimation.delta_method import function_of
 from resem_dsl.estimation.estimands.recovered import Rescaled
 from resem_dsl.estimation.fit import Fit
 from resem_dsl.estimation.fitter import Fitter, compact
@@ -30,14 +31,30 @@ def total(fitter: Fitter, mean: Fit) -> Fit:
     fit = compact(estimator.total(members))
     study = fitter.study
     weights = (study.units.expansion_weights * estimator.calibration.g)[fitter.domain.places]
+    sensitivity = np.zeros(len(members))
+    sensitivity[fitter.rows] = weights * fitter.y
+    if study.program.is_calibrated and study.dropped:
+        # Calibrated respondents stand for the whole sample, so they get its sum of weights.
+        own, whole = _size(study), _size(study.before_nonresponse)
+        factor, share = whole.value / own.value, fit.value / own.value
+        fit = function_of(factor * fit.value, (factor, fit), (share, whole), (-factor * share, own))
+        sensitivity[study.units.rows] -= (
+            share * study.units.expansion_weights * estimator.calibration.g
+        )
+        weights, sensitivity = factor * weights, factor * sensitivity
     if study.response is not None:
-        sensitivity = np.zeros(len(members))
-        sensitivity[fitter.rows] = weights * fitter.y
         fit = with_estimated_weights(study, fit, calibrated_sensitivity(study, sensitivity))
     interval = interval_of(fit)
     if ErrorLaw.of(mean).is_rare:
         interval = _RareTotal(interval, Rescaled(interval_of(mean), float(weights.sum())))
     return attrs.evolve(fit, interval=interval)
+
+
+def _size(study: Study) -> Fit:
+    """The sum of its weights, before calibration."""
+    program = study.program.with_stages(is_adjusted=False)
+    counted = attrs.evolve(study, program=program, outcome=np.ones(len(study.outcome)))
+    return WeightedEstimator.of(counted).total(study.units.everyone)
 
 
 @attrs.frozen(eq=False)
@@ -66,7 +83,7 @@ def total_notes(study: Study) -> list[str]:
             "The weights average 1 or less, so this total is on the scale of the sample, not of "
             "the population. Use weights that sum to the population's size."
         )
-    if study.response is not None:
+    if study.response is not None or study.program.is_calibrated:
         return notes
     if (lost := 1 - study.units.expansion_weights.sum() / sampled.sum()) > 1e-9 and study.dropped:
         notes.append(

@@ -3,11 +3,12 @@
 See equations (83) and (84) of docs/methods.md.
 """
 
+import attrs
 import numpy as np
 
 from resem_dsl.arrays import Flags, Floats
 from resem_dsl.compiler.program import Effect
-from resem_dsl.errors import DataError, shown
+from resem_dsl.errors import DataError, shown, warn
 from resem_dsl.estimation.fit import Fit
 from resem_dsl.estimation.fitter import Fitter
 from resem_dsl.estimation.missing.bounds import Bounds
@@ -60,6 +61,11 @@ def sought_again(study: Study) -> Flags:
     table, term = study.units.table, study.program.attrition.follow_up
     if term is None:
         return np.zeros(len(table), dtype=bool)
+    if term.name not in table:
+        raise DataError(
+            f"The data has no column {shown(term.name)} to mark who was sought again. Add it, or "
+            "analyse the record that Record.follow_up (resem follow-up) gives."
+        )
     values = table[term.name].numbers()
     is_wrong = study.units.is_included & ~(np.isin(values, (0, 1)) | np.isnan(values))
     if is_wrong.any():
@@ -69,6 +75,26 @@ def sought_again(study: Study) -> Flags:
             f"{table.places(row)} has {values[row]:g}. Recode it."
         )
     return np.asarray(values == 1)
+
+
+def with_follow_up_counts(study: Study) -> Study:
+    """With a remark on how the follow-up's column was read, so that a miscoded one shows."""
+    assert study.program.attrition is not None
+    if (term := study.program.attrition.follow_up) is None:
+        return study
+    rows = study.units.rows[study.units.has_weight]
+    is_sought, has_outcome = sought_again(study)[rows], ~np.isnan(study.outcome[rows])
+    first = int((has_outcome & ~is_sought).sum())
+    if has_outcome.any() and not first:
+        warn(
+            f"Column {shown(term.name)} marks every unit that has an outcome. It should mark only "
+            "the first non-respondents who were sought again, whether or not they were found."
+        )
+    remark = (
+        f"Follow-up: {first:,} units answered at first. Of the other {len(rows) - first:,}, "
+        f"{is_sought.sum():,} were sought again, and {(is_sought & has_outcome).sum():,} found."
+    )
+    return attrs.evolve(study, remarks=(*study.remarks, remark))
 
 
 def refuse_out_of_range(study: Study, ends: tuple[float, float]) -> None:

@@ -22,8 +22,12 @@ def lead_of(form: ClosedForm) -> Step:
     sentences = ["The variance of the estimate, in the design's own sizes.", *_names(form)]
     if form.program.received or form.program.scale != "difference":
         sentences.append("Each outcome in it is the linearised one, which the steps define.")
+    if form.program.has_matching:
+        sentences.append("S2_m is within matched groups. It tends to the conditional variance.")
     if form.nonresponse:
         sentences.append("The terms in S2_R are those of nonresponse.")
+    if form.program.bounds:
+        sentences.append("It is for the study with no missing outcomes, and not for the bounds.")
     if form.program.by:
         sentences.append(
             "For a subgroup, each outcome below is (outcome - subgroup's mean) / (subgroup's "
@@ -60,6 +64,8 @@ def _names(form: ClosedForm) -> list[str]:
 def _known_result(form: ClosedForm) -> str | None:
     program, samplings = form.program, form.program.samplings
     is_two_stage = len(samplings) == 2 and is_within_clusters(program, samplings[1])
+    if program.has_matching:
+        return None
     if form.tidier.has_design_effect(form.variance):
         kind = "a cluster-randomized trial" if program.has_arms else "a cluster sample"
         return f"the variance of {kind}, with the design effect of Kish (1965)"
@@ -123,6 +129,8 @@ def conditions_of(form: ClosedForm) -> list[str]:
 def _is_regular(form: ClosedForm) -> bool:
     """Whether no quantity depends on the sizes at all."""
     program = form.program
+    if program.has_matching:
+        return False
     has_covariates = any(form.constraints) or any(x.is_adjusted for x in program.stages)
     if not program.is_complex:
         is_plain = all(_has_plain_slopes(program, at) for at in range(len(program.stages)))

@@ -38,7 +38,10 @@ def levels_of(program: Program, counts: list[list[Counts]]) -> list[list[Level]]
         return [*levels, [_level(program, len(levels), last, levels)]]
     # An assigned cluster is known by its subsample, so it also varies as the later stages do.
     inner = [own[0] for own in levels[source + 1 :]]
-    if set(program.stages[source].groups) == set(last.groups) and not last.mechanism._merges_groups:
+    has_own_groups = (
+        last.mechanism._merges_groups or last.matching or program.stages[source].matching
+    )
+    if set(program.stages[source].groups) == set(last.groups) and not has_own_groups:
         return [*levels, [levels[source][0], *inner]]
     return [*levels, [_level(program, len(levels), last, levels), *inner]]
 
@@ -65,6 +68,9 @@ def _level(program: Program, at: int, stage: Stage, earlier: list[list[Level]]) 
     if is_pooled:
         groups = "clusters" if is_within else stage.role.groups
         words += f" within the {groups} of {joined(list(map(name_text, stage.groups)))}"
+    if stage.matching:
+        tag = "m"
+        words += f" in groups that are matched on {stage.matching._in_words}"
     if mechanism._is_given or stage.has_weights:
         words += ", with the sampling weights"
     elif not mechanism._is_even:

@@ -21,7 +21,7 @@ from resem_dsl.symbolic.closed_form.levels import Level, levels_of
 from resem_dsl.symbolic.closed_form.tidying import Tidier
 from resem_dsl.symbolic.closed_form.vocabulary import Group, Vocabulary, latex_text
 from resem_dsl.symbolic.functions import chi2_quantile, v
-from resem_dsl.symbolic.nonresponse import has_response_term
+from resem_dsl.symbolic.nonresponse import has_response_term, response_rate
 from resem_dsl.symbolic.notation import Entry, Expr, Kind, Notation
 from resem_dsl.symbolic.rules.tiers import tiers_of
 from resem_dsl.symbolic.solution import Solution
@@ -128,7 +128,7 @@ class ClosedForm:
             assert isinstance(outcome, ArmOutcome | Target)
             about = (
                 f"the variance of {self.notation.in_words(outcome)} among individuals, less what "
-                "the adjustment and any nonresponse weights explain"
+                "the adjustment explains, and the blocks or the nonresponse weights"
             )
             size = sp.Add(*(x.share**2 / (x.arms or [x.count])[arm] for x in self.counts[-1]))
             if factor := (weight * multiple) ** 2 * (1 - rate) / rate * size / self.members:
@@ -137,7 +137,9 @@ class ClosedForm:
 
     @property
     def response_rate(self) -> Expr:
-        return self.words.quantity("response", "the response rate", latex=r"\rho_R")
+        return self.words.entered(
+            rate := response_rate(self.notation), self.notation.glossary[rate]
+        )
 
     @property
     def members(self) -> Expr:
@@ -253,6 +255,8 @@ class ClosedForm:
         """The term's moment, as a share of the individuals' variance if clusters are equal."""
         icc, level, outcome = self.icc, term.level, term.outcome
         if icc is None or (isinstance(outcome, Target) and outcome.is_effect):
+            return sp.S.One, term.moment
+        if self.program.stages[level.at].matching:
             return sp.S.One, term.moment
         about = f"the variance of {self.notation.in_words(outcome)} among individuals"
         total = self._named(r"\sigma^2", "sigma2", "", term.group, outcome, about)

@@ -34,7 +34,9 @@ def choose(moments: Moments, units_in_words: str) -> tuple[ErrorTerm, Step]:
         )
     if units_in_words:
         text += f" {units_in_words}"
-    if stage.groups:
+    if stage.matching:
+        text += " Each variance is that within the matched groups."
+    elif stage.groups:
         text += f" The {stage.role.groups} are drawn independently, so their variances add."
     shown = definitions(notation, total) or (Equation(sp.Symbol(name), total),)
     return ErrorTerm(moments, total), Step(f"Choose ({stage.role.name})", text, shown)
