@@ -1,8 +1,8 @@
 """What a release promises, read off the package through its public names alone.
 
-FAMILIES are the forms of release 1, and RECORDED those that release 2 added.
-`python -m tests.release FOLDER`, run on a release's own code, stores its interface and records.
-tests/project/test_release.py holds later code to them.
+FAMILIES are the forms of release 1, RECORDED those that release 2 added, and ANALYSED those of
+release 3. `python -m tests.release FOLDER`, run on a release's own code, stores its interface,
+records and results. tests/project/test_release.py holds later code to them.
 """
 
 import inspect
@@ -85,6 +85,24 @@ RECORDED = {
     ' >> Assign(CRE(share=0.5, blocks=district, small_blocks="merge"))',
     "weighted": f"Survey(Weighted(api99, strata=level)) >> Assign(CRE(share=0.5) {_X})",
 }
+_PAIRS = "Assign(CRE(share=0.5, blocks=matched(meals, level)))"
+_TRIAL = "Survey(SRS(160)) >> Assign(CRE(80))"
+ANALYSED = {
+    "compliers": f"{_TRIAL} >> Adjust(api99) >> Effects(received=attended)",
+    "ratio": f'{_TRIAL} >> Effects(scale="ratio", by=level)',
+    "moderator": f'{_TRIAL} >> Effects(scale="standardized", along=meals)',
+    "total": 'Survey(PPS(90, size=api99)) >> Effects(scale="total")',
+    "raking": 'Survey(SRS(120)) >> Adjust(population=[level, meals], calibration="raking")',
+    "response_weights": f"{_TRIAL} >> Attrition(weights=meals)",
+    "lee": f'{_TRIAL} >> Attrition(bounds="lee")',
+    "follow_up": f"{_TRIAL} >> Attrition(bounds=[200, 1100], follow_up=attempted)",
+    "matched_pairs": _PAIRS,
+    "matched_tuples": "Survey(SRS(151))"
+    " >> Assign(CRE(arms=[a, b, c], blocks=[level, matched(ell)]))",
+    "matched_strata": f"Survey(SRS(100, strata=matched(meals, ell))) >> {_PAIRS} >> Adjust(api99)",
+    "matched_clusters": f"{_VILLAGES}"
+    " >> Assign(CRE(share=0.5, clusters=district, blocks=matched(meals, api99)))",
+}
 FORMULAS = (
     *("V", "R2_S", "R2_T", "R2_E", "R2_C", "beta", "gamma", "variance", "reduction", "excess"),
     *("gain_from_design", "gain_from_analysis"),
@@ -92,7 +110,7 @@ FORMULAS = (
 # The classes whose constructors users call. Other exported classes are only ever received.
 _CONSTRUCTED = (
     *("SRS", "CRE", "GreedyPairSwitch", "Survey", "Assign", "Adjust", "Covariates"),
-    *("PPS", "Weighted", "Bernoulli", "Effects"),
+    *("PPS", "Weighted", "Bernoulli", "Effects", "Attrition"),
 )
 
 
@@ -147,13 +165,36 @@ def family(name):
     return json.loads(json.dumps(found))
 
 
-def records():
-    """Those of RECORDED, and one of a sample that was drawn from a frame and then a listing."""
+def analysed_record(name):
     data = population()
-    plans = {name: rd.compile_design(text, data, id="school") for name, text in RECORDED.items()}
-    first = rd.record(rd.compile_design(_VILLAGES, data, id="school").sample(seed=2, stages=1))
-    found = {name: rd.record(plan.draw(seed=11)) for name, plan in plans.items()}
-    return found | {"listed": first.sample(data, seed=3, id="school")}
+    record = rd.record(rd.compile_design(ANALYSED[name], data, id="school").draw(seed=11))
+    if name != "follow_up":
+        return record
+    return record.follow_up(_answers(record), seed=12, outcome="score", share=0.4)
+
+
+def results(record):
+    """The analysis and the theory of a record of ANALYSED, as JSON's own types."""
+    found = {"analysis": record.analyze(_answers(record), outcome="score", missing="drop")}
+    known = {"y1": "y1", "y0": "y0"} if record.arms else {"y": "y0"}
+    if len(record.arms) > 2:
+        known = {"y": dict(zip(record.arms, ("y0", "y1", "api99"), strict=True))}
+    known |= {"d1": 1, "d0": 0} if "received" in str(record.design) else {}
+    found["theory"] = rd.compile_design(record.design, population(), id="school").theory(**known)
+    return json.loads(json.dumps({key: _without_notes(x.to_dict()) for key, x in found.items()}))
+
+
+def _answers(record):
+    data = population()
+    attended = data.school.isin(record.treated) & (data.index % 4 > 0)
+    responds = (data.index % 7 > 0) | (data.school.isin(record.sought) & (data.index % 3 > 0))
+    return data.assign(attended=attended, score=data.y1.where(attended, data.y0).where(responds))
+
+
+def _without_notes(value):
+    if isinstance(value, dict):
+        return {key: _without_notes(x) for key, x in value.items() if key != "notes"}
+    return list(map(_without_notes, value)) if isinstance(value, list) else value
 
 
 def _draw(draw):
@@ -236,6 +277,7 @@ def _instances():
         "Estimate": record.analyze(data, outcome="y0"),
         "Estimates": record.analyze(data, outcome=["y0", "y1"]),
         "RandomizationTest": record.test(data, outcome="y0", draws=99, seed=1),
+        "AttritionTable": record.attrition(data, outcome="y0", draws=0),
         "Verification": rd.verify(record, data),
         "ThresholdAdvice": rd.threshold_advice(J=2, K=3),
         "ParseError": rd.ParseError(""),
@@ -289,8 +331,14 @@ def _json_keys():
 def store(folder):
     warnings.simplefilter("ignore", rd.ResemWarning)
     (folder / "interface.json").write_text(json.dumps(interface(), indent=1) + "\n", "utf-8")
-    lines = [f"{json.dumps(key)}: {json.dumps(x.to_dict())}" for key, x in records().items()]
-    (folder / "records.json").write_text("{\n" + ",\n".join(lines) + "\n}\n", "utf-8")
+    records = {name: analysed_record(name) for name in ANALYSED}
+    _write(folder / "records.json", {name: x.to_dict() for name, x in records.items()})
+    _write(folder / "results.json", {name: results(x) for name, x in records.items()})
+
+
+def _write(path, by_name):
+    lines = [f"{json.dumps(name)}: {json.dumps(value)}" for name, value in by_name.items()]
+    path.write_text("{\n" + ",\n".join(lines) + "\n}\n", "utf-8")
 
 
 if __name__ == "__main__":

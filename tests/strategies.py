@@ -77,6 +77,9 @@ def _stage(draw, stage, mechanism, option):
         size = {"each": draw(counts)}
     if mechanism is rd.PPS:
         size["size"] = draw(names | st.none() if clusters else names)
+    is_by_group = isinstance(next(iter(size.values())), dict)
+    if mechanism is not rd.PPS and not is_by_group and draw(st.integers(0, 3)) == 0:
+        groups = [*groups, rd.matched(draw(sets), given=draw(st.none() | names))]
     built = mechanism(**size, **{option: groups}, clusters=clusters)
     if mechanism is not rd.PPS and draw(st.integers(0, 4)) == 0:
         return stage(built | draw(bounded), search="walk")
@@ -379,6 +382,7 @@ _ASSIGNMENTS = [
     "CRE(share=0.5)",
     "CRE(share=0.4) | mahalanobis(x) <= accept(0.3)",
     "CRE(share=0.5, blocks=region)",
+    "CRE(share=0.5, blocks=matched(x))",
     "CRE(share=0.5, clusters=village)",
 ]
 

@@ -78,8 +78,9 @@ for name, stage in methods.items():
 pd.DataFrame(rows).T.round(2)
 
 # %% [markdown]
-# The controls who stay are the stronger ones, so complete cases hide most of the effect. Weights
-# remove the bias, because they use the covariate on which response depends.
+# The controls who stay are the stronger ones, so complete cases hide most of the effect. A pupil
+# who stays with probability $\rho$ gets the weight $1 / \rho$. That removes the bias, because the
+# weights use the covariate on which response depends.
 #
 # ## Exercise
 #

@@ -1,4 +1,4 @@
-"""Today's code against what release 1 (commit e0bde7c) and release 2 gave.
+"""Today's code against what release 1 (commit e0bde7c) and releases 2 and 3 gave.
 
 A fixture changes only to correct a wrong result, which docs/upgrading.md then lists.
 """
@@ -50,7 +50,7 @@ def interface():
     return release.interface()
 
 
-@pytest.mark.parametrize("number", [1, 2])
+@pytest.mark.parametrize("number", [1, 2, 3])
 def test_every_signature_attribute_option_and_key_is_kept(number, interface):
     old, new = stored("interface", number), interface
     assert broken(old, new) == []
@@ -119,3 +119,13 @@ def test_a_record_of_format_2_opens_whole_and_its_seed_gives_its_draw(name, tmp_
     path.write_text(json.dumps(content), "utf-8")
     assert json.loads(json.dumps(rd.load_record(path).to_dict())) == content
     assert rd.verify(path, data, *[[data]] * (name == "listed")).differences == ()
+
+
+@pytest.mark.parametrize("name", release.ANALYSED)
+def test_a_record_of_release_3_opens_whole_verifies_and_gives_its_results(name, tmp_path):
+    content, path = stored("records", 3)[name], tmp_path / "a.json"
+    path.write_text(json.dumps(content), "utf-8")
+    record = rd.load_record(path)
+    assert json.loads(json.dumps(record.to_dict())) == content
+    assert rd.verify(path, release.population()).differences == ()
+    assert broken(stored("results", 3)[name], release.results(record)) == []
