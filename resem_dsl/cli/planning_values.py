@@ -51,8 +51,8 @@ class Planning:
             "--R2-S",
             "--R2_S",
             help=(
-                "The share of the variance that the sampling criterion's covariates explain. "
-                "Repeat it for tiers."
+                "The share of the variance that the sampling criterion's covariates explain, or "
+                "that matched strata remove. Repeat it for tiers."
             ),
         ),
     ] = None
@@ -62,8 +62,8 @@ class Planning:
             "--R2-T",
             "--R2_T",
             help=(
-                "The share of the variance that the assignment criterion's covariates explain. "
-                "Repeat it for tiers."
+                "The share of the variance that the assignment criterion's covariates explain, or "
+                "that matched blocks remove. Repeat it for tiers."
             ),
         ),
     ] = None

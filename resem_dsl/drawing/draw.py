@@ -230,8 +230,8 @@ class Draw(Result):
         pandas.DataFrame
             The id, if there is one, and `sampled`. Once arms are assigned, it has `treated` if
             there are two, `arm` if they are named, and a column for each factor of a factorial.
-            Those are missing for rows that were not sampled. A column with the same name as the id
-            gets the prefix `drawn_`.
+            Matched groups are in `block` or `stratum`. Arms and blocks are missing for rows that
+            were not sampled. A column with the same name as the id gets the prefix `drawn_`.
 
         Examples
         --------

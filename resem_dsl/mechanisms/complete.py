@@ -40,9 +40,10 @@ class CRE(Assignment):
         Up to 64 named arms, of which the first is the reference. A list or a `factorial` gives
         equal arms. A mapping gives each arm a count, or a share of a total of 1. With `blocks`, it
         may give each arm a mapping from blocks to counts.
-    blocks : str or list of str, optional
-        Columns that define blocks, such as matched pairs. Each block is randomized separately. With
-        several columns, a block's label is a tuple. By default there are no blocks.
+    blocks : str, Matched or list, optional
+        Columns that define blocks, or `matched` to form them from covariates. Each block is
+        randomized separately. With several columns, a block's label is a tuple. By default there
+        are no blocks.
     clusters : str or list of str, optional
         Columns that identify clusters, to assign whole clusters instead of rows.
         Strata and blocks must then hold whole clusters. If labels start again in each village, name

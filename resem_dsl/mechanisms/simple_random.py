@@ -31,9 +31,9 @@ class SRS(Sampling):
         a SymPy symbol.
     each : int, optional
         The number to take from every stratum. A smaller stratum is taken whole. It needs `strata`.
-    strata : str or list of str, optional
-        Columns that define strata. With several columns, a stratum's label is a tuple. By default
-        the sample is not stratified.
+    strata : str, Matched or list, optional
+        Columns that define strata, or `matched` to form one stratum for each sampled unit. With
+        several columns, a stratum's label is a tuple. By default the sample is not stratified.
     clusters : str or list of str, optional
         Columns that identify clusters, to sample whole clusters instead of rows.
         Strata and blocks must then hold whole clusters. If labels start again in each village, name

@@ -94,7 +94,8 @@ def power(
     R2_S, R2_T : float or list of float, default 0
         The shares of the unadjusted estimator's variance that the covariates of the sampling
         criterion and of the assignment criterion explain. With tiers, each may be a list. For
-        criteria other than `mahalanobis`, the covariates are taken to be uncorrelated.
+        criteria other than `mahalanobis`, the covariates are taken to be uncorrelated. With
+        `matched` strata or blocks, each is the share that the matching removes.
     R2_E, R2_C : float, optional
         The shares that the population covariates and the sample covariates of `Adjust` explain. By
         default they are `R2_S` and `R2_T`.
@@ -234,7 +235,8 @@ def sample_size(
     R2_S, R2_T : float or list of float, default 0
         The shares of the unadjusted estimator's variance that the covariates of the sampling
         criterion and of the assignment criterion explain. With tiers, each may be a list. For
-        criteria other than `mahalanobis`, the covariates are taken to be uncorrelated.
+        criteria other than `mahalanobis`, the covariates are taken to be uncorrelated. With
+        `matched` strata or blocks, each is the share that the matching removes.
     R2_E, R2_C : float, optional
         The shares that the population covariates and the sample covariates of `Adjust` explain. By
         default they are `R2_S` and `R2_T`.
@@ -395,7 +397,8 @@ def minimum_detectable_effect(
     R2_S, R2_T : float or list of float, default 0
         The shares of the unadjusted estimator's variance that the covariates of the sampling
         criterion and of the assignment criterion explain. With tiers, each may be a list. For
-        criteria other than `mahalanobis`, the covariates are taken to be uncorrelated.
+        criteria other than `mahalanobis`, the covariates are taken to be uncorrelated. With
+        `matched` strata or blocks, each is the share that the matching removes.
     R2_E, R2_C : float, optional
         The shares that the population covariates and the sample covariates of `Adjust` explain. By
         default they are `R2_S` and `R2_T`.
@@ -525,7 +528,8 @@ def power_curve(
     R2_S, R2_T : float or list of float, default 0
         The shares of the unadjusted estimator's variance that the covariates of the sampling
         criterion and of the assignment criterion explain. With tiers, each may be a list. For
-        criteria other than `mahalanobis`, the covariates are taken to be uncorrelated.
+        criteria other than `mahalanobis`, the covariates are taken to be uncorrelated. With
+        `matched` strata or blocks, each is the share that the matching removes.
     R2_E, R2_C : float, optional
         The shares that the population covariates and the sample covariates of `Adjust` explain. By
         default they are `R2_S` and `R2_T`.

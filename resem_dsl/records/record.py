@@ -213,7 +213,8 @@ class Record(Result):
         pandas.DataFrame
             A row for each sampled id, which is text. If the draw had no id, it is a row number from
             1, in the column `row`. The arms are in `treated` if there are two, in `arm` if they are
-            named, and in a column for each factor of a factorial.
+            named, and in a column for each factor of a factorial. Matched groups are in `block` or
+            `stratum`.
 
         Examples
         --------
