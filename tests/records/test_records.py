@@ -127,7 +127,7 @@ def test_an_edited_record_is_refused_and_verify_says_what_was_edited(
         (lambda text: "[" * 100_000, "not valid JSON"),
         (lambda text: "{}", "not a draw record"),
         (
-            lambda text: text.replace('"format_version": 1', '"format_version": 3'),
+            lambda text: text.replace('"format_version": 1', '"format_version": 99'),
             "newer record format",
         ),
         (lambda text: text.replace('"tries"', '"trys"'), "tries"),
