@@ -6,6 +6,7 @@ import numpy as np
 
 from resem_dsl.display.result import number
 from resem_dsl.drawing.stage_sampler import Choice, StageSampler, as_individuals
+from resem_dsl.terms.covariates import union
 
 if TYPE_CHECKING:
     import pandas as pd
@@ -19,19 +20,21 @@ def balance_rows(
 ) -> list[dict[str, Any]]:
     """The figures of the individuals that a stage split, or else of their clusters' totals."""
     stage, codes, units = sampler.stage, sampler.groups.codes, sampler.units
-    if not stage.balanced:
+    if not (terms := union(stage.balanced, stage.matched_on)):
         return []
     parts, n_parts = choice.by_unit, len(stage.split.parts)
     weights = sampler.shares[codes] / sampler.groups.counts(parts, n_parts)[codes, parts]
     weights, given = weights if sampler.probabilities is None else 1 / sampler.probabilities, None
-    if on_totals or not (units.are_totals or sampler.probabilities is not None):
-        values = sampler.matrix.take()
+    is_plain = not units.are_totals and sampler.probabilities is None
+    if (on_totals or is_plain) and not stage.matching:
+        matrix = sampler.matrix
     else:
         units = as_individuals(stage, units)
-        values = units.unweighted_rows().matrix(stage.balanced).take()
+        matrix = units.unweighted_rows().matrix(terms)
         parts, weights, given = units.spread(parts), units.spread(weights), units.weights
         weights = weights if given is None else weights * given
         weights = weights / np.bincount(parts, weights)[parts]
+    values = matrix.take()
     reference = values @ (weights * (parts == 0))
     if stage.split.drops:
         reference = np.average(values, axis=1, weights=given)
@@ -39,9 +42,7 @@ def balance_rows(
     for part in range(1, n_parts):
         means = values @ (weights * (parts == part))
         arm = {"arm": stage.split.parts[part]} if stage.mechanism._arms else {}
-        figures = zip(
-            sampler.matrix.names, *(x.tolist() for x in (means, reference, spread)), strict=True
-        )
+        figures = zip(matrix.names, *(x.tolist() for x in (means, reference, spread)), strict=True)
         rows += [balance_row(stage.role.name, *row) | arm for row in figures]
     return rows
 

@@ -138,6 +138,8 @@ class Draw(Result):
         """
         found = {}
         for sampler, choice in self._balanced_stages():
+            if not sampler.stage.balanced:
+                continue
             parts = choice.by_unit
             by_tier = sampler.observed(parts)[0].by_tier(sampler.positions(parts))
             found[sampler.stage.role.name] = [(float(x[0]), limit) for x, limit in by_tier]
@@ -339,9 +341,9 @@ class Draw(Result):
         ]
 
     def _balanced_stages(self) -> Iterator[tuple[StageSampler, Choice]]:
-        """Each stage that has a criterion and has been drawn, on the units that it split."""
+        """Each drawn stage that has a criterion or matching, on the units that it split."""
         for at, (stage, choice) in enumerate(self._stages):
-            if not stage.balanced:
+            if not (stage.balanced or stage.matching):
                 continue
             if at == 0:
                 yield self._sampler.first, choice

@@ -35,6 +35,8 @@ class Calibration:
     fixed: Floats | None = None
     shift: float = 0.0  # What fixed coefficients add to the estimate.
     unreached: tuple[str, ...] = ()  # The columns whose means no weights can give.
+    # If z is centred within strata whose shares nonresponse has moved, the strata's means of z.
+    between: Floats | float = 0.0
 
     @classmethod
     def none(cls, shares: Floats) -> "Calibration":
@@ -57,6 +59,7 @@ class Calibration:
         if (fixed := fixed_coefficients(stage, matrix.names)) is not None:
             fit = fixed @ (columns - means[:, None])
             return attrs.evolve(cls.none(shares), fit=fit, fixed=fixed, shift=float(fixed @ gap))
+        uncentred = columns
         if program.calibration_strata:
             strata = units.row_groups(program.calibration_strata).codes
             columns = columns - _group_means(columns, shares, strata) + means[:, None]
@@ -69,7 +72,10 @@ class Calibration:
         reached = (columns - means[:, None]) @ (shares * (miss @ z))
         is_off = np.abs(reached - gap) > tolerance
         unreached = tuple(name for name, off in zip(matrix.names, is_off, strict=True) if off)
-        return cls(shares, z, miss, to_columns, unreached=unreached)
+        between: Floats | float = 0.0
+        if program.calibration_strata and study.sample and not program.keeps_strata_apart:
+            between = to_columns.T @ (uncentred - columns)
+        return cls(shares, z, miss, to_columns, unreached=unreached, between=between)
 
     @cached_property
     def g(self) -> Floats:
@@ -88,7 +94,8 @@ class Calibration:
         """What is left of influence values that sum to 0, and the coefficients on the columns."""
         slopes, left = self.z @ values, values
         if len(slopes) or self.fixed is not None:
-            left = self.g * (values - self.shares * (slopes @ self.z + self.fit))
+            fitted = slopes @ (self.z + self.between) + self.fit
+            left = self.g * (values - self.shares * fitted)
         return left, self.to_columns @ slopes if self.fixed is None else self.fixed
 
 

@@ -49,7 +49,16 @@ def function_of(value: float, *terms: tuple[float, Fit]) -> Fit:
 
 
 def with_error_of(fit: Fit, other: Fit) -> Fit:
-    """`fit`, for an estimate that also has the error of `other`, as from an estimated constant."""
+    """`fit`, for an estimate that also has the error of `other`, as from an estimated constant.
+
+    The units that only `other` uses bring no degrees of freedom.
+    """
+    assert other.influence is not None
+    levels = {
+        level: attrs.evolve(own, df=0 * own.df, cells=0 * own.cells)
+        for level, own in other.influence.levels.items()
+    }
+    other = attrs.evolve(other, influence=Influence(levels))
     both = function_of(fit.value, (1.0, fit), (1.0, other))
     return attrs.evolve(both, coefficients=fit.coefficients, proportions=fit.proportions)
 

@@ -163,6 +163,8 @@ class Estimate(Result):
     lower_std_error: float | None = None
     upper_std_error: float | None = None
     _weights: RowWeights | None = None
+    _individuals: int | None = None  # Those in its clusters, if `n` counts clusters.
+    _is_weighted_for_nonresponse: bool = False
     _binned: BinnedEffects | None = None  # For the plot of a moderator's slope.
     _diagnostic: Diagnostic | None = None  # The last of `notes`, if it is about this estimate.
     _group_text: str | None = None  # `group` as it is printed.

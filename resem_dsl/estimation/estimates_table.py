@@ -27,15 +27,27 @@ def estimates_table(
     body = []
     for heading, section in sections.items():
         body.append([[heading, *[""] * len(outcomes)], *section] if heading else section)
-    first, sizes = estimates[0], [_size(keys, estimates, outcome) for outcome in outcomes]
+    counts = {"N": [x.n for x in estimates]}
+    if estimates[0]._individuals is not None:
+        counts = {"N": [x._individuals or 0 for x in estimates], "Clusters": counts["N"]}
+    sizes = [[name, *(_size(keys, own, x) for x in outcomes)] for name, own in counts.items()]
+    header = ["", *(outcome or "Estimate" for outcome in outcomes)]
+    return JournalTable(header, [*body, sizes], _footnote(estimates))
+
+
+def _footnote(estimates: Sequence["Estimate"]) -> str:
+    first = estimates[0]
     note = (
         f"Standard errors are in parentheses, and {100 * first.level:g}% confidence intervals in "
         "brackets."
     )
     if first._estimands != "Estimates":
-        note = f"{first._estimands}. {note}"
-    header = ["", *(outcome or "Estimate" for outcome in outcomes)]
-    return JournalTable(header, [*body, [["N", *sizes]]], note)
+        is_named = first.interval_method in ("Anderson-Rubin", "Fieller", "Imbens-Manski")
+        method = f", with {first.interval_method} intervals" if is_named else ""
+        note = f"{first._estimands}{method}. {note}"
+    if any(x._is_weighted_for_nonresponse for x in estimates):
+        note += " Respondents are weighted for nonresponse."
+    return note
 
 
 def _parts(estimates: Sequence["Estimate | None"]) -> dict[str, Sequence["Estimate | None"]]:
@@ -52,7 +64,10 @@ def _parts(estimates: Sequence["Estimate | None"]) -> dict[str, Sequence["Estima
 def _cells(estimate: "Estimate | None", digits: int) -> tuple[str, str, str]:
     if estimate is None or math.isnan(estimate.conf_int[0]):
         return "", "", ""
-    if 0 < estimate.std_error < 10.0**-digits:  # Which would be rounded away.
+    is_rounding_error = estimate.std_error <= 1e-13 * abs(estimate.estimate)
+    if (
+        0 < estimate.std_error < 10.0**-digits and not is_rounding_error
+    ):  # It would be rounded away.
         digits = min(1 - math.floor(math.log10(estimate.std_error)), max(digits, 12))
     low, high = (fixed(end, digits) for end in estimate.conf_int)
     if estimate.lower is not None:
@@ -66,8 +81,8 @@ def _cells(estimate: "Estimate | None", digits: int) -> tuple[str, str, str]:
     return fixed(estimate.estimate, digits), error, f"[{low}, {high}]"
 
 
-def _size(keys: Sequence[Key], estimates: Sequence["Estimate"], outcome: str | None) -> str:
-    """An outcome's number of units, or of each subgroup's."""
-    by_group = {k.group: x.n for k, x in zip(keys, estimates, strict=True) if k.outcome == outcome}
+def _size(keys: Sequence[Key], counts: Sequence[int], outcome: str | None) -> str:
+    """An outcome's count, or each of its subgroups'."""
+    by_group = {k.group: n for k, n in zip(keys, counts, strict=True) if k.outcome == outcome}
     differences = {f"{one} - {other}" for one in by_group for other in by_group}
     return ", ".join(f"{n}" for group, n in by_group.items() if group not in differences)

@@ -27,7 +27,10 @@ def blank_figures(study: Study, domains: Sequence[Domain]) -> dict[str, Any]:
         "n": len(units),
         "n1": int(np.count_nonzero(study.arms[units])) if study.program.has_arms else None,
         "dropped": dict(study.dropped),
+        "is_weighted_for_nonresponse": study.response is not None,
     }
+    if study.units.clusters is not None:
+        figures["individuals"] = sum(len(domain.places) for domain in domains)
     for role in ROLES:
         figures |= {f"R2_{role.letter}": math.nan, f"M_{role.letter}": None}
         figures |= {role.coefficient: np.zeros(0), f"{role.coefficient}_names": ()}

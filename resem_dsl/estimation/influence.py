@@ -36,9 +36,10 @@ class Source(NamedTuple):
     """The residuals of regression `number`, or a fitted term of stage `number`.
 
     A "balanced" term is the one that the stage's criterion constrains. It multiplies the stage's L.
+    "losses" come from which of the stage's units are left to analyse.
     """
 
-    kind: Literal["residual", "fitted", "balanced"]
+    kind: Literal["residual", "fitted", "balanced", "losses"]
     number: int = 0
 
 

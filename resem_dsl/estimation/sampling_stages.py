@@ -39,7 +39,11 @@ class SamplingStages:
                 if self.is_nested[at, later]:
                     reach *= units.first_of(rows.sampled.selections[later].probabilities)
             uncounted = self._uncounted(stages, units, None)
-            stages.append(SamplingVariance(stage, at, rows.sampled, reach, uncounted))
+            classes = stage.groups if at or rows.program.keeps_strata_apart else ()
+            block_loss = 0.0 if at else rows.block_loss
+            stages.append(
+                SamplingVariance(stage, at, rows.sampled, reach, uncounted, classes, block_loss)
+            )
         return stages
 
     def uncounted_in_assignment(self, pieces: Partition) -> Floats:

@@ -3,7 +3,7 @@
 Each row has an influence value x. A stage's units have the sums of their rows' values, and it adds
 Hajek's variance of those, which for equal probabilities is the usual one.
 
-See equations (29) to (31) of docs/methods.md.
+See equations (29) to (31) and (91) of docs/methods.md.
 """
 
 from functools import cached_property
@@ -55,6 +55,9 @@ class SamplingVariance:
 
     By unit, `reach` is its probability of getting through the later stages that take it whole, and
     `uncounted` is the share of its variance that no earlier stage's term holds already.
+
+    The weights have fixed sums within the groups of the columns `classes`. `block_loss` is the
+    share of matched blocks that were lost whole, times the number of other units in a unit's block.
     """
 
     stage: Stage
@@ -62,6 +65,8 @@ class SamplingVariance:
     samples: Samples
     reach: Floats
     uncounted: Floats
+    classes: tuple[str, ...]
+    block_loss: float
 
     @property
     def units(self) -> Partition:
@@ -92,10 +97,9 @@ class SamplingVariance:
     def term(self, x: Floats, domain: DomainUnits, accounts_for_criterion: bool) -> SamplingTerm:
         units, leverage = self.units, domain.leverage
         totals = self.reach * units.sums(x)
-        means = self.strata.sums(self._centring * totals)
-        residuals = np.sqrt(self.d) * (totals - self.strata.spread(means))
+        residuals = np.sqrt(self.d) * (totals - self._stratum_means(totals))
 
-        sources, imbalance, removed = dict[Source, Floats](), None, np.zeros(1)
+        sources, imbalance, removed = self._losses(totals), None, np.zeros(1)
         if accounts_for_criterion and (known := self._fittable_imbalances(domain)):
             slopes = known.basis @ residuals
             balanced, left = slopes @ known.basis, slopes @ known.narrowing @ known.basis
@@ -112,7 +116,7 @@ class SamplingVariance:
         df = bell_mccaffrey(unit_df, units.padded(domain.expected), self._components, True)
         levels = {
             Level("units", self.place): LevelValues(sources, df, self._components, units.counts),
-            Level("groups", self.place): self._rounding(means),
+            Level("groups", self.place): self._rounding(totals),
         }
         is_saturated = units.any_by_sample(domain.is_random) & ~units.any_by_sample(is_free)
         return SamplingTerm(levels, imbalance, unit_df, is_saturated, removed)
@@ -144,13 +148,15 @@ class SamplingVariance:
             sets * len(self.units) + self.units.cells_of(rows), return_inverse=True
         )
         owners, units = np.divmod(overlaps, len(self.units))
-        values = np.bincount(codes, shares) * (self.reach * np.sqrt(self.d * self.uncounted))[units]
+        values = np.bincount(codes, shares) * (self.reach * np.sqrt(self.uncounted))[units]
         cells = np.unique(
             owners * len(self.strata) + self.strata.cells_of(units), return_inverse=True
         )[1]
-        centring = self._centring[units]
-        absorbed = values * centring * np.bincount(cells, values)[cells]
-        return np.bincount(owners, (values**2 - absorbed) / (1 - centring)).astype(float)
+        centring, scales = self._centring[units], self._scales[units]
+        means = scales * np.bincount(cells, centring * values / scales)[cells]
+        seen = self.d[units] * values * (values - means) / (1 - centring)
+        seen += values * (self.block_loss * values + self._weight_variances[units] * means)
+        return np.bincount(owners, seen).astype(float)
 
     @property
     def _selection(self) -> Selection:
@@ -172,19 +178,59 @@ class SamplingVariance:
 
     @cached_property
     def _centring(self) -> Floats:
-        """Each unit's share in its stratum's mean. One that is alone is measured from zero."""
-        totals = np.maximum(self.strata.sums(self.d), 1e-300)
-        return self.d / self.strata.spread(totals) * (self._random_counts > 1)
+        """Each unit's share in its stratum's mean. One that is alone is measured from zero.
+
+        A neighbour shows what a matched stratum's mean is, even if it was certain to be drawn.
+        """
+        shares = self.d if self._selection.matched is None else 1.0 * (self._weights > 0)
+        totals, counts = (
+            self.strata.spread(self.strata.sums(x)) for x in (shares, 1.0 * (shares > 0))
+        )
+        return shares / np.maximum(totals, 1e-300) * (counts > 1)
+
+    @cached_property
+    def _weights(self) -> Floats:
+        return self.units.first_of(self._selection.weights)
+
+    @cached_property
+    def _scales(self) -> Floats:
+        """Neighbouring matched strata have alike means, so their totals follow their sizes."""
+        if self._selection.matched is None:
+            return np.ones(len(self.units))
+        return np.where(self._weights > 0, self._weights, 1)
 
     def _stratum_means(self, values: Floats) -> Floats:
-        return self.strata.spread(self.strata.sums(self._centring * values))
+        means = self.strata.sums(self._centring * values / self._scales)
+        return self._scales * self.strata.spread(means)
 
-    def _rounding(self, means: Floats) -> LevelValues:
-        """What it adds that the strata's counts were rounded at random, given their `means`."""
-        values = self.strata.padded(self._count_deviations * means)
+    @cached_property
+    def _weight_variances(self) -> Floats:
+        if self._selection.weight_variances is None:
+            return np.zeros(len(self.units))
+        return self.units.first_of(self._selection.weight_variances)
+
+    def _losses(self, totals: Floats) -> dict[Source, Floats]:
+        """What it adds that strata's weights vary, and that a block's units are lost together."""
+        if self._selection.weight_variances is None and not self.block_loss:
+            return {}
+        classes = self.samples.groups(self.units, self.classes)
+        deviations = totals - classes.shared_out(classes.sums(totals), self._weights)
+        deviations *= np.sqrt(self.uncounted)
+        between_strata = np.sqrt(self._weight_variances) * self._stratum_means(deviations)
+        within_blocks = self.block_loss**0.5 * deviations
+        values = np.stack([self.units.padded(x) for x in (between_strata, within_blocks)], axis=1)
+        return {Source("losses", self.place): values}
+
+    def _rounding(self, totals: Floats) -> LevelValues:
+        """What it adds that the strata's counts were rounded at random. Matched ones never are."""
+        values: Floats = np.zeros((len(self.samples), 1))
+        counts: Ints = np.ones(len(self.samples), np.int64)
+        if self._selection.matched is None:
+            means, counts = self.strata.sums(self._centring * totals), self.strata.counts
+            values = self.strata.padded(self._count_deviations * means)
         sources = {Source("fitted", self.place): values[:, None]} if values.any() else {}
         nothing = np.zeros(values.shape, np.int64)
-        return LevelValues(sources, 1.0 * nothing, nothing, self.strata.counts)
+        return LevelValues(sources, 1.0 * nothing, nothing, counts)
 
     @cached_property
     def _count_deviations(self) -> Floats:

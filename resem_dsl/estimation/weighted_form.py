@@ -29,11 +29,22 @@ def as_calibrated(found: Studies, method: str) -> Studies:
         return found
     studies = found.by_outcome.values()
     is_needed = program.scale == "total" or program.is_raked
-    is_needed |= bool(program.response_covariates) and any(study.dropped for study in studies)
+    if any(study.dropped for study in studies):
+        is_needed |= bool(program.response_covariates) or _losses_mix_groups(program)
     if program.is_calibrated and not is_needed:
         is_needed = bool(program.by or program.along or program.bounds)
         is_needed = is_needed or any(map(_is_unrepresentative, studies))
     return found.map(weighted_form) if is_needed else found
+
+
+def _losses_mix_groups(program: Program) -> bool:
+    """Whether complete cases would lose matched blocks, or the strata's shares of the effect."""
+    if not (program.samplings and program.has_arms) or program.bounds:
+        return False
+    first, last = program.stages[0], program.assignment
+    has_fitted_effects = bool(last.is_grouped or program.regressors)
+    mixes_strata = bool(first.groups) and not program.keeps_strata_apart
+    return bool(last.matching) or (mixes_strata and has_fitted_effects)
 
 
 def _is_unrepresentative(study: Study) -> bool:

@@ -7,6 +7,7 @@ import numpy as np
 
 from resem_dsl.arrays import Flags, Floats, Ints
 from resem_dsl.compiler.program import Program
+from resem_dsl.population.frame import groups_for
 from resem_dsl.population.samples import Partition, Samples
 from resem_dsl.studies.study import Study
 
@@ -17,7 +18,8 @@ class WeightedRows:
 
     The sampling stages act on all the `sampled` rows. Those that are `counted` in the estimates
     are at `places` among them, or with None are all of them. `blocks` partitions the assigned
-    units, and has as many cells for each study, of which some may be empty.
+    units, and has as many cells for each study, of which some may be empty. `block_loss` is as in
+    `SamplingVariance`.
     """
 
     program: Program
@@ -25,6 +27,7 @@ class WeightedRows:
     counted: Samples
     places: Ints | None
     blocks: Partition | None = None
+    block_loss: float = 0.0
 
     @classmethod
     def of_study(cls, study: Study) -> "WeightedRows":
@@ -36,7 +39,8 @@ class WeightedRows:
             blocks = Partition(np.array([0, len(study.blocks.labels)]), study.blocks.codes)
         if study.sample is None:
             return cls(program, counted, counted, None, blocks)
-        return cls(program, Samples.of(study.sample), counted, study.places_in_sample, blocks)
+        sampled, places = Samples.of(study.sample), study.places_in_sample
+        return cls(program, sampled, counted, places, blocks, _block_loss(study))
 
     @classmethod
     def of_samples(cls, program: Program, samples: Samples) -> "WeightedRows":
@@ -71,6 +75,20 @@ class WeightedRows:
     def is_nested(self) -> Flags:
         """By study, sampling stage and stage, whether the second takes the first's units whole."""
         return nesting(self.program, self.sampled, self.counted)
+
+
+def _block_loss(study: Study) -> float:
+    """Matched blocks are no fixed part of the population, so which are lost adds to the variance.
+
+    Blocks within sampled clusters need no term, since the clusters' totals show their loss.
+    """
+    program = study.program
+    is_of_whole_units = program.stages[0].mechanism.clusters in (None, program.clusters)
+    if not (program.has_arms and program.assignment.matching and is_of_whole_units):
+        return 0.0
+    left = len(study.groups.labels)
+    drawn = len(groups_for(program.assignment, study.drawn or study.units).labels)
+    return (1 - left / drawn) * (len(study.units) / left - 1)
 
 
 def nesting(program: Program, sampled: Samples, counted: Samples) -> Flags:

@@ -129,11 +129,12 @@ def empty_arm(
     where = f"Block {label_text(label)}" if label else "The experiment"
     has = f"{where} has {size:,} {unit_word if size != 1 else unit_word[:-1]}"
     if arms is None:
-        cure = f"{block_cure}, or bring" if label else "Bring"
+        cure = "Bring the share treated nearer a half"
+        if label:
+            cure = block_cure if size == 1 else f"{block_cure}, or {cure.lower()}"
         return EmptyArm(
             f"{has} and {counts[1]:.3g} treated, which leaves an arm empty in some or all draws. "
-            f"Its effect cannot be estimated without a treated unit and a control. {cure} the "
-            "share treated nearer a half."
+            f"Its effect cannot be estimated without a treated unit and a control. {cure}."
         )
     at = int(counts.argmin())
     cure = block_cure if label else "Check the arms' labels, add units"

@@ -87,7 +87,8 @@ def power(
         The reference arm's mean, for an effect that is a ratio or a percent.
     compliance : float, default 1
         The share of compliers: the effect of assignment on take-up. The effect is then the
-        compliers', and the arms' means differ by that share of it.
+        compliers', and the arms' means differ by that share of it. A pilot's `y1` and `y0` are then
+        the outcomes with and without the treatment itself.
     response : float, default 1
         The share of individuals who will have an outcome, if they respond at random. Sizes still
         count everyone who is sampled. With clusters it needs `icc` and `cluster_size`, or a pilot.
@@ -132,7 +133,8 @@ def power(
         The outcome of a design without `Assign`. With named arms, a mapping from each arm to its
         potential outcomes.
     d1, d0, d : str, array, number or mapping, optional
-        In place of `compliance`, the pilot's take-up under each arm, as in `Plan.simulate`.
+        In place of `compliance`, the pilot's take-up under each arm, as in `Plan.simulate`. `y1`
+        and `y0` are then the outcomes under each assignment, whatever was taken up.
     id : str, optional
         The pilot's column of identifiers.
 
@@ -228,7 +230,8 @@ def sample_size(
         The reference arm's mean, for an effect that is a ratio or a percent.
     compliance : float, default 1
         The share of compliers: the effect of assignment on take-up. The effect is then the
-        compliers', and the arms' means differ by that share of it.
+        compliers', and the arms' means differ by that share of it. A pilot's `y1` and `y0` are then
+        the outcomes with and without the treatment itself.
     response : float, default 1
         The share of individuals who will have an outcome, if they respond at random. Sizes still
         count everyone who is sampled. With clusters it needs `icc` and `cluster_size`, or a pilot.
@@ -273,7 +276,8 @@ def sample_size(
         The outcome of a design without `Assign`. With named arms, a mapping from each arm to its
         potential outcomes.
     d1, d0, d : str, array, number or mapping, optional
-        In place of `compliance`, the pilot's take-up under each arm, as in `Plan.simulate`.
+        In place of `compliance`, the pilot's take-up under each arm, as in `Plan.simulate`. `y1`
+        and `y0` are then the outcomes under each assignment, whatever was taken up.
     id : str, optional
         The pilot's column of identifiers.
 
@@ -390,7 +394,8 @@ def minimum_detectable_effect(
         The reference arm's mean, for an effect that is a ratio or a percent.
     compliance : float, default 1
         The share of compliers: the effect of assignment on take-up. The effect is then the
-        compliers', and the arms' means differ by that share of it.
+        compliers', and the arms' means differ by that share of it. A pilot's `y1` and `y0` are then
+        the outcomes with and without the treatment itself.
     response : float, default 1
         The share of individuals who will have an outcome, if they respond at random. Sizes still
         count everyone who is sampled. With clusters it needs `icc` and `cluster_size`, or a pilot.
@@ -435,7 +440,8 @@ def minimum_detectable_effect(
         The outcome of a design without `Assign`. With named arms, a mapping from each arm to its
         potential outcomes.
     d1, d0, d : str, array, number or mapping, optional
-        In place of `compliance`, the pilot's take-up under each arm, as in `Plan.simulate`.
+        In place of `compliance`, the pilot's take-up under each arm, as in `Plan.simulate`. `y1`
+        and `y0` are then the outcomes under each assignment, whatever was taken up.
     id : str, optional
         The pilot's column of identifiers.
 
@@ -521,7 +527,8 @@ def power_curve(
         The reference arm's mean, for an effect that is a ratio or a percent.
     compliance : float, default 1
         The share of compliers: the effect of assignment on take-up. The effect is then the
-        compliers', and the arms' means differ by that share of it.
+        compliers', and the arms' means differ by that share of it. A pilot's `y1` and `y0` are then
+        the outcomes with and without the treatment itself.
     response : float, default 1
         The share of individuals who will have an outcome, if they respond at random. Sizes still
         count everyone who is sampled. With clusters it needs `icc` and `cluster_size`, or a pilot.
@@ -566,7 +573,8 @@ def power_curve(
         The outcome of a design without `Assign`. With named arms, a mapping from each arm to its
         potential outcomes.
     d1, d0, d : str, array, number or mapping, optional
-        In place of `compliance`, the pilot's take-up under each arm, as in `Plan.simulate`.
+        In place of `compliance`, the pilot's take-up under each arm, as in `Plan.simulate`. `y1`
+        and `y0` are then the outcomes under each assignment, whatever was taken up.
     id : str, optional
         The pilot's column of identifiers.
 

@@ -27,6 +27,9 @@ class Selection:
     probabilities count as 0. `count_variances` is what random rounding gives the count in the
     row's stratum. `imbalances` has, for each column that a criterion balanced, what the row's unit
     added to the imbalance. It is None if that is unknown.
+
+    `weight_variances` is the relative variance of a weight that is not fixed within the row's
+    stratum: it makes up for nonresponse in other strata, or the stratum's size is unknown.
     """
 
     probabilities: Floats
@@ -37,6 +40,7 @@ class Selection:
     weighting: Weighting = Weighting.BY_ROW
     strata: Ints | None = None  # Those of an analysis that is conditional on their counts.
     matched: Ints | None = None  # Two rows: the matched stratum, and its set of neighbours.
+    weight_variances: Floats | None = None
 
     @classmethod
     def given(cls, weights: Floats) -> "Selection":
@@ -94,6 +98,12 @@ class Selection:
         weights = np.where(is_kept, self.weights / rates, 0)
         return attrs.evolve(self, probabilities=probabilities, weights=weights)
 
+    def thinned_across_strata(self, rates: Floats) -> "Selection":
+        """`thinned`, at `rates` that are those of several strata together."""
+        earlier = 0 if self.weight_variances is None else self.weight_variances
+        variances = np.where(rates > 0, 1 - rates * (1 - earlier), 0)
+        return attrs.evolve(self.thinned(rates), weight_variances=variances)
+
     def take(self, places: Ints | slice) -> "Selection":
         return Selection(
             self.probabilities[places],
@@ -104,4 +114,5 @@ class Selection:
             self.weighting,
             None if self.strata is None else self.strata[places],
             None if self.matched is None else self.matched[:, places],
+            None if self.weight_variances is None else self.weight_variances[places],
         )

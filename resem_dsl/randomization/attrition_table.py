@@ -32,6 +32,7 @@ from resem_dsl.inputs import (
 )
 from resem_dsl.language.design import Design, Splitting
 from resem_dsl.language.effects import Effects
+from resem_dsl.population.take_up import TakeUp
 from resem_dsl.randomization.joint_balance import joint_balance
 from resem_dsl.studies.builder import studies_in_table
 from resem_dsl.studies.missing_outcomes import complete_cases, with_nonrespondents
@@ -281,6 +282,10 @@ def _rows(study: Study) -> Any:
 def _analysed_rows(program: Program, study: Study, responded: Flags) -> Any:
     if program.bounds:
         return _rows(study)
+    if program.received and program.received.name in study.units.table:
+        take_up = TakeUp.of(program, study.units.table[program.received.name])
+        responded = responded & ~np.isnan(take_up.values)
+        study = attrs.evolve(study, is_seen=responded)
     if program.response_covariates:
         return responded
     try:

@@ -195,6 +195,7 @@ def run_test(found: Studies, options: TestOptions) -> TestResult:
         )
     if constant is None and program.received:
         raise ResemError("With received=, effect= is one number: the effect of each unit of dose.")
+    found = found.map(lambda study: _without_broken_blocks(study, arms))
     chunk = chunk_size(whole, has_regression=statistic == "prepivoted")
     keys, nulls, statistics, untested = _tested(found, program, arms or (1, 0), effects, statistic)
 
@@ -224,6 +225,18 @@ def _given_the_sample(found: Studies) -> Studies:
     if found.whole.units.weights is None:
         return found
     return found.map(lambda study: study.experiment)
+
+
+def _without_broken_blocks(study: Study, pair: tuple[int, int] | None) -> Study:
+    """A matched block with fewer outcomes than arms would lack an arm in every redraw."""
+    if study.is_seen is None or not study.program.assignment.matching:
+        return study
+    units, groups, arms = study.units, study.groups, pair or range(len(study.program.arms))
+    counts = (units.totals(study.is_seen) > 0) & np.isin(study.arms, arms)
+    is_whole = np.bincount(groups.codes, counts) >= len(arms)
+    is_seen = study.is_seen.copy()
+    is_seen[units.rows] &= units.spread(is_whole[groups.codes])
+    return attrs.evolve(study, is_seen=is_seen)
 
 
 class _Tested(NamedTuple):
@@ -378,9 +391,12 @@ def _scope_notes(study: Study) -> list[str]:
 
 def _attrition_notes(found: Studies) -> list[str]:
     counts = {name: sum(study.dropped.values()) for name, study in found.by_outcome.items()}
+    others = "the others"
+    if found.whole.program.assignment.matching:
+        others += ", less the blocks that have fewer outcomes than arms"
     return [
         f"{count:,} {'unit has' if count == 1 else 'units have'} no value of {shown(name)}, and "
-        "the means are over the others. The test is exact only if the arm does not affect who has "
+        f"the means are over {others}. The test is exact only if the arm does not affect who has "
         "an outcome."
         for name, count in counts.items()
         if count

@@ -27,7 +27,7 @@ from resem_dsl.population.take_up import TakeUp
 from resem_dsl.population.units import Units
 from resem_dsl.runtime import streams
 from resem_dsl.simulation.figures import Repetitions, unknown_figures
-from resem_dsl.studies.missing_outcomes import with_outcome
+from resem_dsl.studies.reading_an_outcome import with_outcome
 from resem_dsl.studies.study import Studies, Study
 
 

@@ -20,10 +20,10 @@ from resem_dsl.studies.columns import arm_of_each_row
 from resem_dsl.studies.conformity import checked
 from resem_dsl.studies.finding_the_sample import found_sample
 from resem_dsl.studies.margins import with_margins
-from resem_dsl.studies.missing_outcomes import with_outcome
 from resem_dsl.studies.options import StudyOptions
 from resem_dsl.studies.outcomes import outcome_columns, source_names
 from resem_dsl.studies.population_sizes import with_count_columns
+from resem_dsl.studies.reading_an_outcome import with_outcome
 from resem_dsl.studies.study import Studies, Study
 
 _NO_ARM = (

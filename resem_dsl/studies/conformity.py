@@ -14,6 +14,7 @@ from resem_dsl.linalg.basis import Basis
 from resem_dsl.mechanisms.sizes import Share
 from resem_dsl.population.encoding import key_of
 from resem_dsl.population.frame import mean_vector
+from resem_dsl.population.groups import Groups
 from resem_dsl.studies.missing_outcomes import without_incomplete_blocks, without_unassigned_rows
 from resem_dsl.studies.study import Study
 
@@ -50,15 +51,39 @@ def refuse_other_matching(study: Study) -> None:
     if not (study.program.has_arms and stage.matching) or stage.matching.given:
         return
     groups = study.groups
-    quotas = stage.mechanism._quotas(groups.labels, groups.sizes)
-    counts = groups.counts(study.arms, len(study.program.arms))
-    if wrong := int(((counts < quotas.floor) | (counts > quotas.ceiling)).any(1).sum()):
+    if wrong := _unfitting(study, groups):
         raise DataError(
-            f"The arms do not fit {wrong:,} of the {len(counts):,} groups that {stage.matching} "
-            "forms on these rows, so they were drawn in other groups. Keep every assigned row, "
-            "with the draw's covariates and id=. Or name a column of the groups with "
+            f"The arms do not fit {wrong:,} of the {len(groups.labels):,} groups that "
+            f"{stage.matching} forms on these rows, so they were drawn in other groups. Keep every "
+            "assigned row, with the draw's covariates and id=. Or name a column of the groups with "
             "matched(..., given=), or analyse from the draw's record."
         )
+    listed = _listed_blocks(study)
+    if listed is None or len(listed.labels) != len(groups.labels) or _unfitting(study, listed):
+        return
+    if np.unique([listed.codes, groups.codes], axis=1).shape[1] > len(groups.labels):
+        raise DataError(
+            f"The column 'block' has other groups than {stage.matching} forms on these rows. The "
+            "covariates may have been rounded since the draw, or the ids changed. Write "
+            'matched(..., given="block"), or analyse from the draw\'s record.'
+        )
+
+
+def _unfitting(study: Study, groups: Groups) -> int:
+    """The number of these groups whose arms the design could not have drawn."""
+    quotas = study.program.assignment.mechanism._quotas(groups.labels, groups.sizes)
+    counts = groups.counts(study.arms, len(study.program.arms))
+    return int(((counts < quotas.floor) | (counts > quotas.ceiling)).any(1).sum())
+
+
+def _listed_blocks(study: Study) -> Groups | None:
+    """Those of the draw's list, if the data still has that column. Another may have its name."""
+    if "block" not in study.units.table:
+        return None
+    try:
+        return study.units.groups((*study.program.assignment.groups, "block"))
+    except DataError:
+        return None
 
 
 def _with_assigned_rows(study: Study, incomplete_blocks: str) -> Study:

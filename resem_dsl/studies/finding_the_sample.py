@@ -107,7 +107,8 @@ def _weighted_sample(
     if is_sample_alone and any(stage.matching for stage in stages):
         remarks += (
             "The data has only the sample, so the matched strata are approximated from it. For "
-            "their own weights and neighbours, give the population, or analyse from the record.",
+            "their own weights and neighbours, give the population, or analyse from the record. "
+            "For their weights alone, give N= as a column of inclusion probabilities.",
         )
     frame = Frame.of(program, everyone)
     units = frame.sample_of(sample).in_clusters(program.clusters)

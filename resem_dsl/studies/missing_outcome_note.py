@@ -19,7 +19,7 @@ def missing_outcome_note(program: Program, dropped: Mapping[str, int]) -> str:
             f" ({joined([f'{count:,} in arm {shown(arm)}' for arm, count in dropped.items()])})"
         )
     lost = f"{total:,} {'unit has' if total == 1 else 'units have'} no outcome"
-    lost += " or no take-up" if program.received else ""
+    lost += f" or an empty {shown(program.received.name)}" if program.received else ""
     if program.bounds:
         return _of_bounds(program, lost + by_arm)
     if terms := program.response_covariates:

@@ -8,27 +8,16 @@ from itertools import compress
 import attrs
 import numpy as np
 
-from resem_dsl.arrays import Flags, Ints
+from resem_dsl.arrays import Flags
+from resem_dsl.compiler.stage import Stage
 from resem_dsl.criteria.mahalanobis import NO_CRITERION
-from resem_dsl.data.column import Column
-from resem_dsl.errors import DataError, listed, warn
+from resem_dsl.errors import DataError, listed
 from resem_dsl.laws.ball import Ball
+from resem_dsl.population.matching import one_in_each_stratum
+from resem_dsl.population.selection import Selection
 from resem_dsl.population.units import Units
-from resem_dsl.studies.outcomes import IndexColumn
 from resem_dsl.studies.study import Study
 from resem_dsl.terms.labels import label_text
-
-ATTRITION = (
-    "Units that drop out after assignment may differ between the arms, and then leaving them out "
-    "biases the estimate (attrition). Find their outcomes, or analyse the complete cases with "
-    "missing='drop' (--missing drop). For weights or bounds, add Attrition(...) to the design."
-)
-NONRESPONSE = (
-    "Units that do not respond may differ from the others, and then leaving them out biases the "
-    "estimate. Find their outcomes, or analyse the complete cases with missing='drop' (--missing "
-    "drop). For weights or bounds, add Attrition(...) to the design."
-)
-_NO_TAKE_UP = "Give every unit's take-up, with 0 for those who could not get the treatment."
 
 
 def complete_cases(study: Study, method: str) -> Study:
@@ -47,7 +36,8 @@ def complete_cases(study: Study, method: str) -> Study:
         places = units.places_of(np.flatnonzero(seen))
     study = _narrowed(attrs.evolve(study, outcome=outcome), units.at(places))
     if study.program.has_arms:
-        study = without_incomplete_blocks(study, "has lost an arm to missing outcomes", drawn)
+        cause = "missing outcomes" if drawn.dropped else "weights of 0"
+        study = without_incomplete_blocks(study, f"has lost an arm to {cause}", drawn)
     study = _with_lost_strata_named(study)
     if method == "paper":
         return attrs.evolve(study, units=attrs.evolve(study.units, scale=None))
@@ -74,8 +64,7 @@ def without_unassigned_rows(study: Study) -> Study:
     study = attrs.evolve(study, drawn=study.units)
     if not len(lacking):
         return study
-    return _with_warning(
-        study,
+    return study.with_warning(
         f"{len(lacking):,} of {len(units.rows):,} rows have no arm and are left out (first: "
         f"{units.table.places(int(lacking.min()))}). The result is for the assigned rows.",
     )
@@ -91,19 +80,13 @@ def without_incomplete_blocks(study: Study, reason: str, drawn: Study | None = N
     is_lost = np.array([label not in kept for label in every.labels])
     names = [label[0] if len(label) == 1 else label for label in compress(every.labels, is_lost)]
     count = len(names)
-    study = _with_warning(
-        study,
+    study = study.with_warning(
         f"{count:,} of {len(every.labels):,} blocks {'is' if count == 1 else 'are'} left out, "
         f"with {every.sizes[is_lost].sum():,} of the {study.program.unit_word}, because "
         f"{'it' if count == 1 else 'each'} {reason}: {listed(names)}. The result is "
         "for the other blocks.",
     )
     return _narrowed(study, study.units.subset(np.flatnonzero(is_kept)))
-
-
-def _with_warning(study: Study, remark: str) -> Study:
-    warn(remark)
-    return attrs.evolve(study, remarks=(*study.remarks, remark))
 
 
 def _narrowed(study: Study, units: Units) -> Study:
@@ -148,9 +131,26 @@ def _reweighted(study: Study) -> Study:
     rates = np.bincount(strata, weights * is_left) / np.maximum(
         np.bincount(strata, weights), 1e-300
     )
-    selections = (selection.thinned(sample.spread(rates[strata] * is_left)), *later)
-    sample = attrs.evolve(study.sampled, selections=selections)
+    by_row = sample.spread(rates[strata] * is_left)
+    if first.matching or (first.groups and not program.keeps_strata_apart):
+        selection = selection.thinned_across_strata(by_row)
+    else:
+        selection = selection.thinned(by_row)
+    if first.matching:
+        selection = _with_new_neighbours(selection, first, sample, is_left)
+    sample = attrs.evolve(study.sampled, selections=(selection, *later))
     return attrs.evolve(study, sample=sample, units=sample.at(study.places_in_sample))
+
+
+def _with_new_neighbours(
+    selection: Selection, stage: Stage, sample: Units, is_left: Flags
+) -> Selection:
+    """The matched strata that are left are collapsed again, so that none is alone."""
+    assert selection.matched is not None
+    left, sets = sample.subset(np.flatnonzero(is_left)), np.zeros(len(sample), np.int64)
+    strata = one_in_each_stratum(stage.matched_on, left, left.groups(stage.groups))
+    sets[is_left] = strata.collapsed().codes
+    return attrs.evolve(selection, matched=np.array([selection.matched[0], sample.spread(sets)]))
 
 
 def _with_lost_strata_named(study: Study) -> Study:
@@ -163,8 +163,7 @@ def _with_lost_strata_named(study: Study) -> Study:
     is_lost = np.bincount(strata.codes, is_left) == 0
     if not is_lost.any():
         return study
-    return _with_warning(
-        study,
+    return study.with_warning(
         f"No row of stratum {label_text(strata.labels[is_lost.argmax()])} has the outcome "
         f"({is_lost.sum():,} such strata in all), so the result is for the others.",
     )
@@ -187,48 +186,3 @@ def _with_criteria_left(study: Study, drawn: Study) -> Study:
         regions=(*study.regions[:-1], drawn.regions[-1]),
         freed=float(1 - (study.counts.sum(0) / drawn.counts.sum(0)).min()),
     )
-
-
-def with_outcome(study: Study, column: Column, missing: str) -> Study:
-    """`study` with this outcome, and with the rows that lack it or have weight 0 marked unseen."""
-    units, outcome = study.units, column.numbers()
-    rows = units.rows[units.has_weight]
-    rows = rows if units.is_whole_table else np.sort(rows)
-    column.take(rows).require_finite(outcome[rows])
-    if note := column.note_on_codes(outcome[rows]):
-        study = _with_warning(study, note)
-    is_lost = np.isnan(outcome[rows])
-    if missing == "error" or is_lost.all():
-        column.take(rows).require_complete(
-            is_lost, ATTRITION if study.program.has_arms else NONRESPONSE
-        )
-    if study.take_up is not None:
-        is_lost = _or_without_take_up(study, is_lost, rows, missing)
-    if isinstance(column, IndexColumn):
-        study = attrs.evolve(study, index=column)
-    if not is_lost.any() and len(rows) == len(units.rows):
-        return attrs.evolve(study, outcome=outcome)
-    is_seen = np.zeros(len(outcome), dtype=bool)
-    is_seen[rows[~is_lost]] = True
-    arms = study.program.arms
-    lost = np.bincount(study.arm[rows[is_lost]].astype(np.int64), minlength=len(arms))
-    order = range(len(arms)) if study.program.named_arms else range(len(arms))[::-1]
-    dropped = {arms[at]: int(lost[at]) for at in order} if is_lost.any() else {}
-    return attrs.evolve(study, outcome=outcome, is_seen=is_seen, dropped=dropped)
-
-
-def _or_without_take_up(study: Study, is_lost: Flags, rows: Ints, missing: str) -> Flags:
-    """A complier effect has the same `rows` in its numerator and in its denominator."""
-    take_up = study.take_up
-    assert take_up is not None
-    column, values = take_up.column.take(rows), take_up.values[rows]
-    column.require_finite(values)
-    if note := column.note_on_codes(values):
-        warn(note)
-    arms = study.arm[rows]
-    if len(np.unique(arms[~is_lost & ~np.isnan(values)])) < len(np.unique(arms[~is_lost])):
-        column.require_complete(np.isnan(values), _NO_TAKE_UP)
-    if missing == "error":
-        cure = "Or analyse the complete cases with missing='drop' (--missing drop)."
-        column.require_complete(np.isnan(values), f"{_NO_TAKE_UP} {cure}")
-    return is_lost | np.isnan(values)

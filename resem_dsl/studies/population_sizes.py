@@ -120,8 +120,8 @@ def _from_column(
         where = f"stratum {label_text(groups.labels[code])}" if strata else "a stage with no strata"
         raise DataError(
             f"{option}= reads the population's count from column {shown(name)}, which has both "
-            f"{first[code]:g} and {values[row]:g} in {where}. Give it one value there, or name the "
-            "strata that it counts."
+            f"{first[code]:g} and {values[row]:g} in {where}. Give it one value there, name the "
+            "strata that it counts, or give a column of inclusion probabilities."
         )
     counts = [int(count) if count.is_integer() else count for count in first.tolist()]
     return dict(zip(groups.labels, counts, strict=True))

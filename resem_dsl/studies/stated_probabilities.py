@@ -21,8 +21,9 @@ from resem_dsl.studies.population_sizes import by_stratum, entries_by_stage, wha
 from resem_dsl.terms.labels import by_own_labels, label_text
 
 _CURE = (
-    "If the data has rows that were not sampled, mark the sample with sampled=. Otherwise check it "
-    "against the draw, or correct the design."
+    "If the data has rows that were not sampled, mark the sample with sampled=. If sampled units "
+    "are absent, add their rows with empty outcomes. Otherwise check it against the draw, or "
+    "correct the design."
 )
 
 
@@ -38,13 +39,20 @@ def with_stated_probabilities(program: Program, sample: Units, N: Any, M: Any) -
         by_row = units.spread(by_unit)
         selection = Selection(by_row, 1 / by_row, np.zeros(len(by_row)))
         if stage.matching:
-            strata = one_in_each_stratum(stage.matched_on, units, units.groups(stage.groups))
-            matched = np.array([strata.codes, strata.collapsed().codes])
-            selection = attrs.evolve(selection, matched=units.spread(matched))
+            selection = _with_matched_strata(selection, stage, units)
         if stage.balanced and stage is stages[-1]:  # Only then are its units' totals all here.
             selection = with_imbalances(selection, stage, units, units.groups(stage.groups).codes)
         rows = rows.after(selection)
     return rows
+
+
+def _with_matched_strata(selection: Selection, stage: Stage, units: Units) -> Selection:
+    """A weight that is no whole number is the mean of two sizes, of which a stratum has either."""
+    strata = one_in_each_stratum(stage.matched_on, units, units.groups(stage.groups))
+    matched = np.array([strata.codes, strata.collapsed().codes])
+    larger_share = selection.weights % 1
+    variances = larger_share * (1 - larger_share) / selection.weights**2
+    return attrs.evolve(selection, matched=units.spread(matched), weight_variances=variances)
 
 
 def with_imbalances(selection: Selection, stage: Stage, units: Units, strata: Ints) -> Selection:

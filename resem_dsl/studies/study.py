@@ -10,7 +10,7 @@ import numpy as np
 
 from resem_dsl.arrays import Flags, Floats, Ints
 from resem_dsl.compiler.program import Program
-from resem_dsl.errors import DataError, shown
+from resem_dsl.errors import DataError, shown, warn
 from resem_dsl.laws.region import Region
 from resem_dsl.mechanisms.assignment import empty_arm
 from resem_dsl.population.frame import Frame, groups_for
@@ -119,6 +119,11 @@ class Study:
             is_planned = self.program.bounds or self.program.response_covariates
             return (NOTHING_MISSING, *self.remarks) if is_planned else self.remarks
         return (missing_outcome_note(self.program, self.dropped), *self.remarks)
+
+    def with_warning(self, remark: str) -> "Study":
+        """Warn now, and keep the `remark` for the result's notes."""
+        warn(remark)
+        return attrs.evolve(self, remarks=(*self.remarks, remark))
 
     def reweighted(self, factors: Floats) -> "Study":
         """With each row's weight times its factor. `factors` is by row of the table."""

@@ -61,6 +61,8 @@ def _refuse_impossible(sampler: StageSampler, chosen: Ints, has_later: bool) -> 
         problem = f"takes {units.name_of(int(left_out[0]))} for certain, but the data does not"
     else:
         return
+    if stage.matching and len(wrong):
+        problem += " (matched strata are found again only with the draw's covariates and id=)"
     how = ", a column for each stage" if has_later else ""
     raise DataError(
         f"Survey({stage.mechanism}) {problem}. The data is read as the whole population, in which "

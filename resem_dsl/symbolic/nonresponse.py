@@ -94,17 +94,54 @@ def response_variances(
     responds, expected = estimand.responds[:, rows], units.spread(individuals.expected)
     groups = _groups_that_restore(program, units)
     modelled = _with_intercept(units, program.response_covariates)
-    kept = responds * _blocks_kept(program, groups, responds, expected)
+    has_arm, block_sizes = _blocks_with_each_arm(program, groups, responds, expected)
+    kept = responds * has_arm.prod(0) / has_arm
+    is_regressed = program.clusters is None or not program.has_arms
+    adjusted = program.assignment.adjusted if program.has_arms else program.stages[0].adjusted
+    x, left = _with_intercept(units, adjusted if is_regressed else ()), np.zeros(len(rows))
     for arm in np.flatnonzero(estimand.weights):
-        values = _unexplained(program, units, estimand, int(arm), weights, groups)
+        values = _unexplained(program, units, estimand, int(arm), weights, x, groups)
+        left += estimand.weights[arm] * values
         squares = (1 / kept[arm] - 1) * weights**2 / expected[arm]
         if program.response_covariates and squares.any():
             values = _residuals(responds[arm] * modelled, values, squares)
         variances[arm] = estimand.weights[arm] ** 2 * squares @ values**2
-        if matched and groups is not None and values.any():
-            weighted = (weights * values)[None]
-            variances[arm] *= matched.covariance(weighted, weighted).item() / weighted.var()
-    return variances
+        if groups is not None:
+            variances[arm] *= _share_within(matched, weights * values)
+    if groups is None or not program.has_arms:
+        return variances
+
+    # The blocks and the covariates count by their respondents, so their fitted effects vary too.
+    effects = _unrestored_effects(program, units, estimand, weights)
+    rates = (kept * expected).sum(0) / expected.sum(0)
+    odds = 1 / rates - 1
+    if matched:
+        odds += (block_sizes - 1) * (1 / has_arm.prod(0) - 1)
+    fitted = effects**2 - left**2 * _share_within(matched, weights * left)
+    total = max(odds * weights**2 / expected.sum(0) @ fitted, 0)
+    return variances + total * estimand.weights**2 / (estimand.weights**2).sum()
+
+
+def _share_within(matched: WithinMatched | None, values: Floats) -> float:
+    """The share of the variance of these `values` that lies within any matched blocks."""
+    if matched is None or not values.var():
+        return 1.0
+    return matched.covariance(values[None], values[None]).item() / float(values.var())
+
+
+def _unrestored_effects(
+    program: Program, units: Units, estimand: Estimand, weights: Floats
+) -> Floats:
+    """Each row's part in the effect, less what calibration and reweighted strata explain."""
+    first, strata = program.stages[0], None
+    if first.split.drops and first.groups and program.keeps_strata_apart:
+        strata = units.unweighted_rows().groups(first.groups).codes
+    x = _with_intercept(units, first.adjusted if first.split.drops else ())
+    by_arm = [
+        weight * _unexplained(program, units, estimand, arm, weights, x, strata)
+        for arm, weight in enumerate(estimand.weights)
+    ]
+    return np.sum(by_arm, axis=0)
 
 
 def _groups_that_restore(program: Program, units: Units) -> Ints | None:
@@ -116,19 +153,19 @@ def _groups_that_restore(program: Program, units: Units) -> Ints | None:
     return units.unweighted_rows().groups(last.groups).codes
 
 
-def _blocks_kept(
+def _blocks_with_each_arm(
     program: Program, groups: Ints | None, responds: Floats, expected: Floats
-) -> Floats | float:
-    """By arm and row, the probability that no other arm of its block is lost."""
+) -> tuple[Floats, Floats]:
+    """By arm and row, the probability that its block keeps that arm. And its block's size."""
     if groups is None or not (program.has_arms and program.assignment.is_grouped):
-        return 1.0
+        return np.ones(responds.shape), np.ones(responds.shape[1])
     counts = np.array([np.bincount(groups, own) for own in expected])
     if matching := program.assignment.matching:
         shares = counts.sum(1) / counts.sum()
         counts[:] = shares[:, None] * (matching.size or least_block_size(shares.tolist()))
     rates = np.array([np.bincount(groups, own) for own in responds]) / np.bincount(groups)
     has_arm = 1 - np.maximum(1 - rates, 0) ** np.maximum(counts, 1)
-    return (has_arm.prod(0) / has_arm)[:, groups]
+    return has_arm[:, groups], counts.sum(0)[groups]
 
 
 def _unexplained(
@@ -137,12 +174,11 @@ def _unexplained(
     estimand: Estimand,
     arm: int,
     weights: Floats,
+    x: Floats,
     groups: Ints | None,
 ) -> Floats:
-    """Each row's part in an arm's mean, less what the adjustment and the `groups` explain."""
+    """Each row's part in an arm's mean, less what the covariates `x` and the `groups` explain."""
     rows, last = units.rows, program.assignment if program.has_arms else program.stages[0]
-    is_regressed = program.clusters is None or not program.has_arms
-    x = _with_intercept(units, last.adjusted if is_regressed else ())
     is_sum = program.scale == "total" and program.response_covariates and not last.is_adjusted
     values: Floats = np.zeros(len(rows))
     for domain, sign in estimand.domains:

@@ -124,3 +124,31 @@ def test_intervals_cover_and_the_theory_fits_the_simulation(design):
     found = rd.compile_design(design, pupils).simulate(**outcomes, reps=600, seed=1)
     assert found.coverage > 0.93
     assert found.sd == pytest.approx(found.predicted["sd"], 0.08)
+
+
+def test_the_test_leaves_out_the_pairs_that_lost_a_member(study):
+    study = study[:24].assign(y=lambda x: x.y.mask(x.index.isin([2, 7])))
+    d = differences(study)
+    flipped = np.abs(np.array(list(itertools.product((1, -1), repeat=10))) @ d)
+    options = {"statistic": "difference", "seed": 1, "missing": "drop", "draws": 5000}
+    found = rd.randomization_test(PAIRS, study, **options, **COLUMNS)
+    assert found.p_value == pytest.approx((flipped >= abs(d.sum()) - 1e-9).mean())
+
+
+def test_the_lists_blocks_show_that_a_changed_covariate_gives_other_groups():
+    x = np.arange(80)
+    data = pd.DataFrame({"x": x, "z": x % 2, "y": np.sin(x), "block": x // 2})
+    assert rd.analyze(PAIRS, data, **COLUMNS).n == 80
+    data.loc[[1, 3], "x"] = 3, 1
+    with pytest.raises(rd.DataError, match='given="block"'):
+        rd.analyze(PAIRS, data, **COLUMNS)
+    assert rd.analyze(PAIRS, data.assign(block=x % 3), **COLUMNS).n == 80
+
+
+def test_a_draws_balance_has_the_matched_covariates(study):
+    draw = rd.compile_design(f"Survey(SRS(20, strata=matched(x))) >> {PAIRS}", study).draw(seed=1)
+    x, is_treated = study.x[draw.sampled], draw.treated[draw.sampled]
+    expected = [x.mean() - study.x.mean(), x[is_treated].mean() - x[~is_treated].mean()]
+    for table in (draw.balance(), rd.record(draw).balance()):
+        assert table.difference.tolist() == pytest.approx(expected)
+    assert draw.tiers == {}

@@ -40,6 +40,7 @@ def with_response_weights(study: Study, responded: Flags) -> tuple[Study, list[s
 
 def _fitted_model(study: Study, responded: Flags) -> ResponseModel:
     units, program, size = study.units, study.program, len(responded)
+    _refuse_unknown_for_nonrespondents(study, responded)
     columns = units.columns_at(program.response_covariates, units.rows)
     basis = Basis.of(columns)
     x, weights, probabilities = np.ones((1 + len(basis.rows), size)), np.zeros(size), np.ones(size)
@@ -66,6 +67,22 @@ def _fitted_model(study: Study, responded: Flags) -> ResponseModel:
     return ResponseModel(study, x, weights, responded, probabilities)
 
 
+def _refuse_unknown_for_nonrespondents(study: Study, responded: Flags) -> None:
+    rows = study.units.rows[~responded[study.units.rows]]
+    for term in study.program.response_covariates:
+        if len(rows) and isinstance(term, Named | Given) and _is_missing(study, term)[rows].all():
+            raise DataError(
+                f"{shown(term.name)} is empty for every non-respondent, so it cannot show who "
+                "responds. Take it out of weights=. If its mean in the population is known, "
+                "calibrate on it with Adjust(population=...) and means=."
+            )
+
+
+def _is_missing(study: Study, term: Named | Given) -> Flags:
+    values = variable(term, study.units.table[key_of(term)])
+    return values.codes < 0 if isinstance(values, Labels) else np.isnan(values)
+
+
 def _refuse_silent_cells(study: Study, rows: Ints, responded: Flags, where: str) -> None:
     if not responded.any():
         raise DataError(f"No unit{where} has an outcome. Check the data.")
@@ -89,9 +106,7 @@ def _with_stand_in_covariates(study: Study, responded: Flags) -> Study:
     for term in union(program.regressors, program.along):
         if not isinstance(term, Named | Given) or term.is_filled:
             continue
-        column = units.table[key_of(term)]
-        values = variable(term, column)
-        is_missing = values.codes < 0 if isinstance(values, Labels) else np.isnan(values)
+        column, is_missing = units.table[key_of(term)], _is_missing(study, term)
         if (is_missing & is_unused).any():
             rows = np.where(is_missing & is_unused, responded.argmax(), np.arange(len(responded)))
             columns.append(column.take(rows))
