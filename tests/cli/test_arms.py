@@ -75,6 +75,7 @@ def test_a_list_option_refuses_what_it_cannot_use(words, message):
     assert message in resem(*words, code=2)
 
 
+@pytest.mark.slow
 def test_a_factorial_from_its_list_to_its_report():
     resem("draw", FACTORIAL, "schools.csv", "--id", "school", "--seed", 1, "--out", "draw.csv")
     resem("sample", FACTORIAL, "schools.csv", "--id", "school", "--seed", 1, "--out", "sample.csv")

@@ -77,6 +77,7 @@ def test_analyze_gives_the_reference_values(trial):
     ] == pytest.approx(45.804508915)
 
 
+@pytest.mark.slow
 def test_test_simulate_and_power_equal_their_functions(schools, trial):
     test = rd.randomization_test(ADJUSTED, trial, **TRIAL, effect=40, draws=300, seed=1)
     content = resem("test", *ANALYZE, "--effect", 40, "--draws", 300, "--seed", 1, "--json")
@@ -96,6 +97,7 @@ def test_test_simulate_and_power_equal_their_functions(schools, trial):
     assert resem("power", *known, "--effect", 8, "--json")["power"] == pytest.approx(piloted)
 
 
+@pytest.mark.slow
 def test_a_field_study_from_frame_to_report(schools):
     schools[["school", "meals", "ell"]].to_csv("frame.csv", index=False)
     said = resem(

@@ -98,6 +98,7 @@ def test_linear_algebra_gives_the_same_bits_with_and_without_numba(sizes, monkey
 
 @pytest.mark.parametrize("threshold", [1e-4, 0.2, 1, 2.5, 12])
 @pytest.mark.parametrize(("n_rows", "dimension"), [(1, 1), (3, 3), (9, 4), (40, 40)])
+@pytest.mark.slow
 def test_a_box_has_the_same_moments_with_and_without_numba(threshold, n_rows, dimension):
     rows = np.tril(np.random.default_rng(1).normal(size=(n_rows, dimension)))
     rows += 2 * np.sign(rows) * np.eye(n_rows, dimension)

@@ -100,6 +100,7 @@ def test_arms_that_do_not_fit_the_population_are_refused(text, message):
     ("counts", "threshold"),
     [([[3, 2, 2]], 3.0), ([[1, 2, 1, 2]], 5.5), ([[2, 1, 1], [1, 1, 2]], 2.5)],
 )
+@pytest.mark.slow
 def test_draws_are_uniform_over_the_acceptable_ones(counts, threshold):
     rng = np.random.default_rng(1)
     block = rng.permutation(np.repeat(range(len(counts)), np.sum(counts, axis=1)))
@@ -192,6 +193,7 @@ def test_the_lot_holds_for_many_blocks_and_many_arms():
     assert np.ptp(counts.sum(0)) <= 1
 
 
+@pytest.mark.slow
 def test_coins_are_independent():
     design = rd.Assign(rd.Bernoulli(arms={0: 0.45, 1: 0.3, 2: 0.25}))
     draws = rd.compile_design(design, {"x": range(4)}).draws(12_000, seed=1)
@@ -272,6 +274,7 @@ def test_a_seed_gives_its_pinned_draws_in_any_row_order_on_any_workers(schools, 
 
 
 @pytest.mark.parametrize("family", ARM_FAMILIES)
+@pytest.mark.slow
 def test_a_record_verifies_and_analyses_as_the_whole_population_does(schools, tmp_path, family):
     plan = rd.compile_design(ARM_FAMILIES[family], schools, id="school")
     draw = plan.draw(seed=3)

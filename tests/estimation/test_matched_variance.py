@@ -86,6 +86,7 @@ def test_without_a_sample_the_theory_is_the_exact_variance(study):
 @pytest.mark.parametrize(
     "design", [f"Survey(SRS(n)) >> {PAIRS}", "Survey(SRS(n, strata=matched(x)))"]
 )
+@pytest.mark.slow
 def test_the_theory_tends_to_the_conditional_variance_and_serves_planning(design):
     x, noise = np.random.default_rng(1).uniform(-1, 1, (2, 8000))
     data, has_arms = {"x": x, "y": 3 * x**2 + noise}, "Assign" in design

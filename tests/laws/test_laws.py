@@ -143,6 +143,7 @@ def test_impossible_parameters_are_refused(bad):
 
 
 @pytest.mark.parametrize("p", [0.9997, 0.9999, 0.99999])
+@pytest.mark.slow
 def test_the_search_for_a_boxs_threshold_does_not_run_away_near_certainty(p):
     """It is at least one coordinate's quantile. The integral is too coarse here to say more."""
     rng = np.random.default_rng(0)

@@ -57,6 +57,7 @@ def test_power_from_a_rate_is_that_of_newcombes_interval(treated, controls, rate
     assert rd.power(design, rate=rate, effect=effect) == pytest.approx(expected, abs=0.005)
 
 
+@pytest.mark.slow
 def test_a_pilot_with_a_rare_outcome_and_unequal_arms_has_the_simulated_power():
     simulated = rd.compile_design(UNEQUAL, PILOT).simulate(reps=2000, seed=1, **OUTCOMES)
     planned = rd.power(UNEQUAL, data=PILOT, **OUTCOMES)

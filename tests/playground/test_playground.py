@@ -72,6 +72,7 @@ def test_an_error_is_placed_in_the_text_with_its_suggestion(job, text, word, mea
 
 
 @pytest.mark.parametrize("entry", examples.gallery(), ids=lambda x: x["name"])
+@pytest.mark.slow
 def test_every_gallery_design_has_formulas_and_runs_on_its_population(entry):
     assert "<math" in answer("formulas", entry["text"])["variance"]
     found = answer("study", entry["text"], population=entry["population"], reps=4)

@@ -45,6 +45,7 @@ def test_a_record_verifies_and_analyses_as_the_whole_population_does(schools, tm
 
 @pytest.mark.parametrize("family", ["resem", "given counts", "clusters", "greedy"])
 @pytest.mark.parametrize("id", ["school", None])
+@pytest.mark.slow
 def test_the_stages_apart_need_no_frame_and_give_the_same_draw(schools, family, id):
     schools = schools.assign(row=range(1, 6195))
     frame = schools.drop(columns="api99")

@@ -23,6 +23,7 @@ def population(schools):
 
 @pytest.mark.parametrize("adjust", ["", ">> Adjust()", ">> Adjust([C], [E])"])
 @pytest.mark.parametrize(("strata", "blocks"), [("", ""), (", strata=g", ", blocks=g")])
+@pytest.mark.slow
 def test_at_two_arms_the_general_contrast_gives_the_papers_formulas(strata, blocks, adjust):
     paper = rd.derive(BALANCED.format(strata, f"n1{blocks}") + adjust)
     named = BALANCED.format(strata, f"arms=[a, b]{blocks}") + adjust
