@@ -67,10 +67,13 @@ def _too_few_sampled(domain: Domain) -> DataError:
     units = domain.study.units.in_clusters(first.mechanism.clusters)
     count = np.count_nonzero(units.totals(units.everyone, domain.members))
     arms = ", and each arm more units than covariate columns" if program.has_arms else ""
+    cure = "Merge subgroups, or use fewer covariates." if domain.label else "Use fewer covariates."
+    if domain.study.dropped and program.has_arms and program.assignment.is_grouped:
+        cure += " Blocks that lost an arm are left out, and Attrition(weights=...) would keep them."
     return DataError(
         f"A variance cannot be estimated{_in_subgroup(domain)}, with rows from {count:,} of the "
         f"first stage's {first.unit_word}. A mean needs two or more of them, and more than it is "
-        f"calibrated on{arms}. Merge subgroups, or use fewer covariates."
+        f"calibrated on{arms}. {cure}"
     )
 
 

@@ -182,7 +182,7 @@ class SamplingVariance:
 
         A neighbour shows what a matched stratum's mean is, even if it was certain to be drawn.
         """
-        shares = self.d if self._selection.matched is None else 1.0 * (self._weights > 0)
+        shares = self.d if self._selection.matched is None else np.ones(len(self.units))
         totals, counts = (
             self.strata.spread(self.strata.sums(x)) for x in (shares, 1.0 * (shares > 0))
         )
@@ -190,7 +190,11 @@ class SamplingVariance:
 
     @cached_property
     def _weights(self) -> Floats:
-        return self.units.first_of(self._selection.weights)
+        """The stage's own, without any nonresponse weights. A unit that is not drawn has 0."""
+        weights = self.units.first_of(self._selection.weights)
+        if self.stage.mechanism._is_given:
+            return weights
+        return ((weights > 0) | (self.d > 0)) / self.units.first_of(self._selection.probabilities)
 
     @cached_property
     def _scales(self) -> Floats:

@@ -12,6 +12,8 @@ from resem_dsl.compiler.stage import Stage
 from resem_dsl.compiler.weighting import Weighting
 from resem_dsl.estimation.calibration import Calibration
 from resem_dsl.laws.ball import Ball
+from resem_dsl.mechanisms.sampling import Sampling
+from resem_dsl.mechanisms.simple_random import SRS
 from resem_dsl.mechanisms.weighted import Weighted
 from resem_dsl.population.selection import Selection
 from resem_dsl.studies.stated_probabilities import with_imbalances
@@ -39,11 +41,11 @@ def as_calibrated(found: Studies, method: str) -> Studies:
 
 def _losses_mix_groups(program: Program) -> bool:
     """Whether complete cases would lose matched blocks, or the strata's shares of the effect."""
-    if not (program.samplings and program.has_arms) or program.bounds:
+    if not program.has_arms or program.bounds:
         return False
     first, last = program.stages[0], program.assignment
     has_fitted_effects = bool(last.is_grouped or program.regressors)
-    mixes_strata = bool(first.groups) and not program.keeps_strata_apart
+    mixes_strata = bool(program.samplings and first.groups) and not program.keeps_strata_apart
     return bool(last.matching) or (mixes_strata and has_fitted_effects)
 
 
@@ -71,7 +73,7 @@ def weighted_form(study: Study) -> Study:
     if study.program.is_complex:
         return study
     if not study.program.samplings:
-        return _as_given_sample(study)
+        return _with_a_sample(study)
     first, *later = study.program.stages
     (selection,) = study.units.selections
     if study.program.accounts_for(first):
@@ -87,12 +89,19 @@ def weighted_form(study: Study) -> Study:
     return attrs.evolve(study, program=program.on_ratios(), units=units, sample=None)
 
 
-def _as_given_sample(study: Study) -> Study:
-    """An experiment with no Survey, as if Survey(Weighted()) stood before it."""
-    last = study.program.assignment
-    first = Stage(Weighted(clusters=last.mechanism.clusters), weighting=Weighting.BY_ROW)
+def _with_a_sample(study: Study) -> Study:
+    """An experiment with no Survey, as if one stood before it.
+
+    For nonresponse weights that is Survey(Weighted()). Complete cases are a sample from a census.
+    """
+    last, ones = study.program.assignment, np.ones(len(study.units.rows))
+    mechanism: Sampling = Weighted(clusters=last.mechanism.clusters)
+    selection = Selection.given(ones)
+    if not study.program.response_covariates:
+        mechanism = SRS(len(study.units), clusters=last.mechanism.clusters)
+        selection = Selection(ones, ones, 0 * ones)
+    first = Stage(mechanism, weighting=Weighting.BY_ROW)
     program = attrs.evolve(study.program, stages=(first, attrs.evolve(last, has_weights=True)))
-    selection = Selection.given(np.ones(len(study.units.rows)))
     return attrs.evolve(
         study,
         program=program.on_ratios(),

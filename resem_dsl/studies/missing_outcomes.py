@@ -79,12 +79,13 @@ def without_incomplete_blocks(study: Study, reason: str, drawn: Study | None = N
     is_kept, kept = is_complete[study.blocks.codes], set(compress(study.blocks.labels, is_complete))
     is_lost = np.array([label not in kept for label in every.labels])
     names = [label[0] if len(label) == 1 else label for label in compress(every.labels, is_lost)]
-    count = len(names)
+    count, scope = len(names), "The result is for the other blocks."
+    if study.program.assignment.matching and drawn and drawn.dropped:
+        scope = "The other blocks stand for those."
     study = study.with_warning(
         f"{count:,} of {len(every.labels):,} blocks {'is' if count == 1 else 'are'} left out, "
         f"with {every.sizes[is_lost].sum():,} of the {study.program.unit_word}, because "
-        f"{'it' if count == 1 else 'each'} {reason}: {listed(names)}. The result is "
-        "for the other blocks.",
+        f"{'it' if count == 1 else 'each'} {reason}: {listed(names)}. {scope}",
     )
     return _narrowed(study, study.units.subset(np.flatnonzero(is_kept)))
 
@@ -145,11 +146,14 @@ def _reweighted(study: Study) -> Study:
 def _with_new_neighbours(
     selection: Selection, stage: Stage, sample: Units, is_left: Flags
 ) -> Selection:
-    """The matched strata that are left are collapsed again, so that none is alone."""
+    """The matched strata that are left are collapsed again, so that none is alone.
+
+    Those that are lost make a set of their own, which adds nothing.
+    """
     assert selection.matched is not None
     left, sets = sample.subset(np.flatnonzero(is_left)), np.zeros(len(sample), np.int64)
     strata = one_in_each_stratum(stage.matched_on, left, left.groups(stage.groups))
-    sets[is_left] = strata.collapsed().codes
+    sets[is_left] = 1 + strata.collapsed().codes
     return attrs.evolve(selection, matched=np.array([selection.matched[0], sample.spread(sets)]))
 
 

@@ -31,7 +31,9 @@ def with_outcome(study: Study, column: Column, missing: str) -> Study:
     if note := column.note_on_codes(outcome[rows]):
         study = study.with_warning(note)
     is_lost = np.isnan(outcome[rows])
-    if missing == "error" or is_lost.all():
+    if is_lost.all():
+        column.take(rows).require_complete(is_lost, "Check that it is the outcome's column.")
+    if missing == "error":
         column.take(rows).require_complete(
             is_lost, ATTRITION if study.program.has_arms else NONRESPONSE
         )

@@ -51,6 +51,32 @@ def test_the_pairs_that_are_left_are_a_sample_of_the_pairs(survey, is_matched):
     assert found.std_error**2 == pytest.approx(variance, 0.04)
 
 
+def test_without_a_survey_the_interval_is_for_the_lost_pairs_too():
+    people = population(200)
+    treated = rd.compile_design(PAIRS, people, id="id").draw(seed=1).treated
+    responds = np.random.default_rng(1).random(200) < 0.8
+    data = people.assign(z=treated, y=(people.x * treated).where(responds))
+    with pytest.warns(rd.ResemWarning, match="The other blocks stand for those"):
+        found = rd.analyze(PAIRS, data, outcome="y", treatment="z", id="id", missing="drop")
+    pairs = data.groupby(data.id // 2).y
+    effects = pairs.sum()[pairs.count() == 2]
+    assert found.std_error**2 == pytest.approx(effects.var() * (1 / len(effects) - 1 / 100), 0.04)
+
+
+def test_a_total_from_clusters_stands_for_the_rows_that_they_lost():
+    design = 'Survey(SRS(20, clusters=village)) >> Attrition() >> Effects(scale="total")'
+    data = fielded(design, population(2000).assign(village=np.arange(2000) // 20), 0.6)
+    (found,) = rd.analyze(design, data, outcome="y", sampled="sampled", id="id")
+    assert found.estimate == pytest.approx(2000 * data.y.mean())
+
+
+def test_nonresponse_weights_keep_the_known_size_of_matched_strata():
+    design = f'{STRATA} >> Attrition(weights=[categorical(quarter)]) >> Effects(scale="total")'
+    data = fielded(design, population(2100), 0.6).assign(one=lambda x: 0 * x.y + 1)
+    (found,) = rd.analyze(design, data, outcome="one", sampled="sampled", id="id")
+    assert (found.estimate, found.std_error) == pytest.approx((2100, 0), abs=1e-4)
+
+
 def test_strata_that_an_assignment_mixes_lose_their_shares_of_the_effect():
     design = f"{MIXED} >> Attrition() >> Adjust(sample=[x], population=[])"
     data = fielded(design, population(2000), 0.6)

@@ -59,8 +59,10 @@ def test_pairs_that_lose_a_member_are_left_out_and_the_rest_find_new_neighbours(
     with pytest.warns(rd.ResemWarning, match="2 of 40 blocks are left out"):
         found = rd.analyze(f"{PAIRS} >> Attrition()", study, **COLUMNS)
     d = differences(study)
-    error = np.sqrt(((d[::2] - d[1::2]) ** 2).sum()) / 38
-    assert (found.estimate, found.std_error) == pytest.approx((d.mean(), error))
+    within = (1 - 0.05 / 2) * ((d[::2] - d[1::2]) ** 2).sum() / 38**2
+    between = 0.05 * ((d[::2] + d[1::2]) / 2).var() / 38
+    assert found.estimate == pytest.approx(d.mean())
+    assert found.std_error == pytest.approx(np.sqrt(within + between), 0.001)
     assert rd.analyze(f"{PAIRS} >> Attrition(bounds=[-20, 20])", study, **COLUMNS).n == 80
 
 

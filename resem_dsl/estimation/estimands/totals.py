@@ -33,8 +33,7 @@ def total(fitter: Fitter, mean: Fit) -> Fit:
     weights = (study.units.expansion_weights * estimator.calibration.g)[fitter.domain.places]
     sensitivity = np.zeros(len(members))
     sensitivity[fitter.rows] = weights * fitter.y
-    if study.program.is_calibrated and study.dropped:
-        # Calibrated respondents stand for the whole sample, so they get its sum of weights.
+    if study.dropped and _respondents_stand_for_all(study):
         own, whole = _size(study), _size(study.before_nonresponse)
         factor, share = whole.value / own.value, fit.value / own.value
         fit = function_of(factor * fit.value, (factor, fit), (share, whole), (-factor * share, own))
@@ -48,6 +47,12 @@ def total(fitter: Fitter, mean: Fit) -> Fit:
     if ErrorLaw.of(mean).is_rare:
         interval = _RareTotal(interval, Rescaled(interval_of(mean), float(weights.sum())))
     return attrs.evolve(fit, interval=interval)
+
+
+def _respondents_stand_for_all(study: Study) -> bool:
+    """Whether they get the whole sample's sum of weights. A `Weighted` sample's weights stay."""
+    is_drawn = not study.program.stages[0].mechanism._is_given
+    return study.program.is_calibrated or (is_drawn and study.response is None)
 
 
 def _size(study: Study) -> Fit:
