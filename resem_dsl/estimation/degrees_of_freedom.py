@@ -60,11 +60,7 @@ def satterthwaite(residuals: Sequence[Residuals], fitted: Floats, units: Ints | 
     variance, df = np.hstack(variances), np.hstack(dfs)
     fitted = np.maximum(fitted, 0)  # Rounding can leave it just below.
     total = np.maximum(variance.sum(1) + fitted, 1e-300)
-    # Units that an estimate does not count have no df, but may add variance, as through a response
-    # model. That is taken to be no steadier than the other residuals' variance.
-    counted = variance * (df > 0)
-    whole, part = variance.sum(1, keepdims=True), counted.sum(1, keepdims=True)
-    variance = np.where(part > 0, counted / np.maximum(part, 1e-300) * whole, variance)
+    # A component with none of a subgroup's members has no df, but may have a trace of variance.
     noise = ((variance / total[:, None]) ** 2 / np.where(df > 0, df, 1)).sum(1)
     noise += (fitted / total) ** 2 / np.maximum(units - 1, 1)
     return np.maximum(np.divide(1, noise, out=np.full(len(noise), np.inf), where=noise > 1e-30), 1)

@@ -51,12 +51,14 @@ def function_of(value: float, *terms: tuple[float, Fit]) -> Fit:
 def with_error_of(fit: Fit, other: Fit) -> Fit:
     """`fit`, for an estimate that also has the error of `other`, as from an estimated constant.
 
-    The units that only `other` uses bring no degrees of freedom.
+    It rests on the same units as `fit`, so `other` brings no degrees of freedom.
     """
+    assert fit.influence is not None
     assert other.influence is not None
+    own, added = aligned([fit.influence, other.influence])
     levels = {
-        level: attrs.evolve(own, df=0 * own.df, cells=0 * own.cells)
-        for level, own in other.influence.levels.items()
+        level: attrs.evolve(added.levels[level], df=values.df, cells=values.cells)
+        for level, values in own.levels.items()
     }
     other = attrs.evolve(other, influence=Influence(levels))
     both = function_of(fit.value, (1.0, fit), (1.0, other))

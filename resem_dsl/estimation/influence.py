@@ -173,9 +173,10 @@ class Influence:
         """
         residuals = []
         for level, own in self.levels.items():
-            cells = own.cells
-            for term in terms:
-                cells = _split(cells, term.levels[level].df > 0)
+            cells, counted = own.cells, [term.levels[level].df > 0 for term in terms]
+            if any((flags != counted[0]).any() for flags in counted):
+                for flags in counted:
+                    cells = _split(cells, flags)
             residuals.append(Residuals(own.residual_squares, own.df, cells))
         fitted = variance - sum(own.squares.sum(1) for own in residuals)
         return satterthwaite(residuals, fitted, units)

@@ -105,7 +105,7 @@ def coordinates(terms: Terms, units: Units) -> Floats:
 
 
 def _columns(term: Term, units: Units) -> list[Floats]:
-    """Every category's dummy, or the number with its gaps filled by these rows' own mean."""
+    """Every category's dummy, or the number with these rows' own mean where it is missing."""
     encoded = units.encoded(term)
     every = encoded.columns if encoded.left_out is None else [encoded.left_out, *encoded.columns]
     columns = [column[units.rows].astype(float) for column in every]
