@@ -9,10 +9,9 @@ import numpy as np
 from resem_dsl.arrays import Array, Flags, Floats
 from resem_dsl.compiler.program import Program
 from resem_dsl.compiler.stage import Stage
-from resem_dsl.data.column import Labels
 from resem_dsl.drawing.balance_table import balance_row
 from resem_dsl.errors import DataError, DesignError, shown
-from resem_dsl.population.encoding import MISSING, encode, variable
+from resem_dsl.population.encoding import MISSING, encode, missing_values, variable
 from resem_dsl.population.frame import groups_for
 from resem_dsl.population.units import Units
 from resem_dsl.terms.covariates import Given, Named, terms_of
@@ -88,8 +87,7 @@ def _sample_rows(
 ) -> Iterator[dict[str, Any]]:
     is_sampled = np.isin(population.rows, study.rows)
     for term in (term for term in terms if term.name in population.table):
-        values = variable(term, population.column(term))
-        is_missing = values.codes < 0 if isinstance(values, Labels) else np.isnan(values)
+        is_missing = missing_values(variable(term, population.column(term)))
         if is_missing[population.rows[~is_sampled]].all() and not is_sampled.all():
             continue  # It was collected from the sample alone.
         for name, values in balance_variables(term, population):

@@ -65,9 +65,8 @@ def _cells(estimate: "Estimate | None", digits: int) -> tuple[str, str, str]:
     if estimate is None or math.isnan(estimate.conf_int[0]):
         return "", "", ""
     is_rounding_error = estimate.std_error <= 1e-13 * abs(estimate.estimate)
-    if (
-        0 < estimate.std_error < 10.0**-digits and not is_rounding_error
-    ):  # It would be rounded away.
+    is_rounded_away = 0 < estimate.std_error < 10.0**-digits
+    if is_rounded_away and not is_rounding_error:
         digits = min(1 - math.floor(math.log10(estimate.std_error)), max(digits, 12))
     low, high = (fixed(end, digits) for end in estimate.conf_int)
     if estimate.lower is not None:

@@ -6,7 +6,7 @@ from typing import Any, TypeAlias
 import attrs
 import numpy as np
 
-from resem_dsl.arrays import Array, Floats, Ints
+from resem_dsl.arrays import Array, Flags, Floats, Ints
 from resem_dsl.data.amounts import kind_of
 from resem_dsl.data.cell_text import label_order
 from resem_dsl.data.column import Column, Labels
@@ -39,10 +39,15 @@ def variable(term: Named | Given, column: Column) -> Floats | Labels:
     return column.identities() if term.is_categorical else column.variable()
 
 
+def missing_values(values: Labels | Floats) -> Flags:
+    """For each row of a `variable`, whether it has no value."""
+    return values.codes < 0 if isinstance(values, Labels) else np.isnan(values)
+
+
 def encode(term: Named | Given, column: Column, rows: Ints, means: Means) -> Encoded:
     """Encode `column`, which must be usable in `rows`. `means` makes it match the population's."""
     values = variable(term, column)
-    is_missing = values.codes < 0 if isinstance(values, Labels) else np.isnan(values)
+    is_missing = missing_values(values)
     if is_missing.any() and (not term.is_filled or is_missing[rows].all()):
         cure = f"Fill those cells, drop those rows, or take {shown(term.name)} out of the design."
         if not term.is_filled:

@@ -77,5 +77,4 @@ def test_the_clusters_outside_a_subgroup_bring_it_no_degrees_of_freedom(pupils, 
         record, rows = fielded(f"{DRAWN} >> {attrition} >> Effects({effects}, by=third)", pupils)
         data = rows[["id", "took"]].assign(y=rows.y.mask(rows.index % 100 == 7))
         found.append([x.df for x in record.analyze(data, outcome="y")])
-    ratios = np.divide(*found)
-    assert ((ratios > 0.75) & (ratios < 1.1)).all()
+    assert found[0] == pytest.approx(found[1], 0.15)

@@ -8,13 +8,12 @@ import numpy as np
 
 from resem_dsl.arrays import Flags, Floats, Ints
 from resem_dsl.criteria.mahalanobis import NO_CRITERION
-from resem_dsl.data.column import Labels
 from resem_dsl.errors import DataError, shown
 from resem_dsl.estimation.fitter import row_weights
 from resem_dsl.laws.ball import Ball
 from resem_dsl.linalg.basis import Basis
 from resem_dsl.linalg.logistic import logistic
-from resem_dsl.population.encoding import key_of, variable
+from resem_dsl.population.encoding import key_of, missing_values, variable
 from resem_dsl.studies.study import ResponseModel, Study
 from resem_dsl.terms.covariates import Given, Named, union
 
@@ -79,8 +78,7 @@ def _refuse_unknown_for_nonrespondents(study: Study, responded: Flags) -> None:
 
 
 def _is_missing(study: Study, term: Named | Given) -> Flags:
-    values = variable(term, study.units.table[key_of(term)])
-    return values.codes < 0 if isinstance(values, Labels) else np.isnan(values)
+    return missing_values(variable(term, study.units.table[key_of(term)]))
 
 
 def _refuse_silent_cells(study: Study, rows: Ints, responded: Flags, where: str) -> None:
